@@ -1,0 +1,1 @@
+"""The `rpca` command: a file for each subcommand."""

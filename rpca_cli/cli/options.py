@@ -1,0 +1,65 @@
+"""Flags made from the settings types, and the flags that several commands share."""
+
+import inspect
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rpca_cli.settings.option import Option, ValidatedSettings, flag
+
+Command = Callable[..., None]
+
+ConfigFlag = Annotated[
+    Path | None,
+    typer.Option(
+        "--config", metavar="FILE", help="TOML file of options; flags win.", rich_help_panel="Run"
+    ),
+]
+OverwriteFlag = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results.", rich_help_panel="Run")
+]
+JsonFlag = Annotated[
+    bool, typer.Option("--json", help="Print the result as JSON.", rich_help_panel="Run")
+]
+QuietFlag = Annotated[
+    bool,
+    typer.Option("--quiet", "-q", help="Print only warnings and errors.", rich_help_panel="Run"),
+]
+
+
+def settings_flags(
+    kind: type[ValidatedSettings], without: Collection[str] = ()
+) -> Callable[[Command], Command]:
+    """Give a command that takes `**options` a flag for each field of `kind`; unset is None."""
+
+    def add_flags(command: Command) -> Command:
+        signature = inspect.signature(command)
+        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        flags = [
+            _parameter(name, declared, getattr(kind, name))
+            for name, declared in kind.options().items()
+            if name not in without
+        ]
+        command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
+        command.__annotations__ = {p.name: p.annotation for p in own + flags}
+        return command
+
+    return add_flags
+
+
+def _parameter(name: str, declared: Option, default: Any) -> inspect.Parameter:
+    shown = ",".join(default) if isinstance(default, tuple) else default
+    has_default = shown is not None and shown is not False and shown != ""
+    info = typer.Option(
+        flag(name) + (f"/{flag('no_' + name)}" if default is True else ""),
+        help=declared.help + (f" Default: {shown}." if has_default and shown is not True else ""),
+        metavar=declared.metavar or "|".join(declared.choices) or None,
+        rich_help_panel=declared.group,
+        show_default=False,
+    )
+    kind: Any = list[str] if declared.repeatable else declared.kind
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, info]
+    )

@@ -1,0 +1,84 @@
+"""What the commands print: results on stdout, progress and warnings on stderr."""
+
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from types import TracebackType
+from typing import Any, Self
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def plain(text: object) -> str:
+    """One line with control characters spelled out, since file names may hold them."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def say(message: str) -> None:
+    """Print a line to stderr without tearing a progress bar."""
+    if "tqdm" in sys.modules:
+        sys.modules["tqdm"].tqdm.write(plain(message), file=sys.stderr)
+    else:
+        print(plain(message), file=sys.stderr, flush=True)
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        say(f"warning: {message}")
+
+
+def print_json(value: Any) -> None:
+    from rpca_cli.reports.strict_json import to_json
+
+    print(to_json(value))
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column in columns:
+        table.add_column(Text(column), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(plain(cell)) for cell in row))
+    # A pipe has no width to wrap to.
+    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+
+
+class ProgressBars:
+    """A `Progress` that shows a bar for the current stage, when stderr is a terminal."""
+
+    def __init__(self, quiet: bool, unit: str = "frames") -> None:
+        self._shown = not quiet and sys.stderr.isatty()
+        self._unit = unit
+        self._stage: str | None = None
+        self._bar: Any = None
+
+    def __call__(self, stage: str, done: int, total: int | None) -> None:
+        if not self._shown:
+            return
+        if stage != self._stage:
+            from tqdm import tqdm
+
+            self._close()
+            self._stage = stage
+            self._bar = tqdm(
+                desc=plain(stage), total=total, initial=done, unit=f" {self._unit}", leave=False
+            )
+        self._bar.total = None if total is None else max(total, done)
+        self._bar.update(done - self._bar.n)
+
+    def _close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._close()

@@ -1,0 +1,1 @@
+"""Whole jobs, from an input path to files on disk; the commands and the library call these."""

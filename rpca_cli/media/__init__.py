@@ -1,0 +1,1 @@
+"""Frames in and out, with their timestamps and colour."""

@@ -1,0 +1,1 @@
+"""Options, declared once for flags, config files, the library and reports."""

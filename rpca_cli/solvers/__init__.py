@@ -1,0 +1,1 @@
+"""Robust PCA methods behind one protocol."""

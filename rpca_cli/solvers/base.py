@@ -1,0 +1,64 @@
+"""The protocol that every method follows, and the result that each returns."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from numpy.typing import NDArray
+
+from rpca_cli.settings.solver import SolverSettings
+
+
+class Factors(NamedTuple):
+    """The low-rank matrix `left @ right.T`."""
+
+    left: NDArray[Any]
+    right: NDArray[Any]
+
+
+class StopReason(enum.Enum):
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    DIVERGED = "diverged"
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One line of a convergence history."""
+
+    iteration: int
+    seconds: float
+    residual: float
+    change: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    factors: Factors
+    iterations: int
+    stop_reason: StopReason
+    history: tuple[Iteration, ...]
+    # The settings with every choice that the method made filled in.
+    settings: SolverSettings
+    warnings: tuple[str, ...] = ()
+
+
+Callback = Callable[[Iteration, Factors], None]
+
+
+class Solver(Protocol):
+    name: str
+    summary: str
+    # Which of the method-dependent settings this method reads.
+    accepts: frozenset[str]
+
+    def solve(
+        self,
+        matrix: Any,
+        settings: SolverSettings,
+        start: Factors | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        """Split `matrix`: an array in which NaN is missing, or a SciPy sparse matrix."""
+        ...
