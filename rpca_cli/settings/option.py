@@ -59,7 +59,7 @@ class Option:
     def _check_range(self, value: Any) -> None:
         if self.choices and value not in self.choices:
             raise ValueError(f"must be one of {', '.join(self.choices)}")
-        bounds = [
+        bounds: list[tuple[str, float | None, Callable[[float], bool]]] = [
             ("at least", self.at_least, lambda bound: value >= bound),
             ("above", self.above, lambda bound: value > bound),
             ("at most", self.at_most, lambda bound: value <= bound),

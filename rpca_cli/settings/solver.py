@@ -5,6 +5,13 @@ from dataclasses import dataclass
 from rpca_cli.settings.option import ValidatedSettings, option
 
 _SOLVER = "Solver"
+_PAPERS = "Algorithm details"
+
+# Each method says which of these it reads; giving it another is an error.
+METHOD_OPTIONS = frozenset(
+    {"rank", "corruption", "subsample", "step", "gamma", "incoherence"}
+    | {"retraction", "line_search", "sparsity_weight", "penalty"}
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,8 +35,23 @@ class SolverSettings(ValidatedSettings):
         "tuned",
         str,
         "`paper` runs the algorithm as published.",
-        _SOLVER,
+        _PAPERS,
         choices=("tuned", "paper"),
+    )
+    step: float | None = option(None, float, "Step size, in the method's units.", _PAPERS, above=0)
+    gamma: float | None = option(
+        None, float, "Set aside gamma times the corruption in each line.", _PAPERS, above=0
+    )
+    incoherence: float | None = option(
+        None, float, "The bound mu on the factors' rows.", _PAPERS, at_least=1
+    )
+    retraction: str | None = option(
+        None, str, "riemannian: the retraction.", _PAPERS, choices=("orthographic", "projective")
+    )
+    line_search: bool | None = option(None, bool, "riemannian: search for each step.", _PAPERS)
+    sparsity_weight: float | None = option(None, float, "alm: lambda.", _PAPERS, above=0)
+    penalty: str | None = option(
+        None, str, "alm: how mu is set.", _PAPERS, choices=("continuation", "fixed")
     )
     threads: int | None = option(
         None, int, "Threads to use. Default: all cores.", "Resources", at_least=1

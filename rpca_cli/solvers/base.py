@@ -9,12 +9,21 @@ from numpy.typing import NDArray
 
 from rpca_cli.settings.solver import SolverSettings
 
+Array = NDArray[Any]
+
 
 class Factors(NamedTuple):
     """The low-rank matrix `left @ right.T`."""
 
-    left: NDArray[Any]
-    right: NDArray[Any]
+    left: Array
+    right: Array
+
+    @property
+    def rank(self) -> int:
+        return int(self.left.shape[1])
+
+    def transposed(self) -> "Factors":
+        return Factors(self.right, self.left)
 
 
 class StopReason(enum.Enum):
@@ -29,6 +38,7 @@ class Iteration:
 
     iteration: int
     seconds: float
+    # |Y - L - S| on the observed entries, and the step's size, both relative to |L|.
     residual: float
     change: float
 

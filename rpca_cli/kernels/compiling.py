@@ -1,0 +1,69 @@
+"""How every kernel is compiled and cached."""
+
+import getpass
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reassociation lets sums vectorise. Infinities keep their meaning: thresholds use them.
+_OPTIONS = {
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use for this CPU, release the GIL, and keep the result on disk."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        # Neither the install folder nor the user's cache folder can be written.
+        cached = _cache_in_temporary_folder()
+        return cast(Function, numba.njit(cache=cached, **_OPTIONS)(function))
+
+
+def inner_loop(function: Function) -> Function:
+    """A piece of a kernel. Keep it in its caller's file: the cache watches only that one."""
+    return cast(
+        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )
+
+
+def _cache_in_temporary_folder() -> bool:
+    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    try:
+        folder = Path(tempfile.gettempdir()) / f"rpca-kernels-{user}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except OSError:
+        return False
+    # The cache is code, so a folder that someone else can write is not used.
+    if hasattr(os, "getuid") and (status.st_uid != user or status.st_mode & 0o022):
+        return False
+    numba.config.CACHE_DIR = str(folder)
+    return True
+
+
+class _CompilingNotice(event.Listener):  # type: ignore[misc]
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.given = True
+            logging.getLogger(__name__).info("Compiling kernels for this CPU; this happens once.")
+
+    def on_end(self, ended: Any) -> None:
+        """Numba's listeners must have this."""
+
+
+event.register("numba:compile", _CompilingNotice())

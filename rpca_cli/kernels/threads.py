@@ -1,0 +1,52 @@
+"""Runs kernels on several threads, and keeps BLAS from competing with them."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from rpca_cli.resources import available_cores
+
+# Below this many entries a thread costs more to wake than it saves.
+_ENTRIES_PER_THREAD = 200_000
+
+
+@functools.cache
+def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(helpers, thread_name_prefix="rpca-kernel")
+
+
+def thread_count(requested: int | None, entries: int) -> int:
+    return max(1, min(requested or available_cores(), entries // _ENTRIES_PER_THREAD))
+
+
+def in_parallel(work: Callable[[int, int], None], parts: int, threads: int) -> None:
+    """Call `work(first, last)` on ranges that together cover `range(parts)`."""
+    shares = max(1, min(threads, parts))
+    edges = [parts * share // shares for share in range(shares + 1)]
+    others = [
+        _pool(os.getpid(), threads - 1).submit(work, edges[share], edges[share + 1])
+        for share in range(1, shares)
+    ]
+    try:
+        work(edges[0], edges[1])
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
+
+
+@functools.cache
+def _blas() -> Any:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    with _blas().limit(limits=count, user_api="blas"):
+        yield

@@ -1,0 +1,192 @@
+"""Principal Component Pursuit by augmented Lagrange multipliers: Candes et al. (2011)."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rpca_cli.errors import InputError
+from rpca_cli.kernels.shrink import shrink_and_update
+from rpca_cli.kernels.threads import blas_threads, in_parallel, thread_count
+from rpca_cli.resources import default_memory_limit
+from rpca_cli.settings.solver import SolverSettings
+from rpca_cli.solvers.algebra import no_factors
+from rpca_cli.solvers.base import Array, Callback, Factors, Solution, StopReason
+from rpca_cli.solvers.stopping import History
+
+_DEFAULT_TOL = 1e-9
+_DEFAULT_MAX_ITER = 1000
+# Through the Gram matrix, singular values under 1e-7 of the largest are mostly rounding.
+_LARGEST_GROWTH = 1e7
+_BLOCK_ENTRIES = 1 << 16
+_PARTS = 8
+_WIDEST_GRAM = 450
+
+
+class AugmentedLagrangian:
+    """Minimises |L|_* + lambda |S|_1 subject to L + S = M on the observed entries.
+
+    Stops when |M - L - S| <= tol |M|. The problem is convex, so `start` is not needed.
+    """
+
+    name = "alm"
+    summary = "Convex Principal Component Pursuit (Candes et al.). Needs no rank; the slowest."
+    accepts = frozenset({"corruption", "sparsity_weight", "penalty"})
+
+    def solve(
+        self,
+        matrix: Any,
+        settings: SolverSettings,
+        start: Factors | None = None,
+        callback: Callback | None = None,
+    ) -> Solution:
+        history = History(callback)
+        matrix = _dense(matrix)
+        wide = matrix.shape[0] < matrix.shape[1]
+        with blas_threads(1):
+            pursuit = _Pursuit(matrix.T if wide else matrix, settings)
+            reason = pursuit.run(history, wide)
+            factors = pursuit.factors()
+        return history.solution(factors.transposed() if wide else factors, reason, pursuit.settings)
+
+
+def _dense(matrix: Any) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    rows, columns = matrix.shape
+    if 24 * rows * columns > default_memory_limit():
+        raise InputError(
+            f"alm needs dense copies of the {rows} x {columns} matrix, which do not fit in memory. "
+            "Use --method gd."
+        )
+    entries = matrix.tocoo()
+    dense = np.full(matrix.shape, np.nan)
+    dense[entries.row, entries.col] = entries.data
+    return dense
+
+
+class _Pursuit:
+    """The iteration on a tall matrix. Its one dense array is M - S + Y / mu."""
+
+    def __init__(self, matrix: Array, settings: SolverSettings) -> None:
+        self.data = np.ascontiguousarray(matrix, np.uint8 if matrix.dtype == np.uint8 else float)
+        self.state = np.nan_to_num(self.data.astype(float), copy=False)
+        missing = 0 if matrix.dtype.kind != "f" else np.count_nonzero(np.isnan(self.data))
+        self.observed = 1 - missing / matrix.size
+        published = settings.variant == "paper"
+        self.settings = replace(
+            settings,
+            sparsity_weight=settings.sparsity_weight or 1 / math.sqrt(self.observed * len(matrix)),
+            penalty=settings.penalty or ("fixed" if published else "continuation"),
+            tol=settings.tol or (1e-7 if published else _DEFAULT_TOL),
+            max_iter=settings.max_iter or _DEFAULT_MAX_ITER,
+        )
+        self.threads = thread_count(settings.threads, matrix.size)
+        self.generator = np.random.default_rng(settings.seed)
+        # L = state @ (basis * shrinkage) @ basis.T
+        self.basis = np.zeros((matrix.shape[1], 0))
+        self.shrinkage = np.zeros(0)
+        self.gram: Array | None = None
+
+    def factors(self) -> Factors:
+        if self.basis.size == 0:
+            return no_factors(self.data.shape, float)
+        with blas_threads(self.threads):
+            return Factors(self.state @ (self.basis * self.shrinkage), self.basis)
+
+    def run(self, history: History, wide: bool) -> StopReason:
+        settings = self.settings
+        assert settings.sparsity_weight and settings.tol and settings.max_iter
+        size = float(np.linalg.norm(self.state))
+        if size == 0:
+            return StopReason.CONVERGED
+        weight = math.inf if settings.corruption == 0 else settings.sparsity_weight
+        mu, growth = self._first_penalty()
+        largest_mu = mu * _LARGEST_GROWTH
+        self.state[:] = 0
+        self._update_entries(0.0, weight / mu)
+        nuclear_norm = 0.0
+        for _ in range(settings.max_iter):
+            previous, nuclear_norm = nuclear_norm, self._shrink_spectrum(1 / mu)
+            factors = self.factors() if history.callback else None
+            next_mu = min(mu * growth, largest_mu)
+            misfit = self._update_entries(mu / next_mu, weight / next_mu) / size
+            mu = next_mu
+            line = history.add(misfit, abs(nuclear_norm - previous) / (nuclear_norm or 1.0))
+            if not math.isfinite(misfit):
+                return StopReason.DIVERGED
+            if history.callback and factors:
+                history.callback(line, factors.transposed() if wide else factors)
+            if misfit <= settings.tol:
+                break
+        self._shrink_spectrum(1 / mu)
+        return StopReason.CONVERGED if misfit <= settings.tol else StopReason.MAX_ITER
+
+    def _first_penalty(self) -> tuple[float, float]:
+        """mu, and what it is multiplied by after each iteration."""
+        if self.settings.penalty == "fixed":
+            total = sum(float(np.abs(row).sum()) for row in np.array_split(self.state, 64))
+            return self.observed * self.state.size / (4 * total), 1.0
+        vector = self.generator.standard_normal(self.state.shape[1])
+        for _ in range(6):
+            image = self.state @ (vector / np.linalg.norm(vector))
+            vector = image @ self.state
+        # Missing entries are filled in gradually, and a mu that outruns them freezes their error.
+        return 1.25 / float(np.linalg.norm(image)), 1 + 0.5 * self.observed**1.5
+
+    def _shrink_spectrum(self, threshold: float) -> float:
+        """Singular value thresholding of the state. Returns L's nuclear norm."""
+        with blas_threads(self.threads if self.gram is None else 1):
+            found = self._few_singular_vectors(threshold) if self.gram is None else None
+            if found is None:
+                gram = self.state.T @ self.state if self.gram is None else self.gram
+                squares, vectors = np.linalg.eigh(gram)
+                found = np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
+        values, vectors = found
+        kept = values > threshold
+        self.basis = np.ascontiguousarray(vectors[:, kept])
+        self.shrinkage = 1 - threshold / values[kept]
+        return float((values[kept] - threshold).sum())
+
+    def _few_singular_vectors(self, threshold: float) -> tuple[Array, Array] | None:
+        """Subspace iteration from the last basis; None once too many values pass the threshold."""
+        columns = self.state.shape[1]
+        right = self.basis
+        while (width := int(1.3 * right.shape[1]) + 12) < columns // 4:
+            fresh = self.generator.standard_normal((columns, width - right.shape[1]))
+            right = np.hstack([right, fresh])
+            for _ in range(2):
+                left = np.linalg.qr(self.state @ right)[0]
+                right, values, _ = np.linalg.svd(self.state.T @ left, full_matrices=False)
+            if values[-4] <= threshold:
+                return values, right
+        return None
+
+    def _update_entries(self, carry: float, limit: float) -> float:
+        """Form L, update the state and add up its Gram matrix, a cached block at a time."""
+        rows, columns = self.state.shape
+        narrow = columns <= _WIDEST_GRAM
+        scaled = self.basis * self.shrinkage
+        projector = scaled @ self.basis.T if narrow and 2 * scaled.shape[1] > columns else None
+        step = max(128, _BLOCK_ENTRIES // columns)
+        parts = min(_PARTS, -(-rows // step))
+        grams = np.zeros((parts, columns, columns) if narrow else (parts, 0, 0))
+        misfits = np.zeros(parts)
+
+        def update(first: int, last: int) -> None:
+            for part in range(first, last):
+                end = rows * (part + 1) // parts
+                for low in range(rows * part // parts, end, step):
+                    span = slice(low, min(low + step, end))
+                    block = self.state[span]
+                    fit = block @ scaled @ self.basis.T if projector is None else block @ projector
+                    misfits[part] += shrink_and_update(
+                        self.data[span].ravel(), fit.ravel(), block.ravel(), carry, limit
+                    )
+                    if narrow:
+                        grams[part] += block.T @ block
+
+        in_parallel(update, parts, self.threads)
+        self.gram = grams.sum(axis=0) if narrow else None
+        return math.sqrt(misfits.sum())

@@ -1,0 +1,104 @@
+"""The sparse estimator: an outlier is among the largest residuals of its row and of its column."""
+
+import math
+
+import numpy as np
+
+from rpca_cli.kernels.limits import correct_limits
+from rpca_cli.solvers.base import Factors
+from rpca_cli.solvers.observations import Limits, Observations, Sweep
+
+_HIGHEST_LEVEL = 0.95
+
+
+class SparseEstimator:
+    """Sweeps the residual with the fractions `levels` of each row and column set aside.
+
+    The limits are selected exactly before each sweep, or carried from the last sweep and
+    corrected by its counts, which costs next to nothing. With `overall`, an outlier must also
+    be within that fraction of all entries: the double thresholding of Zhang, Wang and Gu.
+    """
+
+    def __init__(
+        self,
+        data: Observations,
+        levels: tuple[float, float],
+        *,
+        exact: bool = False,
+        clip: bool = False,
+        overall: float | None = None,
+    ) -> None:
+        self.data = data
+        self.levels = (min(levels[0], _HIGHEST_LEVEL), min(levels[1], _HIGHEST_LEVEL))
+        self.clip = clip
+        self._exact = exact
+        self._overall = overall
+        self._carried: Limits | None = None
+        self._last: Sweep | None = None
+        self._trend = 1.0
+        self._gains = [np.ones(length, data.dtype) for length in data.shape]
+        self._wanted = [
+            np.floor(level * counts).astype(data.dtype)
+            for level, counts in zip(
+                self.levels, (data.row_counts, data.column_counts), strict=True
+            )
+        ]
+        self.applied = data.uniform_limits(math.inf)
+
+    def sweep(self, factors: Factors, probes: Factors | None = None) -> Sweep:
+        self.applied = self._limits(factors)
+        sweep = self.data.sweep(factors, self.applied, probes or factors, self.clip)
+        self._trend = 1.0
+        lagging = sweep.columns.beyond.sum() < 0.85 * self._wanted[1].sum()
+        if lagging and self._last is not None and self._last.residual > 0:
+            # Residuals that shrank in the last step will shrink in this one.
+            self._trend = min(1.0, max(0.4, sweep.residual / self._last.residual))
+        self._last = sweep
+        return sweep
+
+    def _limits(self, factors: Factors) -> Limits:
+        if not any(self.levels):
+            return self.applied
+        limits = (
+            self.data.exact_limits(factors, self.levels) if self._exact else self._carry(factors)
+        )
+        if self._overall is not None:
+            # Raising the row limits is enough, since the larger limit of the two counts.
+            floor = self.data.overall_limit(factors, min(self._overall, _HIGHEST_LEVEL))
+            np.maximum(limits.rows, floor, out=limits.rows)
+        return limits
+
+    def _carry(self, factors: Factors) -> Limits:
+        if self._carried is None or self._last is None:
+            first = self.data.overall_limit(factors, min(self.levels))
+            self._carried = self.data.uniform_limits(first)
+            return self._carried
+        number = self.data.dtype.type
+        for side in range(2):
+            # About how fast a normal quantile moves with the fraction beyond it.
+            slope = 0.2 + 3.5 * min(self.levels[side], 0.5)
+            correct_limits(
+                self._carried[side],
+                self._gains[side],
+                np.ascontiguousarray(self._last[side].beyond),
+                self._wanted[side],
+                number(slope),
+                number(self._trend),
+                number(self.data.resolution),
+            )
+        return self._carried
+
+
+def safe_levels(data: Observations, corruption: float) -> tuple[float, float]:
+    """Fractions of each row and column that random outliers will not exceed.
+
+    Short lines need a wider margin than long ones, which the papers' one gamma does not give.
+    """
+
+    def level(entries: float) -> float:
+        spread = 4.5 * math.sqrt(corruption * (1 - corruption) / entries) + 1.5 / entries
+        return min(max(1.5 * corruption, corruption + spread), max(0.45, corruption + 0.12))
+
+    if corruption == 0:
+        return 0.0, 0.0
+    return level(data.count / data.shape[0]), level(data.count / data.shape[1])

@@ -1,0 +1,113 @@
+"""What the factored methods ask of the data, however it is stored."""
+
+import abc
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpca_cli.solvers.base import Array, Factors
+
+SAMPLE_SIZE = 8192
+
+
+class Limits(NamedTuple):
+    """An entry is an outlier when its residual exceeds both its row's limit and its column's."""
+
+    rows: Array
+    columns: Array
+
+
+class Side(NamedTuple):
+    """What a sweep found for each row, or for each column."""
+
+    products: Array
+    beyond: Array
+
+
+class Sweep(NamedTuple):
+    """With D the thresholded residual: D @ probes.right, D.T @ probes.left, and the norm of D."""
+
+    rows: Side
+    columns: Side
+    residual: float
+
+    @classmethod
+    def from_sums(cls, rows: Array, columns: Array, energy: float) -> "Sweep":
+        by_row, by_column = (Side(sums[:, :-1], sums[:, -1]) for sums in (rows, columns))
+        return cls(by_row, by_column, math.sqrt(energy))
+
+
+class Observations(abc.ABC):
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    row_counts: Array
+    column_counts: Array
+
+    @abc.abstractmethod
+    def sweep(self, factors: Factors, limits: Limits, probes: Factors, clip: bool = False) -> Sweep:
+        """One pass over Y - L, in which outliers count as zero or, with `clip`, as their limit."""
+
+    @abc.abstractmethod
+    def exact_limits(self, factors: Factors, levels: tuple[float, float]) -> Limits:
+        """The least limits that at most these fractions of each row and column exceed."""
+
+    @abc.abstractmethod
+    def pick_entries(self, generator: np.random.Generator) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of up to SAMPLE_SIZE random observed entries."""
+
+    @functools.cached_property
+    def count(self) -> int:
+        return int(self.column_counts.sum())
+
+    @property
+    def fraction(self) -> float:
+        return self.count / (self.shape[0] * self.shape[1])
+
+    @functools.cached_property
+    def _sample(self) -> tuple[Array, Array, Array]:
+        return self.pick_entries(np.random.default_rng(0))
+
+    @property
+    def sample_size(self) -> int:
+        return len(self._sample[0])
+
+    @functools.cached_property
+    def scale(self) -> float:
+        """The size of a typical entry that is not zero."""
+        sizes = np.abs(self._sample[2].astype(np.float64))
+        return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+
+    @property
+    def resolution(self) -> float:
+        """Residuals under this are rounding."""
+        return 16 * float(np.finfo(self.dtype).eps) * self.scale
+
+    def residual_sizes(self, factors: Factors) -> Array:
+        """|Y - L| on a fixed sample of the entries."""
+        rows, columns, values = self._sample
+        fitted = factors.left.T.take(rows, axis=1) * factors.right.T.take(columns, axis=1)
+        sizes: Array = np.abs(values - fitted.sum(axis=0))
+        return sizes
+
+    def overall_limit(self, factors: Factors, level: float) -> float:
+        """The residual that about the fraction `level` of all entries exceed."""
+        if level == 0:
+            return math.inf
+        return max(float(upper_quantile(self.residual_sizes(factors), level)), self.resolution)
+
+    def uniform_limits(self, limit: float) -> Limits:
+        return Limits(*(np.full(length, limit, self.dtype) for length in self.shape))
+
+
+def upper_quantile(sizes: Array, level: float) -> Array:
+    """Along the last axis, the least value that at most the fraction `level` exceed."""
+    rank = max(sizes.shape[-1] - 1 - int(level * sizes.shape[-1]), 0)
+    return np.partition(sizes, rank, axis=-1)[..., rank]
+
+
+def pick(total: int, generator: np.random.Generator) -> Array:
+    if total <= SAMPLE_SIZE:
+        return np.arange(total)
+    return generator.integers(total, size=SAMPLE_SIZE)

@@ -1,0 +1,171 @@
+"""A dense matrix, or runs of rows sampled from it, in its own number type."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rpca_cli.kernels.lanes import VECTOR_BYTES
+from rpca_cli.kernels.threads import in_parallel, thread_count
+from rpca_cli.kernels.tiles import GROUP, sweep_tiles
+from rpca_cli.solvers.base import Array, Factors
+from rpca_cli.solvers.observations import Limits, Observations, Sweep, pick, upper_quantile
+
+_RUN_BYTES = 2048
+_SHORTEST_RUN = 32
+_RUNS_PER_COLUMN = 16
+_EXACT_BLOCK = 1 << 18
+# Column sums are added up by part and not by thread, so the thread count changes no digit.
+_MOST_PARTS = 16
+_ENTRIES_PER_PART = 1 << 21
+
+
+def run_length(rows: int, fraction: float, itemsize: int) -> int | None:
+    """The longest run that leaves every column enough runs; None if vector lanes would idle."""
+    longest = _RUN_BYTES // itemsize
+    if fraction == 1:
+        return min(longest, -(-rows // _SHORTEST_RUN) * _SHORTEST_RUN)
+    fitting = int(rows * fraction / _RUNS_PER_COLUMN) // _SHORTEST_RUN * _SHORTEST_RUN
+    return min(longest, fitting) or None
+
+
+class TiledObservations(Observations):
+    def __init__(
+        self,
+        matrix: Array,
+        fraction: float = 1.0,
+        generator: np.random.Generator | None = None,
+        threads: int | None = None,
+    ) -> None:
+        rows, columns = self.shape = matrix.shape
+        self.dtype = np.result_type(matrix.dtype, np.float32)
+        self._matrix = matrix
+        self._length = length = run_length(rows, fraction, self.dtype.itemsize) or _SHORTEST_RUN
+        self._tiles = tiles = -(-rows // length)
+        # The odd vectors keep the factors' columns out of each other's cache sets.
+        self._stride = tiles * length + 9 * VECTOR_BYTES
+        chosen = _choose_columns(tiles, columns, fraction, generator or np.random.default_rng(0))
+        self._seen = chosen.shape[1]
+        filled = np.pad(chosen, ((0, 0), (0, -self._seen % GROUP)), constant_values=columns)
+        self._columns = filled.ravel().astype(np.uint32)
+        self._starts = np.arange(tiles + 1) * filled.shape[1]
+        stored = np.uint8 if matrix.dtype == np.uint8 else self.dtype
+        self._values = _aligned_zeros((filled.size, length), np.dtype(stored))
+        heights = np.minimum(length, rows - length * np.arange(tiles))
+        self.row_counts = np.full(rows, chosen.shape[1])
+        self.column_counts = np.bincount(
+            chosen.ravel(), np.repeat(heights, chosen.shape[1]), columns
+        )
+        self._threads = thread_count(threads, self._values.size)
+        wanted_parts = 2 ** math.ceil(math.log2(2 + self._values.size // _ENTRIES_PER_PART))
+        self._parts = min(tiles, _MOST_PARTS, wanted_parts)
+
+        def pack(first: int, last: int) -> None:
+            for tile in range(first, last):
+                runs = matrix[tile * length : (tile + 1) * length].T
+                target = self._values[self._starts[tile] : self._starts[tile] + self._seen]
+                target[:, : runs.shape[1]] = runs if fraction == 1 else runs[chosen[tile]]
+
+        in_parallel(pack, tiles, self._threads)
+
+    def sweep(self, factors: Factors, limits: Limits, probes: Factors, clip: bool = False) -> Sweep:
+        rows, columns = self.shape
+        width = probes.rank
+        row_sums = _aligned_zeros((width + 1, self._stride), self.dtype)
+        column_sums = np.zeros((self._parts, columns + 1, width + 1), self.dtype)
+        energies = np.zeros(self._parts)
+        left, row_limits = self._padded(factors.left.T), self._padded(limits.rows[None])
+        left_probe = left if probes.left is factors.left else self._padded(probes.left.T)
+        right, right_probe, column_limits = (
+            self._with_extra_column(array)
+            for array in (factors.right, probes.right, limits.columns)
+        )
+
+        def sweep_parts(first: int, last: int) -> None:
+            scratch = _aligned_zeros((GROUP, self._length), self.dtype)
+            for part in range(first, last):
+                energies[part] = sweep_tiles(
+                    self._values,
+                    self._starts,
+                    self._columns,
+                    self._tiles * part // self._parts,
+                    self._tiles * (part + 1) // self._parts,
+                    left,
+                    right,
+                    row_limits,
+                    column_limits,
+                    clip,
+                    left_probe,
+                    right_probe,
+                    row_sums,
+                    column_sums[part],
+                    scratch,
+                )
+
+        in_parallel(sweep_parts, self._parts, self._threads)
+        return Sweep.from_sums(row_sums.T[:rows], column_sums.sum(axis=0)[:columns], energies.sum())
+
+    def _with_extra_column(self, by_column: Array) -> Array:
+        extended = np.zeros((len(by_column) + 1, *by_column.shape[1:]), self.dtype)
+        extended[:-1] = by_column
+        return extended
+
+    def _padded(self, wide: Array) -> Array:
+        padded = _aligned_zeros((len(wide), self._stride), self.dtype)
+        padded[:, : wide.shape[1]] = wide
+        return padded
+
+    def exact_limits(self, factors: Factors, levels: tuple[float, float]) -> Limits:
+        if self.fraction < 1:
+            raise NotImplementedError("sampled runs use carried limits")
+        return Limits(
+            self._exact_rows(self._matrix, factors, levels[0]),
+            self._exact_rows(self._matrix.T, factors.transposed(), levels[1]),
+        )
+
+    def _exact_rows(self, matrix: Array, factors: Factors, level: float) -> Array:
+        limits = np.empty(len(matrix), self.dtype)
+        step = max(1, _EXACT_BLOCK // matrix.shape[1])
+        # The sweep rounds its residuals differently, and must not see a tie as an excess.
+        rounding = 4 * np.finfo(self.dtype).eps
+
+        def select(first: int, last: int) -> None:
+            for low in range(first * step, last * step, step):
+                rows = slice(low, low + step)
+                sizes = factors.left[rows] @ factors.right.T
+                sizes -= matrix[rows]
+                limits[rows] = upper_quantile(np.abs(sizes, out=sizes), level)
+
+        in_parallel(select, -(-len(matrix) // step), self._threads)
+        widened: Array = limits * (1 + rounding) + self.resolution
+        return widened
+
+    def pick_entries(self, generator: np.random.Generator) -> tuple[Array, Array, Array]:
+        run, offset = np.divmod(pick(self._values.size, generator), self._length)
+        rows = run // self._starts[1] * self._length + offset
+        real = (rows < self.shape[0]) & (self._columns[run] < self.shape[1])
+        return rows[real], self._columns[run[real]], self._values[run[real], offset[real]]
+
+
+def _aligned_zeros(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
+    """A vector that straddles two cache lines costs twice as much."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    raw = np.zeros(size + VECTOR_BYTES, np.uint8)
+    skipped = -raw.ctypes.data % VECTOR_BYTES
+    return raw[skipped : skipped + size].view(dtype).reshape(shape)
+
+
+def _choose_columns(
+    tiles: int, columns: int, fraction: float, generator: np.random.Generator
+) -> Array:
+    """For each tile, one column from each of equal stretches, with every column equally used.
+
+    Frames near in time look alike, so every pixel should see the whole clip.
+    """
+    if fraction == 1:
+        return np.tile(np.arange(columns), (tiles, 1))
+    count = max(1, round(columns * fraction))
+    edges = np.arange(count + 1) * columns // count
+    turns = generator.permuted(np.tile(np.arange(tiles)[:, None], (1, count)), axis=0)
+    chosen: Array = edges[:-1] + turns % np.diff(edges)
+    return chosen
