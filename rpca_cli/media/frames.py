@@ -1,6 +1,6 @@
 """A frame in memory, and the format that all frames of a clip share. No codecs here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 Pixels = NDArray[Any]
 
+RGB, BT709, UNSPECIFIED, BT601 = 0, 1, 2, 6
+
 
 @dataclass(frozen=True)
 class FrameFormat:
-    """Frames are upright planes, Y alone or Y, Cb and Cr, laid end to end in one flat array."""
+    """Frames are upright planes laid end to end in one flat array: grey, Y Cb Cr, or R G B."""
 
     width: int
     height: int
@@ -22,7 +24,12 @@ class FrameFormat:
     # 8 is uint8, 9 to 16 are uint16 in the low bits, 32 is float32 in 0-1.
     bits: int = 8
     full_range: bool = False
-    matrix: str = "bt709"
+    # FFmpeg's codes (ITU-T H.273) for the matrix, primaries and transfer function.
+    matrix: int = BT601
+    primaries: int = UNSPECIFIED
+    transfer: int = UNSPECIFIED
+    # The values shown as black and white, for data that use a small part of their range.
+    levels: tuple[float, float] | None = None
     rate: Fraction = Fraction(25)
     time_base: Fraction = Fraction(1, 25)
     pixel_aspect: Fraction = Fraction(1)
@@ -38,16 +45,31 @@ class FrameFormat:
 
     @property
     def black(self) -> float:
+        if self.levels is not None:
+            return self.levels[0]
         return 0.0 if self.full_range else float(16 << (self.bits - 8))
 
     @property
     def white(self) -> float:
+        if self.levels is not None:
+            return self.levels[1]
         return self.peak if self.full_range else float(235 << (self.bits - 8))
 
     @property
     def neutral(self) -> float:
         """The chroma of grey."""
         return 0.5 if self.bits == 32 else float(1 << (self.bits - 1))
+
+    @property
+    def is_rgb(self) -> bool:
+        return self.channels == 3 and self.matrix == RGB
+
+    @property
+    def plane_scales(self) -> list[tuple[float, float]]:
+        """For each plane, its value in a black frame, and the span of its nominal range."""
+        luma = (self.black, self.white - self.black)
+        chroma = (self.neutral, self.peak if self.full_range else float(224 << (self.bits - 8)))
+        return [luma] * 3 if self.is_rgb else [luma, chroma, chroma][: self.channels]
 
     @property
     def plane_shapes(self) -> tuple[tuple[int, int], ...]:
@@ -67,6 +89,27 @@ class FrameFormat:
             views.append(pixels[offset : offset + rows * columns].reshape(rows, columns))
             offset += rows * columns
         return views
+
+    def empty(self) -> Pixels:
+        return np.empty(self.size, self.dtype)
+
+    def as_rgb(self, bits: int = 8) -> "FrameFormat":
+        return replace(
+            self,
+            channels=3,
+            chroma_shift=(0, 0),
+            bits=bits,
+            full_range=True,
+            matrix=RGB,
+            levels=None,
+        )
+
+    def resized(self, width: int, height: int) -> "FrameFormat":
+        return replace(self, width=width, height=height)
+
+    def as_mask(self) -> "FrameFormat":
+        grey = replace(self.as_rgb(), channels=1, matrix=BT601)
+        return replace(grey, primaries=UNSPECIFIED, transfer=UNSPECIFIED)
 
 
 class Timing(NamedTuple):

@@ -1,0 +1,110 @@
+"""Decodes one stream of a local file to its very end, noting what went wrong on the way.
+
+Decoding runs on one thread, because with frame threads FFmpeg does not report errors.
+"""
+
+import contextlib
+import logging
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import av
+import av.logging
+from av.container import InputContainer
+
+from rpca_cli.media.source import MAX_PIXELS
+
+_MOST_FAILED_READS = 100
+
+# FFmpeg's errors are evidence for us and noise for the user.
+av.logging.set_level(av.logging.ERROR)
+av.logging.set_skip_repeated(False)
+logging.getLogger("libav").addHandler(logging.NullHandler())
+logging.getLogger("libav").propagate = False
+
+
+@contextlib.contextmanager
+def open_container(path: Path) -> Iterator[InputContainer]:
+    """FFmpeg gets an open file and no protocols, so no name or playlist can lead it elsewhere."""
+    options = {"protocol_whitelist": "none", "max_pixels": str(MAX_PIXELS), "pattern_type": "none"}
+    with (
+        path.open("rb") as file,
+        av.open(
+            _Unnamed(file, path.suffix), "r", options=options, metadata_errors="ignore"
+        ) as opened,
+    ):
+        yield opened
+
+
+class _Unnamed:
+    """A file that shows FFmpeg its suffix alone, and fails seeks as C does, without raising."""
+
+    def __init__(self, file: Any, suffix: str) -> None:
+        self.name = "input" + (suffix if suffix[1:].isalnum() and suffix.isascii() else "")
+        self.read, self.tell, self._seek = file.read, file.tell, file.seek
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        try:
+            return int(self._seek(offset, whence))
+        except (OSError, ValueError, OverflowError):
+            return -1
+
+
+class Decoded(NamedTuple):
+    frame: av.VideoFrame
+    # Since the frame before: packets that could not be decoded, and whether anything complained.
+    rejected: int
+    complaints: bool
+
+
+@dataclass
+class Tally:
+    """What a pass saw besides frames."""
+
+    packets: int = 0
+    rejected_at_end: int = 0
+    complaints_at_end: bool = False
+    # The latest time that any stream reached, sound included.
+    reached: Fraction = Fraction(0)
+
+
+def decode(container: InputContainer, index: int, tally: Tally) -> Iterator[Decoded]:
+    codec: Any = container.streams[index].codec_context
+    codec.thread_count = 1
+    codec.options = {"max_pixels": str(MAX_PIXELS)}
+    ready: deque[av.VideoFrame] = deque()
+    packets = _packets(container, index, tally)
+    while True:
+        with av.logging.Capture() as complaints:
+            packet = next(packets, None)
+            try:
+                ready.extend(codec.decode(packet))
+            except av.FFmpegError:
+                tally.rejected_at_end += packet is not None
+        tally.complaints_at_end |= bool(complaints) or (packet is not None and packet.is_corrupt)
+        while ready:
+            yield Decoded(ready.popleft(), tally.rejected_at_end, tally.complaints_at_end)
+            tally.rejected_at_end = 0
+            tally.complaints_at_end &= packet is None
+        if packet is None:
+            return
+
+
+def _packets(container: InputContainer, index: int, tally: Tally) -> Iterator[Any]:
+    for _ in range(_MOST_FAILED_READS):
+        try:
+            for packet in container.demux():
+                if packet.pts is not None and packet.time_base:
+                    end = (packet.pts + (packet.duration or 0)) * packet.time_base
+                    tally.reached = max(tally.reached, end)
+                if packet.stream.index == index and packet.size:
+                    tally.packets += 1
+                    yield packet
+            return
+        except (av.FFmpegError, IndexError):
+            # IndexError is PyAV's answer to a stream that damage made appear.
+            tally.complaints_at_end = True

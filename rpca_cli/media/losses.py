@@ -1,0 +1,99 @@
+"""Works out how many frames a damaged recording lost, and where."""
+
+import statistics
+from collections import deque
+from fractions import Fraction
+from typing import Any
+
+import av
+from av.container import InputContainer
+
+from rpca_cli.media.decoding import Decoded, Tally
+from rpca_cli.media.frames import FrameFormat, Timing
+from rpca_cli.media.source import Fault, Faults
+
+# Reordering delays a gap's appearance by up to this many frames after its cause.
+_SUSPECT_FRAMES = 8
+# Headers that state no length of their own are a few frames off in whole files.
+_HEADER_SLACK_SECONDS = 1.0
+
+
+class LossFinder:
+    """A gap in time is a loss only near a complaint: variable-rate video has gaps by design."""
+
+    def __init__(
+        self,
+        container: InputContainer,
+        index: int,
+        is_cut: bool | None,
+        kind: FrameFormat,
+        faults: Faults,
+    ) -> None:
+        stream: Any = container.streams[index]
+        self._faults, self._is_cut = faults, is_cut
+        self._stated_frames = stream.frames
+        lists_every_frame = container.format.name.startswith(("mov", "avi"))
+        self._listed = len(stream.index_entries) if lists_every_frame and is_cut is False else 0
+        self._stated_end = Fraction(container.duration or 0, av.time_base)
+        if not container.format.name.startswith("matroska"):
+            self._stated_end += Fraction(container.start_time or 0, av.time_base)
+        self._steps = deque([float(1 / kind.rate)], maxlen=15)
+        self._last: Timing | None = None
+        self._suspect_until = -1
+        self._unplaced = 0
+        self._unplaced_at: Timing | None = None
+
+    def see(self, item: Decoded, timing: Timing) -> None:
+        if item.rejected or item.complaints or item.frame.is_corrupt:
+            self._suspect_until = timing.number + _SUSPECT_FRAMES
+        if item.rejected:
+            self._unplaced += item.rejected
+            self._unplaced_at = self._unplaced_at or timing
+        if self._last is not None:
+            gap = float(timing.time - self._last.time)
+            if timing.number <= self._suspect_until and (lost := round(gap / self._step) - 1) > 0:
+                self._add("missing", timing.number, float(self._last.time) + self._step, lost)
+                self._unplaced = max(0, self._unplaced - lost)
+            else:
+                self._steps.append(gap)
+        if timing.number >= self._suspect_until:
+            self._place_rejected()
+        if item.frame.is_corrupt:
+            self._add("damaged", timing.number, float(timing.time), 1)
+        self._last = timing
+
+    def finish(self, tally: Tally, retimed: bool) -> None:
+        if self._last is None:
+            return
+        self._place_rejected()
+        count, end = self._last.number + 1, float(self._last.time + self._last.duration)
+        known = sum(fault.count or 0 for fault in self._faults.found if fault.kind == "missing")
+        short = float(self._stated_end - tally.reached) if tally.reached else 0.0
+        by_time = 0 if retimed else round(short / self._step)
+        cut = self._is_cut or (
+            self._is_cut is None and short > _HEADER_SLACK_SECONDS and tally.complaints_at_end
+        )
+        if cut:
+            lost = self._stated_frames - count - known if self._stated_frames > count else by_time
+            self._add("missing", count, end, lost if lost > 0 else None, "where the file is cut")
+            return
+        lost = tally.rejected_at_end
+        if self._listed > tally.packets:
+            lost = max(lost, self._listed - count - known)
+        elif tally.complaints_at_end:
+            lost = max(lost, by_time)
+        if lost > 0:
+            self._add("missing", count, end, lost, "or before")
+
+    @property
+    def _step(self) -> float:
+        return statistics.median(self._steps)
+
+    def _place_rejected(self) -> None:
+        if self._unplaced and self._unplaced_at is not None:
+            at = self._unplaced_at
+            self._add("missing", at.number, float(at.time), self._unplaced)
+        self._unplaced, self._unplaced_at = 0, None
+
+    def _add(self, kind: str, frame: int, time: float, count: int | None, detail: str = "") -> None:
+        self._faults.add(Fault(kind, frame, time, count, detail))

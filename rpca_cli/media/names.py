@@ -1,0 +1,42 @@
+"""Which files are media, and their order. Imports nothing heavy."""
+
+import glob
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+IMAGE_SUFFIXES = frozenset(".bmp .jpeg .jpg .pbm .pgm .png .ppm .tif .tiff .webp".split())
+VIDEO_SUFFIXES = frozenset(
+    ".264 .265 .3gp .asf .avi .dav .dv .flv .gif .h264 .h265 .hevc .m2ts .m4v .mjpeg .mjpg .mkv "
+    ".mov .mp4 .mpeg .mpg .mts .mxf .ogv .ts .vob .webm .wmv .y4m".split()
+)
+
+
+def natural_order(paths: Iterable[Path]) -> list[Path]:
+    """Sorted with 2 before 10, whatever the case."""
+
+    def key(path: Path) -> tuple[list[str | int], str]:
+        parts = re.split(r"([0-9]+)", str(path.with_suffix("")).casefold())
+        return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)
+
+    return sorted(paths, key=key)
+
+
+def visible_files(paths: Iterable[Path], suffixes: frozenset[str]) -> list[Path]:
+    return natural_order(
+        path
+        for path in paths
+        if path.suffix.lower() in suffixes and not path.name.startswith(".") and path.is_file()
+    )
+
+
+def is_pattern(path: Path) -> bool:
+    """A name that exists is never a pattern, whatever it holds."""
+    return any(sign in str(path) for sign in "*?[") and not path.exists()
+
+
+def matches(pattern: Path) -> list[Path]:
+    """What a pattern matches. Its leading folders that exist are taken as they are."""
+    root = next(parent for parent in (*pattern.parents, Path()) if parent.is_dir())
+    found = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+    return [root / name for name in found]

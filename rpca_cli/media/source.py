@@ -1,0 +1,115 @@
+"""What every kind of input offers, and the stated limits on it."""
+
+import abc
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from rpca_cli.errors import InputError
+from rpca_cli.media.frames import Frame, FrameFormat, Pixels, Timing
+
+MAX_SIDE = 16384
+MAX_PIXELS = 8192 * 8192
+DEFAULT_RATE = Fraction(25)
+_PLACES_NAMED = 5
+
+
+@dataclass
+class Fault:
+    """Frames that are `missing`, or decoded but `damaged`, from output frame number `frame` on."""
+
+    kind: str
+    frame: int
+    time: float
+    # None where the file is cut and nothing says how long it was.
+    count: int | None
+    detail: str = ""
+
+
+@dataclass
+class Faults:
+    found: list[Fault] = field(default_factory=list)
+
+    def add(self, fault: Fault) -> None:
+        last = self.found[-1] if self.found else None
+        if last and last.count and fault.count and last.kind == fault.kind:
+            follows = last.frame + (last.count if last.kind == "damaged" else 0)
+            if fault.frame == follows:
+                last.count += fault.count
+                last.detail = fault.detail or last.detail
+                return
+        self.found.append(fault)
+
+    def messages(self) -> list[str]:
+        lines = []
+        for kind in ("missing", "damaged"):
+            faults = [fault for fault in self.found if fault.kind == kind]
+            if not faults:
+                continue
+            known = sum(fault.count or 0 for fault in faults)
+            if all(fault.count for fault in faults):
+                amount = "1 frame is" if known == 1 else f"{known} frames are"
+            else:
+                amount = (
+                    f"at least {known} frames are" if known else "an unknown number of frames are"
+                )
+            places = [
+                f"{f'{fault.count} ' if fault.count else ''}at frame {fault.frame} "
+                f"({fault.time:.2f} s{fault.detail and ', ' + fault.detail})"
+                for fault in faults[:_PLACES_NAMED]
+            ]
+            if len(faults) > _PLACES_NAMED:
+                places.append(f"and in {len(faults) - _PLACES_NAMED} more places")
+            lines.append(f"The input is damaged: {amount} {kind}: {', '.join(places)}.")
+        return lines
+
+
+# A frame's timing, and a function that makes its pixels: skipped frames need no conversion.
+LazyFrame = tuple[Timing, Callable[[], Pixels]]
+
+
+class Source(abc.ABC):
+    """An input that can be read any number of times, also at once."""
+
+    path: Path
+    format: FrameFormat
+    # From the header, which may be wrong; good for progress bars and plans.
+    estimated_frames: int | None
+    # Every file that is read, so that no output replaces one.
+    files: list[Path]
+
+    @abc.abstractmethod
+    def lazy_frames(self, faults: Faults) -> Generator[LazyFrame]:
+        """Every frame that can be decoded, in order. What cannot is added to `faults`."""
+
+    def frames(self) -> Generator[Frame]:
+        for timing, pixels in self.lazy_frames(Faults()):
+            yield Frame(pixels(), timing)
+
+
+def check_size(path: Path, width: int, height: int) -> None:
+    if max(width, height) > MAX_SIDE or width * height > MAX_PIXELS:
+        raise InputError(
+            f"{path} has frames of {width}x{height}; the limit is {MAX_SIDE} on a side and "
+            f"{MAX_PIXELS // 10**6} megapixels. Shrink or crop it first."
+        )
+
+
+def with_levels(kind: FrameFormat, samples: Iterable[Pixels]) -> FrameFormat:
+    """Stretch deep grey or RGB data for display if they leave most of their range unused."""
+    if kind.bits == 8 or not kind.full_range or (kind.channels == 3 and not kind.is_rgb):
+        return kind
+    ranges = np.array([(pixels.min(), pixels.max()) for pixels in samples], float)
+    low, high = ranges[:, 0].min(), ranges[:, 1].max()
+    fits = low >= -0.25 * kind.peak and high <= 1.25 * kind.peak
+    if fits and (high - low >= 0.25 * kind.peak or high == low):
+        return kind
+    if high == low:
+        return replace(kind, levels=(min(0.0, 2 * low), max(0.0, 2 * high)))
+    # The margin is for what the samples missed.
+    margin = 0.15 * (high - low)
+    floor = low - margin if low < 0 else max(0.0, low - margin)
+    return replace(kind, levels=(float(floor), float(high + margin)))

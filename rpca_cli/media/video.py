@@ -1,0 +1,154 @@
+"""Video files and GIFs."""
+
+import functools
+import itertools
+from collections import deque
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import av
+import av.filter
+from av.container import InputContainer
+from av.video.reformatter import VideoReformatter
+
+from rpca_cli.errors import InputError
+from rpca_cli.media import av_frames, structure
+from rpca_cli.media.decoding import Decoded, Tally, decode, open_container
+from rpca_cli.media.frames import Pixels, Timing
+from rpca_cli.media.losses import LossFinder
+from rpca_cli.media.source import DEFAULT_RATE, Faults, LazyFrame, Source, check_size, with_levels
+from rpca_cli.media.timeline import ordered
+
+# FFmpeg will render a text file as a video of a terminal.
+_TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
+# These carry no times, so FFmpeg makes them up from a rate that it may have guessed.
+_UNTIMED = av.format.Flags.no_timestamps.value
+_FRAMES_FOR_LEVELS = 24
+
+
+class VideoSource(Source):
+    """`fps` replaces the file's own timing."""
+
+    def __init__(self, path: Path, fps: Fraction | None = None) -> None:
+        self.path, self.files, self._fps = path, [path], fps
+        self._structure = structure.inspect(path)
+        try:
+            for self._index in self._candidate_streams():
+                with open_container(path) as container:
+                    first = next(decode(container, self._index, Tally()), None)
+                    if first is not None:
+                        self._describe(container, first.frame)
+                        break
+            else:
+                raise self._unreadable("has no video frames that can be decoded")
+        except (av.FFmpegError, UnicodeError):
+            raise self._unreadable("is not a video, or is damaged beyond reading") from None
+        opening = (frame.pixels for frame in itertools.islice(self.frames(), _FRAMES_FOR_LEVELS))
+        self.format = with_levels(self.format, opening)
+
+    def _unreadable(self, reason: str) -> InputError:
+        if self._structure.lacks_mp4_index:
+            return InputError(
+                f"{self.path} is an MP4 without its index (moov atom), as when a recording or copy "
+                "is cut short. Copy it again, or rebuild the index with a tool such as untrunc."
+            )
+        return InputError(f"{self.path} {reason}. Give a video, a folder of images or a stack.")
+
+    def _candidate_streams(self) -> list[int]:
+        with open_container(self.path) as container:
+            if container.format.name in _TEXT_FORMATS:
+                raise self._unreadable("is text, not a video")
+            still = av.stream.Disposition.attached_pic
+            streams = [
+                stream
+                for stream in container.streams.video
+                if stream.codec_context is not None and not stream.disposition & still
+            ]
+            if not streams and container.streams.audio:
+                raise self._unreadable("has audio but no video")
+            for stream in streams:
+                check_size(self.path, stream.codec_context.width, stream.codec_context.height)
+            return [stream.index for stream in sorted(streams, key=lambda each: each.frames == 1)]
+
+    def _describe(self, container: InputContainer, first: av.VideoFrame) -> None:
+        stream: Any = container.streams[self._index]
+        check_size(self.path, first.width, first.height)
+        self._orientation = av_frames.Orientation.of(first)
+        self._stored = av_frames.stored_format(first, self._orientation.transpose)
+        self._interlaced = first.interlaced_frame and min(first.width, first.height) >= 8
+        self._untimed = bool(self._fps or container.format.flags & _UNTIMED)
+        stated = [stream.average_rate, stream.guessed_rate]
+        if container.format.flags & _UNTIMED:
+            stated.insert(0, stream.codec_context.framerate)
+        rate = self._fps or av_frames.plausible_rate(*stated) or DEFAULT_RATE
+        tick = 1 / rate if self._untimed or not stream.time_base else stream.time_base
+        aspect = stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1
+        self.format = replace(
+            self._stored,
+            rate=rate,
+            time_base=Fraction(tick.numerator, tick.denominator),
+            pixel_aspect=Fraction(aspect.numerator, aspect.denominator),
+        )
+        if self._orientation.transpose:
+            turned = self.format.resized(first.height, first.width)
+            self.format = replace(turned, pixel_aspect=1 / turned.pixel_aspect)
+        seconds = (container.duration or 0) / av.time_base
+        self.estimated_frames = stream.frames or max(0, round(seconds * rate)) or None
+
+    def lazy_frames(self, faults: Faults) -> Generator[LazyFrame]:
+        tick, tally = self.format.time_base, Tally()
+        usual = max(1.0, float(1 / self.format.rate / tick))
+        reformatter = VideoReformatter()
+        with open_container(self.path) as container:
+            losses = LossFinder(container, self._index, self._structure.is_cut, self.format, faults)
+            decoded = decode(container, self._index, tally)
+            if self._interlaced:
+                decoded = self._deinterlaced(decoded, reformatter)
+            stamped = ((item, None if self._untimed else item.frame.pts) for item in decoded)
+            for number, (item, time, following) in enumerate(ordered(stamped, usual)):
+                own = 0 if self._untimed else item.frame.duration
+                ticks = following - time if following is not None else own or round(usual)
+                timing = Timing(number, time * tick, max(1, ticks) * tick)
+                losses.see(item, timing)
+                yield timing, functools.partial(self._pixels, item.frame, reformatter)
+            losses.finish(tally, retimed=self._fps is not None)
+
+    def _pixels(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> Pixels:
+        stored = av_frames.plane_views(
+            av_frames.conform(frame, self._stored, reformatter), self._stored
+        )
+        pixels = self.format.empty()
+        for target, plane in zip(self.format.planes(pixels), stored, strict=True):
+            target[:] = self._orientation.apply(plane)
+        return pixels
+
+    def _deinterlaced(
+        self, decoded: Iterator[Decoded], reformatter: VideoReformatter
+    ) -> Iterator[Decoded]:
+        """One frame out for each frame in, with the input's timestamps."""
+        graph = av.filter.Graph()
+        source = graph.add_buffer(
+            width=self._stored.width,
+            height=self._stored.height,
+            format=av.VideoFormat(av_frames.pixel_format(self._stored)),
+            time_base=self.format.time_base,
+        )
+        graph.link_nodes(source, graph.add("yadif", "mode=send_frame"), graph.add("buffersink"))
+        graph.configure()
+        waiting: deque[Decoded] = deque()
+        for item in itertools.chain(decoded, [None]):
+            if item is not None:
+                waiting.append(item)
+            graph.push(item and av_frames.conform(item.frame, self._stored, reformatter))
+            while waiting:
+                try:
+                    frame = graph.vpull()
+                except (av.BlockingIOError, av.EOFError):
+                    break
+                original = waiting.popleft()
+                frame.pts, frame.duration = original.frame.pts, original.frame.duration
+                yield original._replace(frame=frame)
+        yield from waiting

@@ -1,0 +1,151 @@
+"""Video files out, with the input's size, timing and colour tags."""
+
+import contextlib
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, Protocol
+
+import av
+import numpy as np
+
+from rpca_cli.media import av_frames
+from rpca_cli.media.colour import convert
+from rpca_cli.media.frames import BT601, BT709, RGB, UNSPECIFIED, FrameFormat, Pixels, Timing
+
+# Without B-frames, times stay in order, so files can be joined and variable rates stay exact.
+_H264 = {"preset": "veryfast", "crf": "18", "bf": "0", "x264-params": "stitchable=1"}
+
+
+class Writer(Protocol):
+    def write(self, pixels: Pixels, timing: Timing) -> None: ...
+
+    def finish(self) -> None: ...
+
+    def abandon(self) -> None: ...
+
+
+def viewable(kind: FrameFormat) -> FrameFormat:
+    """What browsers play: 8-bit limited-range 4:2:0. Only 4:4:4 can keep an odd size."""
+    odd = kind.width % 2 or kind.height % 2
+    return replace(
+        kind,
+        channels=3,
+        chroma_shift=(0, 0) if odd else (1, 1),
+        bits=8,
+        full_range=False,
+        matrix=BT709 if kind.matrix == RGB else kind.matrix,
+        levels=None,
+    )
+
+
+def open_output(path: Path, **options: str) -> Any:
+    if path.suffix == ".mp4":
+        options["movflags"] = "+faststart"
+    return av.open(f"file:{path}", "w", options=options)
+
+
+class VideoWriter:
+    """H.264 for .mp4, lossless FFV1 for .mkv, and QuickTime RLE with alpha for .mov.
+
+    A .mov takes frames with an 8-bit alpha plane appended. Times count from the first frame.
+    """
+
+    def __init__(self, path: Path, kind: FrameFormat, threads: int = 1) -> None:
+        self._kind = kind
+        if path.suffix == ".mp4":
+            codec, options, self._stored = "libx264", dict(_H264), viewable(kind)
+            layout = av_frames.pixel_format(self._stored)
+        elif path.suffix == ".mov":
+            codec, options, self._stored, layout = "qtrle", {}, kind.as_rgb(), "argb"
+        else:
+            if kind.bits != 32:
+                self._kind = replace(kind, levels=None)
+            codec, options = "ffv1", {}
+            self._stored = replace(kind, bits=min(kind.bits, 16), levels=None)
+            layout = av_frames.pixel_format(self._stored)
+            layout = "bgr0" if layout == "gbrp" else layout
+        self._container = open_output(path)
+        self._stream = stream = self._container.add_stream(codec, kind.rate, options)
+        stream.width, stream.height, stream.pix_fmt = kind.width, kind.height, layout
+        self._tick = stream.time_base = stream.codec_context.time_base = kind.time_base
+        self._tag(stream.codec_context)
+        stream.codec_context.thread_count = threads
+        stream.codec_context.thread_type = "AUTO"
+        self._origin: Fraction | None = None
+        self._durations: dict[int, int] = {}
+
+    def _tag(self, codec: Any) -> None:
+        kind = self._stored
+        codec.sample_aspect_ratio = kind.pixel_aspect
+        codec.color_range = av_frames.colour_range(kind)
+        if kind.channels == 3:
+            implied = {BT709: BT709, BT601: BT601, 5: 5}.get(kind.matrix, UNSPECIFIED)
+            untagged = (0, UNSPECIFIED, 3)
+            codec.colorspace = kind.matrix
+            codec.color_primaries = implied if kind.primaries in untagged else kind.primaries
+            codec.color_trc = BT709 if kind.transfer in untagged else kind.transfer
+
+    def write(self, pixels: Pixels, timing: Timing) -> None:
+        colours = convert(pixels[: self._kind.size], self._kind, self._stored)
+        if self._stream.pix_fmt in ("argb", "bgr0"):
+            frame = self._packed(colours, pixels[self._kind.size :])
+        else:
+            frame = av_frames.to_av(colours, self._stored)
+        if self._origin is None:
+            self._origin = timing.time
+        frame.pts, frame.time_base = round((timing.time - self._origin) / self._tick), self._tick
+        self._durations[frame.pts] = max(1, round(timing.duration / self._tick))
+        self._mux(self._stream.encode(frame))
+
+    def _packed(self, colours: Pixels, alpha: Pixels) -> av.VideoFrame:
+        red, green, blue = self._stored.planes(colours)
+        fourth = alpha.reshape(red.shape).astype(np.uint8) if alpha.size else red
+        order = (fourth, red, green, blue) if alpha.size else (blue, green, red, fourth)
+        frame = av.VideoFrame(self._stored.width, self._stored.height, self._stream.pix_fmt)
+        plane: Any = frame.planes[0]
+        rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
+        rows[:, : 4 * plane.width] = np.stack(order, axis=-1).reshape(plane.height, -1)
+        return frame
+
+    def _mux(self, packets: list[Any]) -> None:
+        for packet in packets:
+            packet.duration = self._durations.pop(packet.pts, packet.duration)
+            self._container.mux(packet)
+
+    def finish(self) -> None:
+        self._mux(self._stream.encode(None))
+        self._container.close()
+
+    def abandon(self) -> None:
+        with contextlib.suppress(av.FFmpegError, OSError):
+            self._container.close()
+
+
+class FloatStackWriter:
+    """A TIFF stack, since no video codec that players read keeps float samples."""
+
+    def __init__(self, path: Path, kind: FrameFormat) -> None:
+        import tifffile
+
+        self._kind = kind
+        self._file = tifffile.TiffWriter(path, bigtiff=True)
+
+    def write(self, pixels: Pixels, timing: Timing) -> None:
+        planes = self._kind.planes(pixels)
+        picture = np.stack(planes, axis=-1) if self._kind.is_rgb else planes[0]
+        photometric = "rgb" if self._kind.is_rgb else "minisblack"
+        self._file.write(picture, photometric=photometric, contiguous=True)
+
+    def finish(self) -> None:
+        self._file.close()
+
+    def abandon(self) -> None:
+        with contextlib.suppress(OSError):
+            self._file.close()
+
+
+def open_writer(path: Path, kind: FrameFormat, threads: int = 1) -> Writer:
+    return (
+        FloatStackWriter(path, kind) if path.suffix == ".tif" else VideoWriter(path, kind, threads)
+    )
