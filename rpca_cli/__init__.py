@@ -1,1 +1,66 @@
-"""Split a video, or any matrix, into a low-rank part and a sparse part."""
+"""Split a video, or any matrix, into a low-rank part and a sparse part.
+
+The names in `__all__` are the public library. They load on first use, which keeps the command's
+start quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rpca_cli.errors import InputError, OutputError, RpcaError, SolverError, UsageError
+from rpca_cli.version import __version__
+
+if TYPE_CHECKING:
+    from rpca_cli.jobs.decompose import Decomposition, decompose
+    from rpca_cli.jobs.evaluate import evaluate
+    from rpca_cli.jobs.result import Result
+    from rpca_cli.jobs.separate import separate
+    from rpca_cli.settings.solver import SolverSettings
+    from rpca_cli.settings.video import Settings
+    from rpca_cli.solvers.any_loss import minimise_loss
+    from rpca_cli.solvers.base import Factors, Iteration, Solution, Solver, StopReason
+    from rpca_cli.solvers.losses import EntryLoss, Loss, SensingLoss
+
+_HOMES = {
+    "jobs.decompose": ("Decomposition", "decompose"),
+    "jobs.evaluate": ("evaluate",),
+    "jobs.result": ("Result",),
+    "jobs.separate": ("separate",),
+    "settings.solver": ("SolverSettings",),
+    "settings.video": ("Settings",),
+    "solvers.any_loss": ("minimise_loss",),
+    "solvers.base": ("Factors", "Iteration", "Solution", "Solver", "StopReason"),
+    "solvers.losses": ("EntryLoss", "Loss", "SensingLoss"),
+}
+
+__all__ = [
+    "Decomposition",
+    "EntryLoss",
+    "Factors",
+    "InputError",
+    "Iteration",
+    "Loss",
+    "OutputError",
+    "Result",
+    "RpcaError",
+    "SensingLoss",
+    "Settings",
+    "Solution",
+    "Solver",
+    "SolverError",
+    "SolverSettings",
+    "StopReason",
+    "UsageError",
+    "__version__",
+    "decompose",
+    "evaluate",
+    "minimise_loss",
+    "separate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

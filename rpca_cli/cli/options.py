@@ -29,6 +29,16 @@ QuietFlag = Annotated[
 ]
 
 
+def output_flag(default: str = "") -> Any:
+    return typer.Option(
+        "--output",
+        "-o",
+        metavar="DIR",
+        help=f"Folder for the results. {default}",
+        rich_help_panel="Output",
+    )
+
+
 def settings_flags(
     kind: type[ValidatedSettings], without: Collection[str] = ()
 ) -> Callable[[Command], Command]:

@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
@@ -46,6 +47,18 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
         table.add_row(*(Text(plain(cell)) for cell in row))
     # A pipe has no width to wrap to.
     Console(width=None if sys.stdout.isatty() else 1000).print(table)
+
+
+def show_result(folder: Path, report: dict[str, Any], as_json: bool, quiet: bool) -> None:
+    """A job's warnings, then its report as JSON, or its stage times and files."""
+    warn(report["warnings"])
+    if as_json:
+        print_json(report)
+    elif not quiet:
+        print_table(["stage", "seconds"], [(k, f"{v:.2f}") for k, v in report["timings"].items()])
+        print()
+        for name in report["files"]:
+            print(plain(folder / name))
 
 
 class ProgressBars:

@@ -4,7 +4,9 @@ Decoding runs on one thread, because with frame threads FFmpeg does not report e
 """
 
 import contextlib
+import itertools
 import logging
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,6 +21,7 @@ from av.container import InputContainer
 from rpca_cli.media.source import MAX_PIXELS
 
 _MOST_FAILED_READS = 100
+_LONGEST_REORDER = 32
 
 # FFmpeg's errors are evidence for us and noise for the user.
 av.logging.set_level(av.logging.ERROR)
@@ -72,12 +75,14 @@ class Tally:
     reached: Fraction = Fraction(0)
 
 
-def decode(container: InputContainer, index: int, tally: Tally) -> Iterator[Decoded]:
+def decode(
+    container: InputContainer, index: int, tally: Tally, skipped: int = 0
+) -> Iterator[Decoded]:
     codec: Any = container.streams[index].codec_context
     codec.thread_count = 1
     codec.options = {"max_pixels": str(MAX_PIXELS)}
     ready: deque[av.VideoFrame] = deque()
-    packets = _packets(container, index, tally)
+    packets = itertools.islice(_packets(container, index, tally), skipped, None)
     while True:
         with av.logging.Capture() as complaints:
             packet = next(packets, None)
@@ -92,6 +97,28 @@ def decode(container: InputContainer, index: int, tally: Tally) -> Iterator[Deco
             tally.complaints_at_end &= packet is None
         if packet is None:
             return
+
+
+def safe_entry(path: Path, index: int, frame: int) -> int:
+    """The last key frame up to `frame` whose packet number is sure to be its frame number, or 0."""
+    entries: deque[tuple[int, int]] = deque(maxlen=2)
+    with open_container(path) as container, av.logging.Capture() as complaints:
+        one_frame_a_packet = container.format.name.startswith(("mov", "matroska"))
+        if not one_frame_a_packet or container.streams[index].codec_context.name == "vp8":
+            return 0
+        latest = -math.inf
+        packets = itertools.islice(_packets(container, index, Tally()), frame + _LONGEST_REORDER)
+        for number, packet in enumerate(packets):
+            opens_blind = number == 0 and not packet.is_keyframe
+            if packet.pts is None or packet.is_discard or packet.is_corrupt or opens_blind:
+                return 0
+            if entries and packet.pts <= entries[-1][1]:
+                # A frame shown before the key frame needs the packets before it.
+                entries.pop()
+            if packet.is_keyframe and packet.pts > latest and number <= frame:
+                entries.append((number, packet.pts))
+            latest = max(latest, packet.pts)
+    return entries[-1][0] if entries and not complaints else 0
 
 
 def _packets(container: InputContainer, index: int, tally: Tally) -> Iterator[Any]:

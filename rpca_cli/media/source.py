@@ -43,6 +43,9 @@ class Faults:
                 return
         self.found.append(fault)
 
+    def since(self, frame: int) -> "Faults":
+        return Faults([fault for fault in self.found if fault.frame >= frame])
+
     def messages(self) -> list[str]:
         lines = []
         for kind in ("missing", "damaged"):
@@ -80,10 +83,15 @@ class Source(abc.ABC):
     estimated_frames: int | None
     # Every file that is read, so that no output replaces one.
     files: list[Path]
+    # The first frame's timestamp.
+    start_time = Fraction(0)
 
     @abc.abstractmethod
-    def lazy_frames(self, faults: Faults) -> Generator[LazyFrame]:
-        """Every frame that can be decoded, in order. What cannot is added to `faults`."""
+    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
+        """Every frame that can be decoded, in order. What cannot is added to `faults`.
+
+        Frames numbered under `skippable` are left out where that saves time.
+        """
 
     def frames(self) -> Generator[Frame]:
         for timing, pixels in self.lazy_frames(Faults()):

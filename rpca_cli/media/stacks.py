@@ -64,7 +64,7 @@ class _Stack(Source):
         pixels, kind = from_array(picture)
         return convert(pixels, kind, replace(self.format, levels=None))
 
-    def lazy_frames(self, faults: Faults) -> Generator[LazyFrame]:
+    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
         number, step = 0, self.format.time_base
         with self._reader() as read:
             for index in range(self.estimated_frames):

@@ -16,7 +16,7 @@ from av.video.reformatter import VideoReformatter
 
 from rpca_cli.errors import InputError
 from rpca_cli.media import av_frames, structure
-from rpca_cli.media.decoding import Decoded, Tally, decode, open_container
+from rpca_cli.media.decoding import Decoded, Tally, decode, open_container, safe_entry
 from rpca_cli.media.frames import Pixels, Timing
 from rpca_cli.media.losses import LossFinder
 from rpca_cli.media.source import DEFAULT_RATE, Faults, LazyFrame, Source, check_size, with_levels
@@ -95,20 +95,25 @@ class VideoSource(Source):
         if self._orientation.transpose:
             turned = self.format.resized(first.height, first.width)
             self.format = replace(turned, pixel_aspect=1 / turned.pixel_aspect)
+        self.start_time = 0 * tick if self._untimed else (first.pts or 0) * tick
         seconds = (container.duration or 0) / av.time_base
         self.estimated_frames = stream.frames or max(0, round(seconds * rate)) or None
 
-    def lazy_frames(self, faults: Faults) -> Generator[LazyFrame]:
+    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
         tick, tally = self.format.time_base, Tally()
         usual = max(1.0, float(1 / self.format.rate / tick))
         reformatter = VideoReformatter()
+        can_skip = skippable > 0 and not (
+            self._untimed or self._interlaced or self._structure.is_cut
+        )
+        skipped = safe_entry(self.path, self._index, skippable) if can_skip else 0
         with open_container(self.path) as container:
             losses = LossFinder(container, self._index, self._structure.is_cut, self.format, faults)
-            decoded = decode(container, self._index, tally)
+            decoded = decode(container, self._index, tally, skipped)
             if self._interlaced:
                 decoded = self._deinterlaced(decoded, reformatter)
             stamped = ((item, None if self._untimed else item.frame.pts) for item in decoded)
-            for number, (item, time, following) in enumerate(ordered(stamped, usual)):
+            for number, (item, time, following) in enumerate(ordered(stamped, usual), skipped):
                 own = 0 if self._untimed else item.frame.duration
                 ticks = following - time if following is not None else own or round(usual)
                 timing = Timing(number, time * tick, max(1, ticks) * tick)

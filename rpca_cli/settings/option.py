@@ -36,6 +36,8 @@ class Option:
                 return self.parse(value)
             value = self._of_kind(value)
             self._check_range(value)
+        except UsageError:
+            raise
         except ValueError as error:
             raise UsageError(f"{flag(name)} {error}, not {value!r}.") from None
         return value

@@ -32,6 +32,7 @@ class FactoredSolver(abc.ABC):
     summary: str
     accepts: frozenset[str]
     handles_missing: ClassVar[bool] = True
+    bytes_per_entry = 1
 
     def solve(
         self,

@@ -1,0 +1,69 @@
+"""An input as the options shape it: a span of its frames, scaled, perhaps grey."""
+
+import contextlib
+from collections.abc import Generator
+from dataclasses import replace
+from fractions import Fraction
+
+from rpca_cli.media.colour import convert
+from rpca_cli.media.frames import BT601, Frame, FrameFormat, Timing
+from rpca_cli.media.source import Faults, Source
+from rpca_cli.settings.video import Settings, seconds
+from rpca_cli.stopwatch import Stopwatch
+
+
+class Clip:
+    def __init__(self, source: Source, settings: Settings, stopwatch: Stopwatch) -> None:
+        self.source, self._stopwatch = source, stopwatch
+        self.format = _shaped(source.format, settings)
+        self._start, self._end = (
+            seconds(position) if isinstance(position, str) else position
+            for position in (settings.start or 0, settings.end)
+        )
+
+    @property
+    def expected_start(self) -> int:
+        return self._expected(self._start)
+
+    @property
+    def expected_end(self) -> int | None:
+        ends = [self.source.estimated_frames, self._end and self._expected(self._end)]
+        return min((int(end) for end in ends if end), default=None)
+
+    @property
+    def expected_frames(self) -> int | None:
+        return self.expected_end and max(1, self.expected_end - self.expected_start)
+
+    def _expected(self, position: Fraction | int | None) -> int:
+        return position if isinstance(position, int) else round((position or 0) * self.format.rate)
+
+    def frames(self, faults: Faults, first: int = 0) -> Generator[Frame]:
+        """The chosen frames whose numbers are `first` or more."""
+        source = self.source
+        first = max(first, self._start if isinstance(self._start, int) else 0)
+        with contextlib.closing(source.lazy_frames(faults, first)) as decoded:
+            while True:
+                with self._stopwatch.stage("decode"):
+                    timing, pixels = next(decoded, (None, None))
+                    if timing is None or pixels is None or self._reached(self._end, timing):
+                        return
+                    if timing.number < first or not self._reached(self._start, timing):
+                        continue
+                    frame = Frame(convert(pixels(), source.format, self.format), timing)
+                yield frame
+
+    def _reached(self, position: Fraction | int | None, timing: Timing) -> bool:
+        if isinstance(position, Fraction):
+            return timing.time - self.source.start_time >= position
+        return position is not None and timing.number >= position
+
+
+def _shaped(kind: FrameFormat, settings: Settings) -> FrameFormat:
+    if settings.gray:
+        kind = replace(kind, channels=1, matrix=BT601 if kind.is_rgb else kind.matrix)
+    if settings.scale < 1:
+        # Even sizes, because browsers play no others.
+        kind = kind.resized(
+            *(2 * max(1, round(side * settings.scale / 2)) for side in (kind.width, kind.height))
+        )
+    return kind

@@ -1,0 +1,90 @@
+"""Plans how many frames a job holds, so that it stays within its memory limit."""
+
+import math
+from typing import NamedTuple
+
+from rpca_cli.errors import InputError
+from rpca_cli.jobs.outputs import VIDEOS
+from rpca_cli.resources import default_memory_limit
+from rpca_cli.separation.fitting import NOISE_FRAMES
+from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.lighting import MOST_RANK
+from rpca_cli.separation.windows import SamplePlan
+from rpca_cli.settings.video import Settings
+from rpca_cli.solvers.base import Solver
+
+_MEBIBYTE = 1 << 20
+# The interpreter and libraries, with room for compiling kernels.
+_RESIDENT = 300 * _MEBIBYTE
+_MOST_SAMPLES, _LEAST_SAMPLES = 160, 16
+_FULL_SAMPLE_BYTES, _USUAL_FULL_SAMPLES, _LEAST_FULL_SAMPLES = 64 * _MEBIBYTE, 24, 6
+# Measured for x264's `veryfast`, in bytes a pixel: its look-ahead, and each frame thread.
+_ENCODER, _ENCODER_THREAD = 70, 10
+_DECODER_FRAMES = 24
+_UNKNOWN_SOLVER = 24
+_SCATTERED_ENTRY = 32
+
+
+class MemoryPlan(NamedTuple):
+    samples: SamplePlan
+    queue_depth: int
+    encoder_threads: int
+    limit: int
+
+
+def plan_memory(
+    grids: Grids, settings: Settings, solver: Solver, threads: int, needs_full: bool
+) -> MemoryPlan:
+    """The roomiest plan that fits. Raises InputError before anything large is allocated."""
+    limit = settings.max_memory or default_memory_limit()
+    frame = grids.full.size * grids.full.dtype.itemsize
+    least_samples = max(_LEAST_SAMPLES, settings.rank or 0)
+    samples = max(_MOST_SAMPLES, least_samples)
+    full = (
+        max(_USUAL_FULL_SAMPLES, _FULL_SAMPLE_BYTES // frame)
+        if needs_full and grids.loses_detail
+        else 0
+    )
+    depth = 0 if threads == 1 else max(2, min(32, 8 * _MEBIBYTE // frame))
+    encoder_threads = max(1, min(8, threads // 2))
+    while True:
+        plan = MemoryPlan(SamplePlan(samples, min(full, samples)), depth, encoder_threads, limit)
+        needed = _peak(plan, grids, settings, solver)
+        if needed <= limit:
+            return plan
+        if samples == least_samples:
+            raise InputError(
+                f"Frames of {grids.full.width}x{grids.full.height} need about "
+                f"{math.ceil(needed / _MEBIBYTE)}M with these options, and the limit is "
+                f"{limit // _MEBIBYTE}M. Raise --max-memory, or use --scale or fewer --outputs."
+            )
+        samples = max(least_samples, samples * 3 // 4)
+        full = full and max(_LEAST_FULL_SAMPLES, full * 3 // 4)
+        depth, encoder_threads = min(depth, 2), 1
+
+
+def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) -> int:
+    full, working = grids.full, grids.working
+    frame, small = full.size * full.dtype.itemsize, working.size * working.dtype.itemsize
+    input_frame = frame / settings.scale**2 * (3 if settings.gray else 1)
+    rank = settings.rank or MOST_RANK + 1
+
+    streams = [name for name in settings.outputs if name in VIDEOS]
+    compressed = sum(
+        3 if name == "side-by-side" else 1
+        for name in streams
+        if name not in ("mask", "alpha") and not settings.lossless
+    )
+    per_pixel = compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
+    flowing = per_pixel * full.width * full.height + len(streams) * 6 * frame
+    flowing += 2 * _DECODER_FRAMES * input_frame + 4 * plan.queue_depth * frame
+
+    per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
+    if settings.variant == "paper" and (settings.subsample or settings.method == "gd-partial"):
+        per_entry += _SCATTERED_ENTRY * (settings.subsample or 0.2)
+    samples = plan.samples.working * small
+    solving = plan.samples.working * working.size * per_entry + 64 * rank * working.size
+    # The last window's basis lives on while the next one's prior and sums are built.
+    lifting = (3 * rank + 4) * 4 * full.size if plan.samples.full else 0
+    held = plan.samples.full * frame + samples // 4 + 3 * NOISE_FRAMES * small
+    return int(_RESIDENT + flowing + held + max(2 * samples + solving + lifting / 3, lifting))

@@ -1,0 +1,159 @@
+"""Collects what a separation found as it goes, and writes the reports and the still picture."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpca_cli.jobs.clip import Clip
+from rpca_cli.jobs.outputs import BACKGROUND_PICTURE, FILE_NAMES, append_factors, planned_files
+from rpca_cli.jobs.splitting import Splitter, SplitWindow
+from rpca_cli.jobs.staging import REPORT
+from rpca_cli.media.frames import Pixels, Timing
+from rpca_cli.media.pictures import preview_jpeg, write_png
+from rpca_cli.reports.motion import MotionLog
+from rpca_cli.reports.strict_json import plain_values, write_json
+from rpca_cli.resources import peak_memory
+from rpca_cli.separation.model import SceneModel, background
+from rpca_cli.separation.rendering import Separated
+from rpca_cli.separation.views import view
+from rpca_cli.settings.video import Settings
+from rpca_cli.solvers.base import Solution, StopReason
+from rpca_cli.stopwatch import Stopwatch
+from rpca_cli.version import __version__
+
+SCHEMA_VERSION = 1
+STAGES = ("decode", "survey", "solve", "mask", "encode")
+_PREVIEW_SIDE = 960
+_TRAVELLING_CAMERA = (
+    "The camera pans or zooms, so no one background fits and the masks will be poor. "
+    "Use --start and --end to pick a stretch in which it holds still."
+)
+
+
+class Record:
+    last_model: SceneModel
+
+    def __init__(self, folder: Path, clip: Clip, settings: Settings) -> None:
+        self.clip, self._folder, self._settings = clip, folder, settings
+        self.frames = 0
+        self._motion = MotionLog(self._path("frames"))
+        self._windows: list[dict[str, Any]] = []
+        self._warnings: dict[str, None] = {}
+        self._coefficients: list[Pixels] = []
+        self._solution: Solution | None = None
+        self._busiest: Separated | None = None
+        self._span: list[Timing] = []
+
+    def _path(self, output: str) -> Path | None:
+        return self._folder / FILE_NAMES[output] if output in self._settings.outputs else None
+
+    def add_frame(self, frame: Separated) -> None:
+        timing = frame.timing
+        self.frames += 1
+        self._span[1:] = [timing]
+        self._motion.add(
+            timing.number, float(timing.time), float(timing.duration), frame.fraction, frame.boxes
+        )
+        if "factors" in self._settings.outputs:
+            self._coefficients.append(frame.coefficients)
+        if "html" in self._settings.outputs and (
+            self._busiest is None or frame.fraction > self._busiest.fraction
+        ):
+            self._busiest = frame
+
+    def add_window(self, window: SplitWindow) -> None:
+        model, fit, kind = window.model, window.fit, self.clip.format
+        self.last_model = model
+        frames = self.frames - sum(earlier["frames"] for earlier in self._windows)
+        longest = all(frames > earlier["frames"] for earlier in self._windows)
+        if longest and model.full_basis is not None and "background" in self._settings.outputs:
+            still = background(model.full_basis, model.typical, kind)
+            write_png(self._folder / BACKGROUND_PICTURE, still, kind, self._settings.lossless)
+        if (path := self._path("factors")) and model.full_basis is not None:
+            append_factors(
+                path, kind, len(self._windows), model.full_basis.T, np.stack(self._coefficients)
+            )
+            self._coefficients.clear()
+        self._windows.append(
+            {
+                "first_frame": window.first,
+                "frames": frames,
+                "after_cut": window.after_cut,
+                "stabilised": model.reference_view is not None,
+                "rank": fit.rank if fit else len(model.basis),
+                "sampled_frames": fit.samples if fit else 0,
+                "iterations": fit.solution.iterations if fit else 0,
+                "stop_reason": fit.solution.stop_reason if fit else "saved_model",
+            }
+        )
+        if fit is not None:
+            self._warnings.update(dict.fromkeys(fit.solution.warnings))
+            if fit.camera_travels:
+                self._warnings[_TRAVELLING_CAMERA] = None
+            if self._solution is None or fit.solution.stop_reason is not StopReason.CONVERGED:
+                self._solution = fit.solution
+
+    def close(self) -> None:
+        self._motion.close()
+
+    def finish(self, splitter: Splitter, stopwatch: Stopwatch) -> dict[str, Any]:
+        if path := self._path("events"):
+            self._motion.write_events(path)
+        page = self._path("html")
+        pictures = self._pictures() if page else {}
+        report: dict[str, Any] = plain_values(self._report(splitter, stopwatch))
+        if page:
+            from rpca_cli.reports.pages import write_report_page
+
+            write_report_page(page, report, pictures, self._motion.curve())
+        write_json(self._folder / REPORT, report)
+        return report
+
+    def _pictures(self) -> dict[str, bytes]:
+        assert self._busiest is not None
+        views = {
+            name: view(name, self.clip.format)
+            for name in ("input", "background", "foreground", "overlay")
+        }
+        return {
+            name: preview_jpeg(shown.draw(self._busiest), shown.format, _PREVIEW_SIDE)
+            for name, shown in views.items()
+        }
+
+    def _report(self, splitter: Splitter, stopwatch: Stopwatch) -> dict[str, Any]:
+        source, kind, solution = self.clip.source, self.clip.format, self._solution
+        first, last = self._span[0], self._span[-1]
+        settings = self._settings.as_dict() | (solution.settings.as_dict() if solution else {})
+        settings |= {"threads": splitter.threads, "max_memory": splitter.plan.limit}
+        faults = splitter.faults.since(first.number)
+        return {
+            "schema_version": SCHEMA_VERSION,
+            "rpca_version": __version__,
+            "input": {
+                "path": source.path,
+                "frames": self.frames,
+                "width": source.format.width,
+                "height": source.format.height,
+                "channels": source.format.channels,
+                "bits": source.format.bits,
+                "fps": kind.rate,
+                "first_frame": first.number,
+                "start_time": first.time,
+                "duration": last.time + last.duration - first.time,
+                "faults": [dataclasses.asdict(fault) for fault in faults.found],
+            },
+            "output": {"width": kind.width, "height": kind.height, "levels": kind.levels},
+            "method": self._settings.method,
+            "settings": settings,
+            "timings": stopwatch.timings(),
+            "peak_memory_bytes": peak_memory(),
+            "warnings": [*faults.messages(), *self._warnings],
+            "iterations": solution.iterations if solution else 0,
+            "stop_reason": solution.stop_reason if solution else "saved_model",
+            "history": [dataclasses.asdict(line) for line in solution.history] if solution else [],
+            "windows": self._windows,
+            "motion": self._motion.summary(),
+            "files": planned_files(self._settings, kind),
+        }

@@ -1,0 +1,151 @@
+"""The main job: a video in; its background, foreground, mask and reports out."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import cv2
+
+from rpca_cli.errors import InputError, OutputError
+from rpca_cli.jobs.clip import Clip
+from rpca_cli.jobs.model_file import save_model
+from rpca_cli.jobs.outputs import VideoOutputs, planned_files
+from rpca_cli.jobs.record import STAGES, Record
+from rpca_cli.jobs.regions import region_files
+from rpca_cli.jobs.result import PathLike, Result, output_folder
+from rpca_cli.jobs.splitting import Part, Splitter
+from rpca_cli.jobs.staging import check_replaceable, replacing, staged
+from rpca_cli.kernels.threads import blas_threads
+from rpca_cli.media.opening import open_source
+from rpca_cli.progress import Progress, no_progress
+from rpca_cli.settings.config import load_settings
+from rpca_cli.settings.video import Settings
+from rpca_cli.solvers.registry import solver_for
+from rpca_cli.stopwatch import Stopwatch
+
+
+def separate(
+    input: PathLike,
+    output: PathLike | None = None,
+    *,
+    config: PathLike | None = None,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+    **options: Any,
+) -> Result:
+    """Split a video into background and foreground, as `rpca separate` does.
+
+    `input` is a video, a folder or pattern of images, a TIFF stack or a .npy file. `output` is
+    the folder for the results, by default `<input stem>_rpca`. `options` are the fields of
+    `Settings`, named like the flags; they win over the `config` file. Warnings are in the
+    result. A failure raises an `RpcaError` and leaves the output folder as it was.
+
+        result = separate("lobby.mp4", method="gd", subsample=0.2)
+        print(result.files["mask.mkv"], result.report["timings"]["total"])
+    """
+    settings = load_settings(Settings, config, options)
+    folder = output_folder(Path(input), output)
+    return run_separation(Path(input), folder, settings, overwrite, progress)
+
+
+class NoFramesError(InputError):
+    """The chosen span or part holds no frame."""
+
+
+def run_separation(
+    path: Path,
+    folder: Path,
+    settings: Settings,
+    overwrite: bool,
+    progress: Progress = no_progress,
+    part: Part = Part(),  # noqa: B008
+) -> Result:
+    stopwatch = Stopwatch(*STAGES)
+    solver = solver_for(settings)
+    with _one_thread_per_library():
+        with stopwatch.stage("decode"):
+            clip = Clip(open_source(path, settings.fps), settings, stopwatch)
+        splitter = Splitter(clip, settings, solver, stopwatch, progress)
+        names = planned_files(settings, clip.format)
+        inputs = [*clip.source.files, *side_inputs(settings)]
+        if path.is_dir() and folder.is_dir() and path.samefile(folder):
+            raise OutputError(f"{folder} is the input. Choose another folder with -o.")
+        with contextlib.ExitStack() as stack:
+            partial = stack.enter_context(staged(folder, names, overwrite, inputs))
+            model_file = _model_file(settings, folder, names, overwrite, inputs, stack)
+            record = Record(partial, clip, settings)
+            _stream(splitter, part, record, partial, settings, stopwatch, progress)
+            if model_file is not None:
+                save_model(model_file, record.last_model, clip.format)
+            report = record.finish(splitter, stopwatch)
+    return Result(folder, report)
+
+
+def side_inputs(settings: Settings) -> list[Path]:
+    """The files besides the clip that shape a result."""
+    named = [Path(name) for name in (settings.background, settings.model) if name is not None]
+    return named + region_files(settings)
+
+
+def _model_file(
+    settings: Settings,
+    folder: Path,
+    names: list[str],
+    overwrite: bool,
+    inputs: list[Path],
+    stack: contextlib.ExitStack,
+) -> Path | None:
+    """Where to write the model until the run is done. A bad place fails now, before the work."""
+    if settings.save_model is None:
+        return None
+    path = Path(settings.save_model)
+    if path.resolve() in [(folder / name).resolve() for name in names]:
+        raise OutputError(f"--save-model {path} is one of the outputs. Choose another name.")
+    check_replaceable([path], overwrite, inputs)
+    temporary = stack.enter_context(replacing(path))
+    temporary.touch()
+    return temporary
+
+
+def _stream(
+    splitter: Splitter,
+    part: Part,
+    record: Record,
+    folder: Path,
+    settings: Settings,
+    stopwatch: Stopwatch,
+    progress: Progress,
+) -> None:
+    clip, plan = record.clip, splitter.plan
+    with (
+        contextlib.closing(record),
+        contextlib.closing(splitter.windows(part)) as windows,
+        VideoOutputs(
+            folder, settings, clip.format, stopwatch, plan.queue_depth, plan.encoder_threads
+        ) as videos,
+    ):
+        for window in windows:
+            for frame in window.frames:
+                videos.put(frame)
+                record.add_frame(frame)
+                progress("separating", record.frames, clip.expected_frames)
+            record.add_window(window)
+        if record.frames == 0:
+            raise NoFramesError(
+                f"{clip.source.path} has no frames from --start {settings.start or 0} on"
+                f"{'' if settings.end is None else f' and before --end {settings.end}'}. Start earlier."
+            )
+        splitter.check_faults(splitter.faults)
+
+
+@contextlib.contextmanager
+def _one_thread_per_library() -> Iterator[None]:
+    """The job's own threads fill the cores; thread pools inside libraries would fight them."""
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(0)
+    try:
+        with blas_threads(1):
+            yield
+    finally:
+        cv2.setNumThreads(before)

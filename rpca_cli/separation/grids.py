@@ -1,0 +1,110 @@
+"""The sizes at which frames are studied, so that every parameter is the same at any resolution."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from rpca_cli.media.colour import convert, resize
+from rpca_cli.media.frames import BT709, FrameFormat, Pixels
+
+_MOST_WORKING_PIXELS = 250_000
+_COARSE_PIXELS = 5000
+_LEAST_SIDE = 8
+
+
+class Grids:
+    """Frames are solved and masked on the working grid, and surveyed on the coarse one.
+
+    Working frames are Y Cb Cr 4:2:0, or grey, in 8-bit units; deeper input stays float32.
+    Coarse frames are float32 of shape (channels, rows, columns), with black at zero.
+    """
+
+    def __init__(self, full: FrameFormat) -> None:
+        self.full = full
+        width, height = full.width, full.height
+        while width * height > _MOST_WORKING_PIXELS:
+            width, height = width // 2, height // 2
+        width, height = (max(_LEAST_SIDE, side + side % 2) for side in (width, height))
+        deep = full.bits > 8
+        self.working = replace(
+            full.resized(width, height),
+            chroma_shift=(1, 1) if full.channels == 3 else full.chroma_shift,
+            bits=32 if deep else 8,
+            full_range=deep or full.full_range,
+            matrix=BT709 if full.is_rgb else full.matrix,
+            levels=None,
+        )
+        self._unit = 255.0 if deep else 1.0
+        self.zeros = [zero * self._unit for zero, _ in self.working.plane_scales]
+        # One step of the input, in working units.
+        self.level = 255 / (full.white - full.black) if deep else 1.0
+        shrink = min(1.0, math.sqrt(_COARSE_PIXELS / (width * height)))
+        self.coarse_shape = tuple(
+            max(_LEAST_SIDE, round(side * shrink)) for side in (height, width)
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.working.height, self.working.width
+
+    @property
+    def loses_detail(self) -> bool:
+        return self.working != self.full or self.full.bits > 8
+
+    def to_working(self, pixels: Pixels) -> Pixels:
+        converted = convert(pixels, self.full, self.working)
+        return converted if self._unit == 1 else converted * np.float32(self._unit)
+
+    def basis_to_full(self, basis: Pixels) -> Pixels:
+        """A difference between working frames as one between full-size frames."""
+        working = replace(self.working, bits=32, full_range=True)
+        scales = zip(self.working.planes(basis), self.working.plane_scales, strict=True)
+        centred = [
+            plane.ravel() / np.float32(span * self._unit) + np.float32(zero)
+            for (plane, (_, span)), (zero, _) in zip(scales, working.plane_scales, strict=True)
+        ]
+        full = replace(self.full, bits=32, full_range=True, levels=None)
+        sized = convert(np.concatenate(centred), working, full)
+        for plane, (zero, _), (_, span) in zip(
+            full.planes(sized), full.plane_scales, self.full.plane_scales, strict=True
+        ):
+            plane -= zero
+            plane *= span
+        return sized
+
+    def to_coarse(self, working: Pixels) -> Pixels:
+        coarse = np.empty((self.working.channels, *self.coarse_shape), np.float32)
+        for target, plane, zero in zip(
+            coarse, self.working.planes(working), self.zeros, strict=True
+        ):
+            np.subtract(resize(plane, self.coarse_shape), zero, out=target, dtype=np.float32)
+        return coarse
+
+    def from_coarse(self, coarse: Pixels) -> Pixels:
+        """A difference on the coarse grid as one on the working grid."""
+        sized = zip(coarse, self.working.plane_shapes, strict=True)
+        return np.concatenate([resize(plane, shape).ravel() for plane, shape in sized])
+
+
+def black_frame(kind: FrameFormat, zeros: list[float] | None = None) -> Pixels:
+    zeros = zeros or [zero for zero, _ in kind.plane_scales]
+    return np.repeat(np.array(zeros, np.float32), [math.prod(s) for s in kind.plane_shapes])
+
+
+def spread(picture: Pixels, plane_shapes: Sequence[tuple[int, ...]]) -> Pixels:
+    """A one-channel picture as a value for each sample of a frame, from its nearest pixel."""
+    sized = {shape: nearest(picture, shape).ravel() for shape in set(plane_shapes)}
+    return np.concatenate([sized[shape] for shape in plane_shapes])
+
+
+def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
+    if picture.shape == shape:
+        return picture
+    return cv2.resize(picture, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+
+
+def disc(radius: int) -> Pixels:
+    return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))

@@ -1,0 +1,38 @@
+"""A fitted scene: the low-rank background, its noise, and the view that frames are aligned to."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpca_cli.kernels.frames import combine
+from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.separation.camera import Aligner
+from rpca_cli.separation.masks import Noise
+
+_BLOCK = 2048
+
+
+@dataclass(frozen=True)
+class SceneModel:
+    """A frame's background is its coefficients times a basis, of shape (rank, samples)."""
+
+    basis: Pixels
+    # The same components at full size, if they were needed.
+    full_basis: Pixels | None
+    # The coefficients of the most ordinary frame.
+    typical: Pixels
+    noise: Noise
+    reference_view: Pixels | None
+
+    @functools.cached_property
+    def aligner(self) -> Aligner | None:
+        return None if self.reference_view is None else Aligner(self.reference_view)
+
+
+def background(basis: Pixels, coefficients: Pixels, kind: FrameFormat) -> Pixels:
+    out = kind.empty()
+    peak = np.float32(0 if kind.bits == 32 else kind.peak)
+    weights = np.ascontiguousarray(coefficients, np.float32)
+    combine(basis, weights, peak, np.empty(_BLOCK, np.float32), out)
+    return out

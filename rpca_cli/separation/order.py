@@ -1,0 +1,21 @@
+"""Per-pixel order statistics of a few pictures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rpca_cli.media.frames import Pixels
+
+
+def order_statistic(pictures: Sequence[Pixels] | Pixels, index: int) -> Pixels:
+    """Each pixel's `index`-th smallest value.
+
+    Whole pictures are compared at once, which beats sorting pixel by pixel for a few dozen.
+    """
+    smallest: list[Pixels] = []
+    for picture in pictures:
+        for place, held in enumerate(smallest):
+            smallest[place], picture = np.minimum(held, picture), np.maximum(held, picture)
+        if len(smallest) <= index:
+            smallest.append(picture)
+    return smallest[-1]

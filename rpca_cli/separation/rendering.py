@@ -1,0 +1,151 @@
+"""Applies a scene model to every frame of its window."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from rpca_cli.media.frames import Frame, Pixels, Timing
+from rpca_cli.separation.camera import tracking_view, warp
+from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.masks import MaskMaker
+from rpca_cli.separation.model import SceneModel, background
+from rpca_cli.separation.regression import fit_coefficients
+from rpca_cli.stopwatch import Stopwatch
+
+_FITTED_SAMPLES = 2500
+_BATCH_BYTES = 4 << 20
+_MOST_BATCH = 32
+# A smaller change than this share of a level is noise of the fit; holding still encodes faster.
+_LEAST_UPDATE = 0.25
+_FADE_FRAMES = 50
+
+Box = tuple[int, int, int, int]
+
+
+class Separated(NamedTuple):
+    """A frame with its parts. The arrays are shared, and must not be changed."""
+
+    timing: Timing
+    pixels: Pixels
+    background: Pixels | None
+    mask: Pixels
+    coefficients: Pixels
+    fraction: float
+    boxes: list[Box]
+
+
+class _Placed(NamedTuple):
+    coefficients: Pixels
+    motion: Pixels | None
+
+
+class _Follower:
+    """Follows one model's coefficients, and the camera, from frame to frame."""
+
+    def __init__(self, model: SceneModel, grids: Grids) -> None:
+        self.model, self._grids = model, grids
+        size = grids.working.size
+        self._places = np.sort(
+            np.random.default_rng(0).choice(size, min(size, _FITTED_SAMPLES), False)
+        )
+        self._basis = model.basis[:, self._places]
+        self._held = model.typical
+        self._least_update = _LEAST_UPDATE * grids.level if grids.full.bits != 32 else 0.0
+        self._pictures: dict[bool, tuple[Pixels, Pixels]] = {}
+
+    def place(self, frames: list[Pixels]) -> Iterator[_Placed]:
+        kind, aligner = self._grids.working, self.model.aligner
+        motions = [aligner and aligner.shake(tracking_view(kind.planes(f)[0])) for f in frames]
+        steady = (
+            frame if motion is None else warp(frame, kind, np.linalg.inv(motion))
+            for frame, motion in zip(frames, motions, strict=True)
+        )
+        values = np.stack([frame[self._places] for frame in steady]).astype(np.float32)
+        fitted = fit_coefficients(values, self._basis, np.tile(self._held, (len(frames), 1)))
+        for coefficients, motion in zip(fitted, motions, strict=True):
+            if np.linalg.norm(coefficients - self._held) > self._least_update:
+                self._held = coefficients
+            yield _Placed(self._held, motion)
+
+    def picture(self, placed: _Placed, full: bool) -> Pixels:
+        """The background, as the camera saw it."""
+        kind = self._grids.full if full else self._grids.working
+        if full not in self._pictures or self._pictures[full][0] is not placed.coefficients:
+            basis = self.model.full_basis if full else self.model.basis
+            assert basis is not None
+            self._pictures[full] = placed.coefficients, background(basis, placed.coefficients, kind)
+        still = self._pictures[full][1]
+        return still if placed.motion is None else warp(still, kind, placed.motion)
+
+
+class Renderer:
+    """`allowed` is 255 where foreground may be reported, at full size."""
+
+    def __init__(
+        self, masks: MaskMaker, allowed: Pixels | None, with_background: bool, stopwatch: Stopwatch
+    ) -> None:
+        self._stopwatch = stopwatch
+        self._masks, self._grids = masks, masks.grids
+        self._allowed, self._with_background = allowed, with_background
+        full = self._grids.full
+        self._batch = max(1, min(_MOST_BATCH, _BATCH_BYTES // (full.size * full.dtype.itemsize)))
+        self._blank = np.zeros((full.height, full.width), np.uint8)
+
+    def render(
+        self, frames: Iterable[Frame], model: SceneModel, previous: SceneModel | None, length: int
+    ) -> Iterator[Separated]:
+        """The background fades in from the `previous` model's, so a window's edge does not show."""
+        follower = _Follower(model, self._grids)
+        fading = _Follower(previous, self._grids) if previous and self._with_background else None
+        fade, done, frames = min(_FADE_FRAMES, length), 0, iter(frames)
+        del previous
+        while batch := list(itertools.islice(frames, self._batch)):
+            with self._stopwatch.stage("mask"):
+                working = [self._grids.to_working(frame.pixels) for frame in batch]
+                placed = follower.place(working)
+                results = [
+                    self._separate(*each, follower)
+                    for each in zip(batch, working, placed, strict=True)
+                ]
+                if fading is not None:
+                    for index, old in enumerate(fading.place(working)):
+                        share = min(1.0, (done + index + 1) / fade)
+                        results[index] = _faded(
+                            results[index], fading.picture(old, full=True), share
+                        )
+                    done += len(batch)
+                    fading = fading if done < fade else None
+            yield from results
+
+    def _separate(
+        self, frame: Frame, working: Pixels, placed: _Placed, follower: _Follower
+    ) -> Separated:
+        noise = follower.model.noise
+        noise = noise if placed.motion is None else noise.moved(placed.motion)
+        expected = follower.picture(placed, full=False)
+        mask = self._masks(working, expected, noise)
+        back = None
+        if self._with_background:
+            back = follower.picture(placed, full=True) if self._grids.loses_detail else expected
+        coefficients = placed.coefficients
+        if not cv2.countNonZero(mask):
+            return Separated(frame.timing, frame.pixels, back, self._blank, coefficients, 0.0, [])
+        if mask.shape != self._blank.shape:
+            mask = cv2.resize(mask, self._blank.shape[::-1], interpolation=cv2.INTER_LINEAR)
+            cv2.threshold(mask, 127, 255, cv2.THRESH_BINARY, mask)
+        if self._allowed is not None:
+            mask &= self._allowed
+        outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+        boxes = [(x, y, w, h) for x, y, w, h in map(cv2.boundingRect, outlines)]
+        fraction = cv2.countNonZero(mask) / mask.size
+        return Separated(frame.timing, frame.pixels, back, mask, coefficients, fraction, boxes)
+
+
+def _faded(frame: Separated, before: Pixels, share: float) -> Separated:
+    assert frame.background is not None
+    return frame._replace(
+        background=cv2.addWeighted(frame.background, share, before, 1 - share, 0).ravel()
+    )

@@ -1,0 +1,162 @@
+"""The options of a video's separation."""
+
+import os
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+from rpca_cli.errors import UsageError
+from rpca_cli.settings.option import option, suggestion
+from rpca_cli.settings.solver import SolverSettings
+
+DEFAULT_OUTPUTS = ("background", "foreground", "mask", "html", "frames", "events")
+OUTPUTS = (*DEFAULT_OUTPUTS, "overlay", "side-by-side", "residual", "alpha", "factors")
+
+_TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d+)?)s?")
+_SIZE = re.compile(r"(\d+(?:\.\d+)?) *(?:([KMGT])I?)?B?")
+
+
+def parse_outputs(value: Any) -> tuple[str, ...]:
+    words = value.split(",") if isinstance(value, str) else value
+    if not isinstance(words, list | tuple) or not all(isinstance(word, str) for word in words):
+        raise ValueError("must be a list of names")
+    chosen: set[str] = set()
+    for word in filter(None, map(str.strip, words)):
+        name = word.removeprefix("+")
+        if name not in (*OUTPUTS, "all"):
+            raise UsageError(f"There is no output {name!r}. {suggestion(name, OUTPUTS)}")
+        chosen.update(OUTPUTS if name == "all" else [name], DEFAULT_OUTPUTS if name != word else ())
+    if not chosen:
+        raise ValueError("must name at least one output")
+    return tuple(name for name in OUTPUTS if name in chosen)
+
+
+def parse_position(value: Any) -> int | str:
+    """A frame number stays a number; a time stays text, which `seconds` reads."""
+    text = str(value).strip()
+    if not _TIME.fullmatch(text):
+        raise ValueError("must be a frame number (120) or a time (4.8s, 1:30)")
+    return int(text) if text.isdigit() else text
+
+
+def seconds(position: str) -> Fraction:
+    match = _TIME.fullmatch(position)
+    assert match is not None
+    hours, minutes, rest = (Fraction(part or 0) for part in match.groups())
+    return 3600 * hours + 60 * minutes + rest
+
+
+def parse_size(value: Any) -> int:
+    match = _SIZE.fullmatch(str(value).strip().upper())
+    size = int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " ")) if match else 0
+    if size == 0:
+        raise ValueError("must be a size such as 800M or 2G")
+    return size
+
+
+def parse_regions(value: Any) -> tuple[str, ...]:
+    """Rectangles and picture paths, each as text; the pictures are read with the video."""
+    is_list = isinstance(value, list | tuple) and not (value and isinstance(value[0], int))
+    regions = []
+    for region in value if is_list else [value]:
+        if isinstance(region, list | tuple):
+            region = ",".join(map(str, region))
+        if not isinstance(region, str | os.PathLike):
+            raise ValueError("must be X,Y,WIDTH,HEIGHT or a picture")
+        text = os.fspath(region)
+        if re.fullmatch(r"[-\d,. ]*", text) and rectangle(text) is None:
+            raise ValueError("must be X,Y,WIDTH,HEIGHT in whole pixels, or a picture")
+        regions.append(text)
+    return tuple(regions)
+
+
+def rectangle(region: str) -> tuple[int, ...] | None:
+    match = re.fullmatch(r"(\d+),(\d+),([1-9]\d*),([1-9]\d*)", region.replace(" ", ""))
+    return tuple(map(int, match.groups())) if match else None
+
+
+_POSITION: dict[str, Any] = {"metavar": "FRAME|TIME", "parse": parse_position}
+_REGION: dict[str, Any] = {"metavar": "X,Y,W,H|IMAGE", "parse": parse_regions, "repeatable": True}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(SolverSettings):
+    """Everything that shapes the result of `separate`."""
+
+    start: int | str | None = option(
+        None, str, "First frame, from 0, or a time: 4.8s, 1:30.", "Input", **_POSITION
+    )
+    end: int | str | None = option(
+        None, str, "Stop before this frame or time.", "Input", **_POSITION
+    )
+    scale: float = option(1.0, float, "Shrink frames by this factor.", "Input", above=0, at_most=1)
+    gray: bool = option(False, bool, "Use one channel.", "Input")
+    fps: float | None = option(
+        None,
+        float,
+        "Frame rate of images, or in place of a video's.",
+        "Input",
+        at_least=0.001,
+        at_most=1000,
+    )
+    strict: bool = option(False, bool, "Fail if frames are missing or damaged.", "Input")
+
+    sensitivity: float = option(
+        1.0,
+        float,
+        "Higher finds fainter things; 2 halves the threshold.",
+        "Mask",
+        above=0,
+        at_most=100,
+    )
+    min_area: int | None = option(
+        None, int, "Drop things of fewer input pixels.", "Mask", at_least=0, metavar="PIXELS"
+    )
+    roi: tuple[str, ...] = option((), str, "Look only here; may be repeated.", "Mask", **_REGION)
+    ignore: tuple[str, ...] = option(
+        (), str, "Never look here; may be repeated.", "Mask", **_REGION
+    )
+
+    background: str | None = option(
+        None, str, "A picture of the empty scene.", "Model", metavar="IMAGE"
+    )
+    model: str | None = option(None, str, "Use this saved model.", "Model", metavar="FILE")
+    save_model: str | None = option(None, str, "Save the fitted model.", "Model", metavar="FILE")
+    window: int = option(
+        3000, int, "Frames that one model serves.", "Model", at_least=8, metavar="FRAMES"
+    )
+
+    outputs: tuple[str, ...] = option(
+        DEFAULT_OUTPUTS,
+        str,
+        f"What to write, or +NAME to add to the default. Also: {', '.join(OUTPUTS[6:])}, all.",
+        "Output",
+        metavar="NAME,...",
+        parse=parse_outputs,
+    )
+    lossless: bool = option(False, bool, "Write FFV1 .mkv at the input's depth.", "Output")
+    max_memory: int | None = option(
+        None,
+        str,
+        "Memory limit. Default: half of what is free.",
+        "Resources",
+        metavar="SIZE",
+        parse=parse_size,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        start, end = (seconds(p) if isinstance(p, str) else p for p in (self.start, self.end))
+        comparable = start is not None and type(start) is type(end)
+        if end is not None and end <= (start if comparable and start else 0):
+            raise UsageError(f"--end {self.end} leaves no frames. Put it after --start.")
+        if self.model is not None:
+            for name in ("background", "rank", "corruption", "subsample"):
+                if getattr(self, name) is not None:
+                    raise UsageError(
+                        f"--{name} shapes a fit, and --model skips it. Give one of them."
+                    )
+
+    def solver_settings(self) -> SolverSettings:
+        return SolverSettings(**{name: getattr(self, name) for name in SolverSettings.options()})
