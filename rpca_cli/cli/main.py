@@ -1,15 +1,15 @@
 """The entry point: finds the commands and turns failures into one line and an exit code."""
 
-import importlib.util
+import importlib
 import logging
 import signal
 import sys
-from types import FrameType
 
 import typer
 
 from rpca_cli.cli.terminal import say
 from rpca_cli.errors import RpcaError
+from rpca_cli.signals import interrupt_once
 from rpca_cli.version import __version__
 
 # Each is a module of this package with a `command` function and an `EXAMPLE` line.
@@ -34,8 +34,6 @@ def build_app() -> typer.Typer:
             raise typer.Exit
 
     for name in COMMANDS:
-        if importlib.util.find_spec(f"rpca_cli.cli.{name}") is None:
-            continue
         module = importlib.import_module(f"rpca_cli.cli.{name}")
         app.command(name, epilog=f"Example: {module.EXAMPLE}")(module.command)
     return app
@@ -46,12 +44,8 @@ class _NoticeHandler(logging.Handler):
         say(record.getMessage())
 
 
-def _interrupt(number: int, frame: FrameType | None) -> None:
-    raise KeyboardInterrupt
-
-
 def main() -> None:
-    signal.signal(signal.SIGTERM, _interrupt)
+    interrupt_once(signal.SIGINT, signal.SIGTERM)
     notices = logging.getLogger("rpca_cli")
     notices.addHandler(_NoticeHandler())
     notices.setLevel(logging.WARNING if {"--quiet", "-q"} & set(sys.argv) else logging.INFO)

@@ -24,4 +24,4 @@ def command(json: JsonFlag = False) -> None:
     if json:
         print_json(methods)
     else:
-        print_table(["method", "what it is", "options"], [list(m.values()) for m in methods])
+        print_table(methods)

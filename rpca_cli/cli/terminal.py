@@ -7,6 +7,8 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
+from rpca_cli.reports.tables import Row, shown
+
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -34,28 +36,32 @@ def print_json(value: Any) -> None:
     print(to_json(value))
 
 
-def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def print_table(rows: Sequence[Row]) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for column in columns:
+    for column in rows[0]:
         table.add_column(Text(column), overflow="fold")
     for row in rows:
-        table.add_row(*(Text(plain(cell)) for cell in row))
+        table.add_row(*(Text(plain(shown(cell))) for cell in row.values()))
     # A pipe has no width to wrap to.
     Console(width=None if sys.stdout.isatty() else 1000).print(table)
 
 
-def show_result(folder: Path, report: dict[str, Any], as_json: bool, quiet: bool) -> None:
-    """A job's warnings, then its report as JSON, or its stage times and files."""
+def show_result(
+    folder: Path, report: dict[str, Any], as_json: bool, quiet: bool, rows: Sequence[Row] = ()
+) -> None:
+    """A job's warnings, then its report as JSON, or `rows` or its stage times, and its files."""
     warn(report["warnings"])
     if as_json:
         print_json(report)
     elif not quiet:
-        print_table(["stage", "seconds"], [(k, f"{v:.2f}") for k, v in report["timings"].items()])
+        print_table(
+            rows or [{"stage": k, "seconds": f"{v:.2f}"} for k, v in report["timings"].items()]
+        )
         print()
         for name in report["files"]:
             print(plain(folder / name))
@@ -68,21 +74,30 @@ class ProgressBars:
         self._shown = not quiet and sys.stderr.isatty()
         self._unit = unit
         self._stage: str | None = None
+        self._past: set[str | None] = set()
         self._bar: Any = None
 
     def __call__(self, stage: str, done: int, total: int | None) -> None:
         if not self._shown:
             return
-        if stage != self._stage:
+        if stage != self._stage and stage not in self._past:
             from tqdm import tqdm
 
             self._close()
+            self._past.add(self._stage)
             self._stage = stage
             self._bar = tqdm(
-                desc=plain(stage), total=total, initial=done, unit=f" {self._unit}", leave=False
+                desc=plain(stage),
+                total=total,
+                initial=done,
+                unit=f" {self._unit}",
+                leave=False,
+                smoothing=0,
             )
-        self._bar.total = None if total is None else max(total, done)
-        self._bar.update(done - self._bar.n)
+        # A stage that comes round again, as each window's survey does, keeps the main bar.
+        if stage == self._stage:
+            self._bar.total = None if total is None else max(total, done)
+            self._bar.update(done - self._bar.n)
 
     def _close(self) -> None:
         if self._bar is not None:

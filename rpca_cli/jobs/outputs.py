@@ -14,7 +14,7 @@ import numpy as np
 from rpca_cli.jobs.overlap import Behind
 from rpca_cli.jobs.staging import REPORT
 from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.media.writing import open_writer
+from rpca_cli.media.writing import CRF, open_writer
 from rpca_cli.separation.rendering import Separated
 from rpca_cli.separation.views import view
 from rpca_cli.settings.video import Settings
@@ -29,6 +29,8 @@ FILE_NAMES = {
     "factors": "factors.npz",
 }
 FACTORS_VERSION = 1
+# A background hardly changes, so finer quantising costs few bytes.
+_STILL_CRF = 12
 
 
 def video_files(settings: Settings, kind: FrameFormat) -> dict[str, str]:
@@ -86,7 +88,12 @@ class VideoOutputs:
         with contextlib.ExitStack() as cleanup, as_os_errors():
             for file, name in video_files(settings, kind).items():
                 shown = view(name, kind, settings.lossless)
-                writer = open_writer(folder / file, shown.format, threads)
+                writer = open_writer(
+                    folder / file,
+                    shown.format,
+                    threads,
+                    _STILL_CRF if name == "background" else CRF,
+                )
                 cleanup.callback(writer.abandon)
 
                 def encode(frame: Separated, writer: Any = writer, draw: Any = shown.draw) -> None:
@@ -116,10 +123,11 @@ class VideoOutputs:
                         writer.finish()
 
 
+def factor_names(window: int) -> tuple[str, str]:
+    return (f"left_{window}", f"right_{window}") if window else ("left", "right")
+
+
 def append_factors(path: Path, kind: FrameFormat, window: int, left: Pixels, right: Pixels) -> None:
-    """Add a window's factors: `left` and `right` for the first, `left_1` and `right_1` next."""
-    suffix = f"_{window}" if window else ""
-    arrays = {f"left{suffix}": left, f"right{suffix}": right}
     if window == 0:
         planes = "grey" if kind.channels == 1 else "rgb" if kind.is_rgb else "ycbcr"
         header = {
@@ -127,7 +135,11 @@ def append_factors(path: Path, kind: FrameFormat, window: int, left: Pixels, rig
             "planes": planes,
             "plane_shapes": kind.plane_shapes,
         }
-        arrays["header"] = np.array(json.dumps(header))
+        append_arrays(path, {"header": np.array(json.dumps(header))})
+    append_arrays(path, dict(zip(factor_names(window), (left, right), strict=True)))
+
+
+def append_arrays(path: Path, arrays: dict[str, Pixels]) -> None:
     with zipfile.ZipFile(path, "a") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -1,6 +1,8 @@
 """Collects what a separation found as it goes, and writes the reports and the still picture."""
 
+import base64
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,8 @@ import numpy as np
 
 from rpca_cli.jobs.clip import Clip
 from rpca_cli.jobs.outputs import BACKGROUND_PICTURE, FILE_NAMES, append_factors, planned_files
+from rpca_cli.jobs.part import PART_NOTES, PART_ROWS
+from rpca_cli.jobs.result import SCHEMA_VERSION
 from rpca_cli.jobs.splitting import Splitter, SplitWindow
 from rpca_cli.jobs.staging import REPORT
 from rpca_cli.media.frames import Pixels, Timing
@@ -23,9 +27,7 @@ from rpca_cli.solvers.base import Solution, StopReason
 from rpca_cli.stopwatch import Stopwatch
 from rpca_cli.version import __version__
 
-SCHEMA_VERSION = 1
-STAGES = ("decode", "survey", "solve", "mask", "encode")
-_PREVIEW_SIDE = 960
+_PREVIEW_SIDE, _THUMBNAIL_SIDE = 960, 160
 _TRAVELLING_CAMERA = (
     "The camera pans or zooms, so no one background fits and the masks will be poor. "
     "Use --start and --end to pick a stretch in which it holds still."
@@ -35,10 +37,11 @@ _TRAVELLING_CAMERA = (
 class Record:
     last_model: SceneModel
 
-    def __init__(self, folder: Path, clip: Clip, settings: Settings) -> None:
+    def __init__(self, folder: Path, clip: Clip, settings: Settings, is_part: bool) -> None:
+        self._is_part = is_part
         self.clip, self._folder, self._settings = clip, folder, settings
         self.frames = 0
-        self._motion = MotionLog(self._path("frames"))
+        self._motion = MotionLog(folder / PART_ROWS if is_part else self._path("frames"))
         self._windows: list[dict[str, Any]] = []
         self._warnings: dict[str, None] = {}
         self._coefficients: list[Pixels] = []
@@ -98,18 +101,39 @@ class Record:
     def close(self) -> None:
         self._motion.close()
 
-    def finish(self, splitter: Splitter, stopwatch: Stopwatch) -> dict[str, Any]:
-        if path := self._path("events"):
-            self._motion.write_events(path)
+    def finish(
+        self, splitter: Splitter, stopwatch: Stopwatch, extra: Mapping[str, Any]
+    ) -> dict[str, Any]:
         page = self._path("html")
         pictures = self._pictures() if page else {}
-        report: dict[str, Any] = plain_values(self._report(splitter, stopwatch))
-        if page:
-            from rpca_cli.reports.pages import write_report_page
+        report: dict[str, Any] = plain_values({**self._report(splitter, stopwatch), **extra})
+        if self._is_part:
+            self._write_part_notes(report["files"], pictures, splitter.following)
+            report["files"] = sorted(path.name for path in self._folder.iterdir())
+        else:
+            if path := self._path("events"):
+                self._motion.write_events(path)
+            if page:
+                from rpca_cli.reports.pages import write_report_page
 
-            write_report_page(page, report, pictures, self._motion.curve())
+                write_report_page(page, report, pictures, self._motion.curve())
         write_json(self._folder / REPORT, report)
         return report
+
+    def _write_part_notes(
+        self, files: list[str], pictures: dict[str, bytes], following: Timing | None
+    ) -> None:
+        first, after = (
+            timing and [timing.number, str(timing.time)] for timing in (self._span[0], following)
+        )
+        notes = {
+            "first": first,
+            "next": after,
+            "files": files,
+            "events": self._motion.events,
+            "pictures": {name: base64.b64encode(jpeg).decode() for name, jpeg in pictures.items()},
+        }
+        write_json(self._folder / PART_NOTES, notes)
 
     def _pictures(self) -> dict[str, bytes]:
         assert self._busiest is not None
@@ -117,17 +141,18 @@ class Record:
             name: view(name, self.clip.format)
             for name in ("input", "background", "foreground", "overlay")
         }
-        return {
-            name: preview_jpeg(shown.draw(self._busiest), shown.format, _PREVIEW_SIDE)
-            for name, shown in views.items()
-        }
+        drawn = {name: (shown.draw(self._busiest), shown.format) for name, shown in views.items()}
+        pictures = {name: preview_jpeg(*frame, _PREVIEW_SIDE) for name, frame in drawn.items()}
+        return pictures | {"thumbnail": preview_jpeg(*drawn["overlay"], _THUMBNAIL_SIDE)}
 
     def _report(self, splitter: Splitter, stopwatch: Stopwatch) -> dict[str, Any]:
         source, kind, solution = self.clip.source, self.clip.format, self._solution
         first, last = self._span[0], self._span[-1]
         settings = self._settings.as_dict() | (solution.settings.as_dict() if solution else {})
         settings |= {"threads": splitter.threads, "max_memory": splitter.plan.limit}
-        faults = splitter.faults.since(first.number)
+        faults = splitter.faults.between(
+            first.number, splitter.following and splitter.following.number
+        )
         return {
             "schema_version": SCHEMA_VERSION,
             "rpca_version": __version__,

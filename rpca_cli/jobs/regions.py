@@ -24,10 +24,6 @@ def allowed_area(settings: Settings, original: FrameFormat, shown: FrameFormat) 
     return nearest(allowed, (shown.height, shown.width))
 
 
-def region_files(settings: Settings) -> list[Path]:
-    return [Path(region) for region in (*settings.roi, *settings.ignore) if not rectangle(region)]
-
-
 def _region(flag: str, region: str, shape: tuple[int, ...]) -> Pixels | tuple[slice, slice]:
     size = f"{shape[1]}x{shape[0]}"
     if box := rectangle(region):

@@ -9,6 +9,10 @@ from rpca_cli.media.names import is_pattern
 
 PathLike = str | os.PathLike[str]
 
+# Of every report.json and summary.json.
+SCHEMA_VERSION = 1
+STAGES = ("decode", "survey", "solve", "mask", "encode")
+
 
 @dataclass(frozen=True)
 class Result:

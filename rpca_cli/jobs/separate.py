@@ -1,7 +1,7 @@
 """The main job: a video in; its background, foreground, mask and reports out."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,10 @@ from rpca_cli.errors import InputError, OutputError
 from rpca_cli.jobs.clip import Clip
 from rpca_cli.jobs.model_file import save_model
 from rpca_cli.jobs.outputs import VideoOutputs, planned_files
-from rpca_cli.jobs.record import STAGES, Record
-from rpca_cli.jobs.regions import region_files
-from rpca_cli.jobs.result import PathLike, Result, output_folder
-from rpca_cli.jobs.splitting import Part, Splitter
+from rpca_cli.jobs.part import Part
+from rpca_cli.jobs.record import Record
+from rpca_cli.jobs.result import STAGES, PathLike, Result, output_folder
+from rpca_cli.jobs.splitting import Splitter
 from rpca_cli.jobs.staging import check_replaceable, replacing, staged
 from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.media.opening import open_source
@@ -59,8 +59,10 @@ def run_separation(
     settings: Settings,
     overwrite: bool,
     progress: Progress = no_progress,
-    part: Part = Part(),  # noqa: B008
+    part: Part | None = None,
+    extra: Mapping[str, Any] | None = None,
 ) -> Result:
+    """`extra` is added to the report."""
     stopwatch = Stopwatch(*STAGES)
     solver = solver_for(settings)
     with _one_thread_per_library():
@@ -68,24 +70,18 @@ def run_separation(
             clip = Clip(open_source(path, settings.fps), settings, stopwatch)
         splitter = Splitter(clip, settings, solver, stopwatch, progress)
         names = planned_files(settings, clip.format)
-        inputs = [*clip.source.files, *side_inputs(settings)]
+        inputs = [*clip.source.files, *settings.side_files()]
         if path.is_dir() and folder.is_dir() and path.samefile(folder):
             raise OutputError(f"{folder} is the input. Choose another folder with -o.")
         with contextlib.ExitStack() as stack:
             partial = stack.enter_context(staged(folder, names, overwrite, inputs))
             model_file = _model_file(settings, folder, names, overwrite, inputs, stack)
-            record = Record(partial, clip, settings)
-            _stream(splitter, part, record, partial, settings, stopwatch, progress)
+            record = Record(partial, clip, settings, is_part=part is not None)
+            _stream(splitter, part or Part(), record, partial, settings, stopwatch, progress)
             if model_file is not None:
                 save_model(model_file, record.last_model, clip.format)
-            report = record.finish(splitter, stopwatch)
+            report = record.finish(splitter, stopwatch, extra or {})
     return Result(folder, report)
-
-
-def side_inputs(settings: Settings) -> list[Path]:
-    """The files besides the clip that shape a result."""
-    named = [Path(name) for name in (settings.background, settings.model) if name is not None]
-    return named + region_files(settings)
 
 
 def _model_file(

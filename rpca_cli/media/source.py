@@ -43,8 +43,11 @@ class Faults:
                 return
         self.found.append(fault)
 
-    def since(self, frame: int) -> "Faults":
-        return Faults([fault for fault in self.found if fault.frame >= frame])
+    def between(self, first: int, stop: int | None) -> "Faults":
+        """Reading starts before the frames that are used, and runs ahead of them."""
+        return Faults(
+            [f for f in self.found if first <= f.frame and (stop is None or f.frame < stop)]
+        )
 
     def messages(self) -> list[str]:
         lines = []

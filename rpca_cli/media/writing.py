@@ -13,8 +13,9 @@ from rpca_cli.media import av_frames
 from rpca_cli.media.colour import convert
 from rpca_cli.media.frames import BT601, BT709, RGB, UNSPECIFIED, FrameFormat, Pixels, Timing
 
+CRF = 18
 # Without B-frames, times stay in order, so files can be joined and variable rates stay exact.
-_H264 = {"preset": "veryfast", "crf": "18", "bf": "0", "x264-params": "stitchable=1"}
+_H264 = {"preset": "veryfast", "bf": "0", "x264-params": "stitchable=1"}
 
 
 class Writer(Protocol):
@@ -51,10 +52,10 @@ class VideoWriter:
     A .mov takes frames with an 8-bit alpha plane appended. Times count from the first frame.
     """
 
-    def __init__(self, path: Path, kind: FrameFormat, threads: int = 1) -> None:
+    def __init__(self, path: Path, kind: FrameFormat, threads: int = 1, crf: int = CRF) -> None:
         self._kind = kind
         if path.suffix == ".mp4":
-            codec, options, self._stored = "libx264", dict(_H264), viewable(kind)
+            codec, options, self._stored = "libx264", _H264 | {"crf": str(crf)}, viewable(kind)
             layout = av_frames.pixel_format(self._stored)
         elif path.suffix == ".mov":
             codec, options, self._stored, layout = "qtrle", {}, kind.as_rgb(), "argb"
@@ -145,7 +146,9 @@ class FloatStackWriter:
             self._file.close()
 
 
-def open_writer(path: Path, kind: FrameFormat, threads: int = 1) -> Writer:
+def open_writer(path: Path, kind: FrameFormat, threads: int = 1, crf: int = CRF) -> Writer:
     return (
-        FloatStackWriter(path, kind) if path.suffix == ".tif" else VideoWriter(path, kind, threads)
+        FloatStackWriter(path, kind)
+        if path.suffix == ".tif"
+        else VideoWriter(path, kind, threads, crf)
     )

@@ -1,6 +1,5 @@
 """TOML config files: flat keys named like the flags."""
 
-import codecs
 import os
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +8,7 @@ from typing import Any, TypeVar
 
 from rpca_cli.errors import UsageError
 from rpca_cli.settings.option import ValidatedSettings, suggestion
+from rpca_cli.unicode_text import decode_text
 
 CONFIG_VERSION = 1
 
@@ -25,7 +25,7 @@ def load_settings(
 
 def _read_config(path: Path, kind: type[ValidatedSettings]) -> dict[str, Any]:
     try:
-        table = tomllib.loads(_decode(path.read_bytes()))
+        table = tomllib.loads(decode_text(path.read_bytes()))
     except OSError as error:
         raise UsageError(f"Cannot read config {path}: {error.strerror}. Check the path.") from None
     except UnicodeError:
@@ -51,13 +51,3 @@ def _read_config(path: Path, kind: type[ValidatedSettings]) -> dict[str, Any]:
         except UsageError as error:
             raise UsageError(f"In {path}: {error}") from None
     return values
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")

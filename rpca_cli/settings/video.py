@@ -2,8 +2,9 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 from rpca_cli.errors import UsageError
@@ -157,6 +158,25 @@ class Settings(SolverSettings):
                     raise UsageError(
                         f"--{name} shapes a fit, and --model skips it. Give one of them."
                     )
+
+    def side_files(self) -> list[Path]:
+        """The files besides the clip that shape a result."""
+        pictures = [region for region in (*self.roi, *self.ignore) if not rectangle(region)]
+        return [Path(name) for name in (self.background, self.model, *pictures) if name is not None]
+
+    def with_absolute_paths(self) -> "Settings":
+        """For workers, whose working directory may be another."""
+
+        def absolute(name: str | None) -> Any:
+            return name if name is None or rectangle(name) else str(Path(name).absolute())
+
+        return replace(
+            self,
+            background=absolute(self.background),
+            model=absolute(self.model),
+            roi=tuple(map(absolute, self.roi)),
+            ignore=tuple(map(absolute, self.ignore)),
+        )
 
     def solver_settings(self) -> SolverSettings:
         return SolverSettings(**{name: getattr(self, name) for name in SolverSettings.options()})

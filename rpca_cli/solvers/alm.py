@@ -17,8 +17,9 @@ from rpca_cli.solvers.stopping import History
 
 _DEFAULT_TOL = 1e-9
 _DEFAULT_MAX_ITER = 1000
-# Through the Gram matrix, singular values under 1e-7 of the largest are mostly rounding.
-_LARGEST_GROWTH = 1e7
+_LARGEST_GROWTH = 1e11
+# Through the Gram matrix, singular values under this share of the largest are rounding.
+_GRAM_ROUNDING = 3e-8
 _BLOCK_ENTRIES = 1 << 16
 _PARTS = 8
 _WIDEST_GRAM = 450
@@ -145,7 +146,7 @@ class _Pursuit:
                 squares, vectors = np.linalg.eigh(gram)
                 found = np.sqrt(np.maximum(squares[::-1], 0)), vectors[:, ::-1]
         values, vectors = found
-        kept = values > threshold
+        kept = values > max(threshold, _GRAM_ROUNDING * values[0])
         self.basis = np.ascontiguousarray(vectors[:, kept])
         self.shrinkage = 1 - threshold / values[kept]
         return float((values[kept] - threshold).sum())

@@ -22,7 +22,7 @@ _FIRST_BLOCK = 12
 _STAGE_STEPS = 12
 _SETTLING_STEPS = 300
 _OUTLIER_SIGMAS = 4.0
-_SIGMA_PER_MEDIAN = 1.4826
+SIGMA_PER_MEDIAN = 1.4826
 
 
 def staged_start(data: Observations, rank: int | None, generator: np.random.Generator) -> Factors:
@@ -45,7 +45,7 @@ def refine(data: Observations, factors: Factors, most_steps: int) -> Factors:
     """Fit with clipped residuals until they stop shrinking."""
     steps = scaled_steps(SparseEstimator(data, _CLIPPED, clip=True), factors)
     residuals: list[float] = []
-    for factors, residual in itertools.islice(steps, most_steps):  # noqa: B020
+    for factors, residual in itertools.islice(steps, most_steps):
         residuals.append(residual)
         stalled = len(residuals) > 8 and abs(residual - residuals[-6]) <= 0.01 * residual
         if stalled or residual < _exact_level(data) * math.sqrt(data.count) / 100:
@@ -55,7 +55,7 @@ def refine(data: Observations, factors: Factors, most_steps: int) -> Factors:
 
 def outlier_limit(sizes: Array, floor: float) -> float:
     """The residual beyond which an entry is an outlier and not noise."""
-    return max(_OUTLIER_SIGMAS * _SIGMA_PER_MEDIAN * float(np.median(sizes)), floor)
+    return max(_OUTLIER_SIGMAS * SIGMA_PER_MEDIAN * float(np.median(sizes)), floor)
 
 
 def estimate_corruption(data: Observations, factors: Factors) -> float:

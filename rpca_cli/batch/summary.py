@@ -1,0 +1,61 @@
+"""A batch's summary.csv, summary.json and index.html."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rpca_cli.batch.discovery import Item
+from rpca_cli.batch.tasks import Outcome
+from rpca_cli.jobs.result import SCHEMA_VERSION, STAGES
+from rpca_cli.jobs.staging import replacing
+from rpca_cli.reports.pages import thumbnail_of, write_index_page
+from rpca_cli.reports.strict_json import write_json
+from rpca_cli.reports.tables import write_csv
+from rpca_cli.version import __version__
+
+FILES = ("index.html", "summary.csv", "summary.json")
+
+
+def write_summary(folder: Path, outcomes: Mapping[Item, Outcome], seconds: float) -> dict[str, Any]:
+    rows = [_row(item, outcome) for item, outcome in outcomes.items()]
+    counts = Counter(row["status"] for row in rows)
+    summary = {
+        "schema_version": SCHEMA_VERSION,
+        "rpca_version": __version__,
+        **{status: counts[status] for status in ("done", "skipped", "failed")},
+        "seconds": seconds,
+        "files": rows,
+    }
+    page, table, data = (folder / name for name in FILES)
+    with replacing(page) as partial:
+        write_index_page(partial, [row | _links(folder, row) for row in rows])
+    with replacing(table) as partial:
+        write_csv(partial, rows)
+    with replacing(data) as partial:
+        write_json(partial, summary)
+    return summary
+
+
+def _row(item: Item, outcome: Outcome) -> dict[str, Any]:
+    report = outcome.report or {}
+    motion, timings = report.get("motion", {}), report.get("timings", {})
+    return {
+        "input": str(item.path),
+        "output": item.name.as_posix(),
+        "status": outcome.status,
+        "frames": report.get("input", {}).get("frames"),
+        "motion": motion.get("mean_fraction"),
+        "peak_motion": motion.get("peak_fraction"),
+        "events": motion.get("events"),
+        **{f"{stage}_seconds": timings.get(stage) for stage in (*STAGES, "total")},
+        "warnings": " ".join(report.get("warnings", [])),
+        "error": outcome.error,
+    }
+
+
+def _links(folder: Path, row: Mapping[str, Any]) -> dict[str, Any]:
+    page = f"{row['output']}/report.html"
+    if row["status"] == "failed" or not (folder / page).exists():
+        return {"page": None, "thumbnail": None}
+    return {"page": page, "thumbnail": thumbnail_of(folder / page)}

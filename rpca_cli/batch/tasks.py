@@ -1,0 +1,104 @@
+"""A unit of a batch's work, how a worker runs it, and how finished work is recognised."""
+
+import json
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from rpca_cli.errors import RpcaError
+from rpca_cli.jobs.part import PARTS_FOLDER, Part
+from rpca_cli.jobs.staging import REPORT
+from rpca_cli.settings.video import Settings
+
+STATE_VERSION = 1
+# These change how a run goes, not what it is asked for.
+_NOT_RESULTS = ("threads", "max_memory")
+
+
+@dataclass(frozen=True)
+class Task:
+    path: Path
+    folder: Path
+    settings: Settings
+    overwrite: bool
+    part: Part | None = None
+    # The finished parts to join, in place of a separation.
+    parts: tuple[Path, ...] = ()
+
+    def state(self) -> dict[str, Any]:
+        """What the result depends on. Defaults are left out, so a new option redoes nothing."""
+        defaults = Settings().as_dict()
+        chosen = {
+            k: v
+            for k, v in self.settings.as_dict().items()
+            if v != defaults[k] and k not in _NOT_RESULTS
+        }
+        files = [self.path, *self.settings.side_files()]
+        state = {
+            "state_version": STATE_VERSION,
+            "settings": chosen,
+            "inputs": [[status.st_size, status.st_mtime_ns] for status in map(Path.stat, files)],
+            "part": self.part and [self.part.first, self.part.stop],
+        }
+        return dict(json.loads(json.dumps(state)))
+
+    def earlier_report(self) -> dict[str, Any] | None:
+        """The report of a batch's result in this task's folder, up to date or not."""
+        try:
+            report = json.loads((self.folder / REPORT).read_bytes())
+            return dict(report) if report["batch"]["state_version"] == STATE_VERSION else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def finished_report(self) -> dict[str, Any] | None:
+        report = self.earlier_report()
+        try:
+            if report is None or report["batch"] != self.state():
+                return None
+            return (
+                report
+                if all((self.folder / name).stat().st_size for name in report["files"])
+                else None
+            )
+        except (OSError, KeyError):
+            return None
+
+
+class Outcome(NamedTuple):
+    """`status` is done, skipped or failed; or empty, for a part in which no window begins."""
+
+    status: str
+    report: dict[str, Any] | None = None
+    error: str | None = None
+
+
+def run_task(task: Task) -> Outcome:
+    """Never raises, except to stop the worker."""
+    from rpca_cli.jobs.joining import join_parts
+    from rpca_cli.jobs.separate import NoFramesError, run_separation
+
+    try:
+        stamp = {"batch": task.state()} if task.path.exists() else {}
+        ours = task.earlier_report() is not None or (task.folder / ".rpca-ready").exists()
+        if task.parts:
+            result = join_parts(
+                task.parts, task.folder, task.settings, task.overwrite or ours, task.path, stamp
+            )
+        else:
+            result = run_separation(
+                task.path,
+                task.folder,
+                task.settings,
+                task.overwrite or ours,
+                part=task.part,
+                extra=stamp,
+            )
+        shutil.rmtree(task.folder / PARTS_FOLDER, ignore_errors=True)
+    except NoFramesError as error:
+        return Outcome("empty" if task.part else "failed", error=str(error))
+    except RpcaError as error:
+        return Outcome("failed", error=str(error))
+    except Exception as error:
+        return Outcome("failed", error=f"{type(error).__name__}: {error}")
+    return Outcome("done", result.report)

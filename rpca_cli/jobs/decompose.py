@@ -1,0 +1,134 @@
+"""Any matrix in; its low-rank and sparse parts out."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rpca_cli.errors import SolverError
+from rpca_cli.jobs.result import SCHEMA_VERSION, PathLike
+from rpca_cli.jobs.staging import REPORT, staged
+from rpca_cli.matrices.reading import read_matrix
+from rpca_cli.progress import Progress, no_progress
+from rpca_cli.reports.strict_json import plain_values, write_json
+from rpca_cli.resources import default_memory_limit, peak_memory
+from rpca_cli.settings.config import load_settings
+from rpca_cli.settings.solver import SolverSettings
+from rpca_cli.solvers.base import Array, Factors, StopReason
+from rpca_cli.solvers.problem import Problem
+from rpca_cli.solvers.registry import solver_for
+from rpca_cli.stopwatch import Stopwatch
+from rpca_cli.version import __version__
+
+_LARGEST_DENSE_BYTES = 1 << 30
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """The matrix is `low_rank + sparse`, up to noise, on its observed entries."""
+
+    factors: Factors
+    # An array, or a SciPy sparse matrix if the input was one.
+    sparse: Any
+    report: dict[str, Any]
+
+    @functools.cached_property
+    def low_rank(self) -> Array:
+        """Formed from the factors on first use. It fills in missing entries too."""
+        product: Array = self.factors.left @ self.factors.right.T
+        return product
+
+
+def decompose(
+    matrix: Any,
+    output: PathLike | None = None,
+    *,
+    key: str | None = None,
+    config: PathLike | None = None,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+    **options: Any,
+) -> Decomposition:
+    """Split a matrix into a low-rank part and sparse outliers, as `rpca decompose` does.
+
+    `matrix` is a path, an array in which NaN is missing, or a SciPy sparse matrix whose stored
+    entries are the observed ones. Files are written only if `output` names a folder. `options`
+    are the fields of `SolverSettings`; rank and corruption are estimated unless given.
+
+        result = decompose(numpy.outer(range(1, 51), range(1, 41)))
+        print(result.report["rank"], result.low_rank, result.sparse)
+    """
+    stopwatch = Stopwatch("read", "solve")
+    settings = load_settings(SolverSettings, config, options)
+    solver = solver_for(settings)
+    path = Path(matrix) if isinstance(matrix, str | os.PathLike) else None
+    with stopwatch.stage("read"):
+        matrix, notes = (matrix, []) if path is None else read_matrix(path, key)
+        problem = Problem(matrix, str(path or "The matrix"))
+    rows, columns = problem.shape
+    too_large = scipy.sparse.issparse(matrix) and 8 * rows * columns > min(
+        _LARGEST_DENSE_BYTES, default_memory_limit() // 2
+    )
+    files = ["factors.npz", "sparse.npz"] if too_large else ["low_rank.npy", "sparse.npy"]
+    files = [] if output is None else [*files, REPORT]
+    if too_large and files:
+        notes.append(
+            f"A dense {rows} x {columns} result would take {8 * rows * columns / 2**30:.1f} GiB, so L is "
+            "written as factors (left @ right.T in factors.npz) and S as a sparse matrix."
+        )
+    with contextlib.ExitStack() as stack:
+        folder = (
+            None
+            if output is None
+            else stack.enter_context(staged(Path(output), files, overwrite, [path] if path else []))
+        )
+        with stopwatch.stage("solve"):
+            solution = problem.solve(
+                solver, settings, lambda line, _: progress("solving", line.iteration, None)
+            )
+            if solution.stop_reason is StopReason.DIVERGED:
+                raise SolverError(" ".join(solution.warnings) or f"{settings.method} diverged.")
+            outliers = problem.outliers(solution.factors, settings.corruption == 0)
+        report = {
+            "schema_version": SCHEMA_VERSION,
+            "rpca_version": __version__,
+            "input": {"path": path, "rows": rows, "columns": columns, "observed": problem.observed},
+            "method": settings.method,
+            "settings": solution.settings.as_dict(),
+            "rank": solution.factors.rank,
+            "corruption": outliers.share,
+            "noise": outliers.noise,
+            "estimated": [
+                name for name in ("rank", "corruption") if getattr(settings, name) is None
+            ],
+            "iterations": solution.iterations,
+            "stop_reason": solution.stop_reason,
+            "history": [dataclasses.asdict(line) for line in solution.history],
+            "timings": stopwatch.timings(),
+            "peak_memory_bytes": peak_memory(),
+            "warnings": [*notes, *solution.warnings, *outliers.warnings],
+            "files": files,
+        }
+        result = Decomposition(solution.factors, outliers.matrix, plain_values(report))
+        if folder is not None:
+            _write(folder, result, too_large)
+    return result
+
+
+def _write(folder: Path, result: Decomposition, as_factors: bool) -> None:
+    if as_factors:
+        np.savez(folder / "factors.npz", left=result.factors.left, right=result.factors.right)
+        scipy.sparse.save_npz(folder / "sparse.npz", result.sparse, compressed=False)
+    else:
+        sparse = result.sparse
+        np.save(folder / "low_rank.npy", result.low_rank)
+        np.save(
+            folder / "sparse.npy", sparse.toarray() if scipy.sparse.issparse(sparse) else sparse
+        )
+    write_json(folder / REPORT, result.report)

@@ -1,0 +1,84 @@
+"""Self-contained HTML pages. Templates escape everything that they are given."""
+
+import base64
+import functools
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePath
+from typing import Any
+from urllib.parse import quote
+
+import jinja2
+
+from rpca_cli.reports.motion import Curve
+from rpca_cli.reports.tables import shown
+
+# The drawing area of a chart, in the units of its viewBox.
+_WIDTH, _HEIGHT = 1000, 100
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters.update(
+        shown=shown, jpeg=_data_url, link=lambda path: quote(os.fsencode(path))
+    )
+    return environment
+
+
+def _data_url(jpeg: bytes) -> str:
+    return "data:image/jpeg;base64," + base64.b64encode(jpeg).decode()
+
+
+def _write(path: Path, template: str, **values: Any) -> None:
+    page = _templates().get_template(template).render(**values)
+    path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def write_report_page(
+    path: Path, report: Mapping[str, Any], pictures: Mapping[str, bytes], motion: Curve
+) -> None:
+    start, duration = report["input"]["start_time"], report["input"]["duration"]
+    peak = report["motion"]["peak_fraction"] or 1.0
+    heights = [((time - start) / duration, fraction / peak) for time, fraction in motion]
+    changes = [math.log10(max(line["change"] or 0, 1e-12)) for line in report["history"]]
+    low, high = math.floor(min(changes, default=0)), math.floor(max(changes, default=0)) + 1
+    steps = [
+        (i / max(1, len(changes) - 1), (c - low) / (high - low)) for i, c in enumerate(changes)
+    ]
+    _write(
+        path,
+        "report.html",
+        report=report,
+        name=PurePath(report["input"]["path"]).name,
+        pictures=pictures,
+        videos=[name for name in report["files"] if name.endswith(".mp4")],
+        motion=_points([(0, 0), *heights, (1, heights[-1][1]), (1, 0)]),
+        convergence=_points(steps),
+        decades=(low, high),
+    )
+
+
+def write_index_page(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Each row is a line of a batch's summary, with its `thumbnail` and the `page` to link to."""
+    _write(path, "index.html", rows=rows)
+
+
+def thumbnail_of(page: Path) -> bytes | None:
+    """The small picture that a report page has as its icon."""
+    with page.open("rb") as file:
+        icon = re.search(
+            rb'rel="icon" href="data:image/jpeg;base64,([\w+/=]+)"', file.read(1 << 16)
+        )
+    return base64.b64decode(icon[1]) if icon else None
+
+
+def _points(fractions: Sequence[tuple[float, float]]) -> str:
+    return " ".join(f"{x * _WIDTH:.1f},{(1 - y) * _HEIGHT:.1f}" for x, y in fractions)

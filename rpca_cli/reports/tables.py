@@ -1,0 +1,50 @@
+"""Rows of results as CSV, and as text for people."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+Row = Mapping[str, Any]
+
+
+def write_csv(path: Path, rows: Sequence[Row], columns: Sequence[str] | None = None) -> None:
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns := columns or list(rows[0]))
+        writer.writerows([_inert(row.get(column)) for column in columns] for row in rows)
+
+
+def _inert(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(cell, str) and (
+        cell.lstrip().startswith(tuple("=+-@")) or cell[:1] in ("\t", "\r")
+    ):
+        return f"'{cell}"
+    return cell
+
+
+def shown(cell: Any) -> str:
+    if cell is None:
+        return "-"
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    if isinstance(cell, float):
+        return (
+            f"{cell:.0f}"
+            if 100 <= abs(cell) < 1e9
+            else f"{cell:.1e}"
+            if 0 < abs(cell) < 0.01
+            else f"{cell:.3g}"
+        )
+    return str(cell)
+
+
+def markdown(rows: Sequence[Row]) -> str:
+    columns = list(rows[0])
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([shown(row.get(c)) for c in columns] for row in rows),
+    ]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

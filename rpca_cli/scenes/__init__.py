@@ -1,0 +1,1 @@
+"""Generated scenes whose true masks and backgrounds are known."""
