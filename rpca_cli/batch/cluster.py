@@ -51,7 +51,7 @@ class Cluster:
         self._client.close(timeout=_SECONDS_TO_CONNECT)
 
     def run(self, tasks: Sequence[Task], output: Path) -> Generator[tuple[Task, Outcome]]:
-        """Each task with its outcome, as they finish. With slots to spare, long videos are split."""
+        """Each task with its outcome, as they finish. Spare slots share out long videos."""
         try:
             self._check_workers(tasks, output)
             yield from self._run(tasks)

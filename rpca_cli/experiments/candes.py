@@ -122,7 +122,7 @@ def changing_light(run: Run) -> Outcome:
 def _render_object(
     shape: tuple[int, int], lights: int, generator: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
-    """A glossy relief, pixels by lights: as seen, as a matte shadowless one, and where they differ."""
+    """A glossy relief, pixels by lights: as seen, matte and shadowless, and where they differ."""
     y, x = np.meshgrid(np.linspace(-1, 1, shape[0]), np.linspace(-1, 1, shape[1]), indexing="ij")
 
     def bump(cx: Any, cy: Any, wide: float, tall: float, at: tuple[Array, Array] = (x, y)) -> Array:

@@ -66,8 +66,8 @@ def dense(factors: Factors) -> Array:
 
 def relative_error(found: Factors, truth: Factors) -> float:
     """Through QR, which keeps the digits that Gram matrices would lose."""
-    left = np.linalg.qr(beside(found.left, truth.left), mode="r")
-    right = np.linalg.qr(beside(found.right, -truth.right), mode="r")
+    left: Any = np.linalg.qr(beside(found.left, truth.left), mode="r")
+    right: Any = np.linalg.qr(beside(found.right, -truth.right), mode="r")
     return float(np.linalg.norm(left @ right.T)) / norm(truth)
 
 
@@ -91,5 +91,5 @@ def traced(matrix: Any, truth: Factors, follow: bool = True, **options: Any) -> 
 
 def warm_up(matrix: Any, **options: Any) -> None:
     """Load or compile the kernels, which is not part of a method's time."""
-    settings = SolverSettings(**options | {"max_iter": 2})
+    settings = SolverSettings.from_mapping(options | {"max_iter": 2})
     solver_for(settings).solve(matrix, settings)

@@ -10,7 +10,15 @@ import numpy as np
 import scipy.sparse
 
 from rpca_cli.errors import UsageError
-from rpca_cli.experiments.trials import Outcome, Run, dense, gaussian_factors, traced, warm_up
+from rpca_cli.experiments.trials import (
+    Outcome,
+    Run,
+    Trace,
+    dense,
+    gaussian_factors,
+    traced,
+    warm_up,
+)
 from rpca_cli.media.colour import convert
 from rpca_cli.media.opening import open_source
 from rpca_cli.reports.plots import Curves, Panel, Picture
@@ -51,7 +59,7 @@ def convergence(run: Run) -> Outcome:
         f"gd, p = {rates[1]:g}": given | {"subsample": rates[1]},
         "alm": {"method": "alm", "tol": 1e-8},
     }
-    traces = {}
+    traces: dict[str, Trace] = {}
     for name, options in (published | methods).items():
         run.progress("solves", len(traces), len(published) + len(methods))
         warm_up(matrix[:200, :200], **options)

@@ -116,5 +116,8 @@ def tables(run: Run) -> Outcome:
         Curves("Table 2: sensing", "iteration", "relative error", sensing_curves),
         Curves("Table 3: robust PCA", "iteration", "RMSE", entry_curves),
     ]
-    paper = "Table 2 has relative errors up to 5.51e-3 from 0.2 d^2 measurements; Table 3, RMSE under 4e-3."
+    paper = (
+        "Table 2 has relative errors up to 5.51e-3 from 0.2 d^2 measurements; "
+        "Table 3, RMSE under 4e-3."
+    )
     return Outcome(paper, rows, panels)

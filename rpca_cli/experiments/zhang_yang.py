@@ -73,7 +73,7 @@ def _solve(case: _Case, run: Run) -> Trace:
     matrix[~seen] = np.nan
     # gamma*, the largest corrupted share of any line's observed entries.
     worst = max(((corrupted & seen).sum(axis) / seen.sum(axis)).max() for axis in (0, 1))
-    options = {"method": "riemannian", "gamma": 1.5} | case.options
+    options: dict[str, Any] = {"method": "riemannian", "gamma": 1.5} | case.options
     return traced(
         matrix,
         truth,

@@ -90,7 +90,7 @@ def _run_method(contender: Contender) -> dict[str, Any]:
 
 
 def _run_baseline(contender: Contender) -> dict[str, Any]:
-    """It writes what a method does, except that the background is renewed only for the shown frame."""
+    """It writes what a method does, but renews the background only for the shown frame."""
     started, settings, folder = time.perf_counter(), contender.settings, contender.folder
     cv2.setNumThreads(settings.threads or available_cores())
     clip = Clip(open_source(contender.path, settings.fps), settings, Stopwatch())

@@ -79,8 +79,8 @@ def decompose(
     files = [] if output is None else [*files, REPORT]
     if too_large and files:
         notes.append(
-            f"A dense {rows} x {columns} result would take {8 * rows * columns / 2**30:.1f} GiB, so L is "
-            "written as factors (left @ right.T in factors.npz) and S as a sparse matrix."
+            f"A dense {rows} x {columns} result would take {8 * rows * columns / 2**30:.1f} GiB, "
+            "so L is written as factors (left @ right.T in factors.npz) and S as a sparse matrix."
         )
     with contextlib.ExitStack() as stack:
         folder = (

@@ -32,10 +32,9 @@ def demo(folder: Path, overwrite: bool, progress: Progress) -> Result:
         scores |= evaluate(result.directory, scratch / "background.mp4")
         for path in result.files.values():
             path.rename(partial / path.name)
-        report = result.report | {
-            "files": names,
-            "scores": {k: scores[k] for k in ("f_measure", "mean_error", "psnr")},
-        }
+        report = result.report
+        report["files"] = names
+        report["scores"] = {name: scores[name] for name in ("f_measure", "mean_error", "psnr")}
         report["input"]["path"] = str(folder / _INPUT)
         write_json(partial / REPORT, report)
     return Result(folder, report)

@@ -136,7 +136,8 @@ def _paired(
         if ours is None or theirs is None:
             shorter, longer = ("result", "truth") if ours is None else ("truth", "result")
             raise InputError(
-                f"The {shorter} ends after {count} frames and the {longer} goes on. Give the same frames of the same clip."
+                f"The {shorter} ends after {count} frames and the {longer} goes on. "
+                "Give the same frames of the same clip."
             )
         yield ours, theirs
 

@@ -76,7 +76,7 @@ def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) ->
         if name not in ("mask", "alpha") and not settings.lossless
     )
     per_pixel = compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
-    flowing = per_pixel * full.width * full.height + len(streams) * 6 * frame
+    flowing: float = per_pixel * full.width * full.height + len(streams) * 6 * frame
     flowing += 2 * _DECODER_FRAMES * input_frame + 4 * plan.queue_depth * frame
 
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1

@@ -52,9 +52,8 @@ def load_model(path: Path, clip: FrameFormat) -> tuple[SceneModel, FrameFormat]:
                     f"reads {MODEL_VERSION}. Upgrade rpca."
                 )
             layout = {name: header["frames"][name] for name in _LAYOUT}
-            kind = replace(
-                clip, **{k: tuple(v) if isinstance(v, list) else v for k, v in layout.items()}
-            )
+            layout |= {k: tuple(v) for k, v in layout.items() if isinstance(v, list)}
+            kind = replace(clip, **layout)
             _check_view(path, kind, clip)
             arrays = {name: np.ascontiguousarray(file[name]) for name in file if name != "header"}
         noise = Noise(
@@ -102,12 +101,13 @@ def _check_arrays(model: SceneModel, grids: Grids) -> None:
     for array, shape in expected:
         if (
             array is None
-            or (array.shape, array.dtype) != (shape, np.float32)
+            or array.shape != shape
+            or array.dtype != np.float32
             or not np.isfinite(array).all()
         ):
             raise ValueError(shape)
     view = model.reference_view
     if rank == 0 or (
-        view is not None and (view.shape, view.dtype) != (tracking_shape(grids.shape), np.uint8)
+        view is not None and (view.shape != tracking_shape(grids.shape) or view.dtype != np.uint8)
     ):
         raise ValueError(rank)

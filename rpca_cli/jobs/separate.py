@@ -130,7 +130,8 @@ def _stream(
         if record.frames == 0:
             raise NoFramesError(
                 f"{clip.source.path} has no frames from --start {settings.start or 0} on"
-                f"{'' if settings.end is None else f' and before --end {settings.end}'}. Start earlier."
+                f"{'' if settings.end is None else f' and before --end {settings.end}'}. "
+                "Start earlier."
             )
         splitter.check_faults(splitter.faults)
 

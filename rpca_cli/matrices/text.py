@@ -117,7 +117,8 @@ def _numbers(path: Path, body: list[_Line], columns: list[int], delimiter: str) 
                 row[index] = read(line.cells[column])
             except ValueError as error:
                 raise InputError(
-                    f"{path}, line {line.number}, column {column + 1}: {line.cells[column][:40]!r} {error}"
+                    f"{path}, line {line.number}, column {column + 1}: "
+                    f"{line.cells[column][:40]!r} {error}"
                 ) from None
     return values
 
@@ -126,7 +127,7 @@ def _without_numbering(
     values: NDArray[Any], has_header: bool, has_labels: bool, corner: str
 ) -> tuple[NDArray[Any], list[str]]:
     """Drop a first row or column that numbers the others, as pandas writes them."""
-    notes = []
+    notes: list[str] = []
     if min(values.shape) < 3:
         return values, notes
     inner = values[1:, 1:]
@@ -146,7 +147,8 @@ def _without_numbering(
             notes.append("The first column counts up by one, and was read as row labels.")
         else:
             notes.append(
-                "The first column counts up by one, and was read as data. Remove it if it is labels."
+                "The first column counts up by one, and was read as data. "
+                "Remove it if it is labels."
             )
     return values, notes
 

@@ -9,37 +9,14 @@ IMAGE_SUFFIXES = frozenset(
     [".bmp", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"]
 )
 VIDEO_SUFFIXES = frozenset(
-    [
-        ".264",
-        ".265",
-        ".3gp",
-        ".asf",
-        ".avi",
-        ".dav",
-        ".dv",
-        ".flv",
-        ".gif",
-        ".h264",
-        ".h265",
-        ".hevc",
-        ".m2ts",
-        ".m4v",
-        ".mjpeg",
-        ".mjpg",
-        ".mkv",
-        ".mov",
-        ".mp4",
-        ".mpeg",
-        ".mpg",
-        ".mts",
-        ".mxf",
-        ".ogv",
-        ".ts",
-        ".vob",
-        ".webm",
-        ".wmv",
-        ".y4m",
-    ]
+    f".{suffix}"
+    for family in (
+        "3gp m4v mov mp4",
+        "m2ts mpeg mpg mts ts vob",
+        "264 265 h264 h265 hevc mjpeg mjpg y4m",
+        "asf avi dav dv flv gif mkv mxf ogv webm wmv",
+    )
+    for suffix in family.split()
 )
 
 

@@ -94,7 +94,7 @@ def from_array(array: Pixels) -> tuple[Pixels, FrameFormat]:
 
 
 def read_frame(path: Path, like: FrameFormat) -> Pixels:
-    """A picture of the scene in the clip's format. It may be larger or smaller, not another shape."""
+    """A picture of the scene in the clip's format. It may be another size, not another shape."""
     pixels, kind = from_array(read_picture(path))
     shape = kind.width / kind.height
     shapes = (like.width / like.height, like.width * float(like.pixel_aspect) / like.height)

@@ -25,7 +25,7 @@ from rpca_cli.media.timeline import ordered
 # FFmpeg will render a text file as a video of a terminal.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
 # These carry no times, so FFmpeg makes them up from a rate that it may have guessed.
-_UNTIMED = av.format.Flags.no_timestamps.value
+_UNTIMED: Any = av.format.Flags.no_timestamps.value
 _FRAMES_FOR_LEVELS = 24
 
 
@@ -36,10 +36,11 @@ class VideoSource(Source):
         self.path, self.files, self._fps = path, [path], fps
         self._structure = structure.inspect(path)
         try:
-            for self._index in self._candidate_streams():
+            for index in self._candidate_streams():
                 with open_container(path) as container:
-                    first = next(decode(container, self._index, Tally()), None)
+                    first = next(decode(container, index, Tally()), None)
                     if first is not None:
+                        self._index = index
                         self._describe(container, first.frame)
                         break
             else:

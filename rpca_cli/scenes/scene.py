@@ -104,7 +104,8 @@ class Scene:
 
     def _light(self, time: float, width: int) -> Pixels:
         across = np.linspace(0, 1, width, dtype=np.float32)[:, None]
-        light = 1 - np.float32(self.dusk * time) * (0.6 + 0.4 * across) * np.float32([1, 1, 0.9])
+        loss = np.array([1, 1, 0.9], np.float32) * (self.dusk * time)
+        light: Pixels = 1 - loss * (0.6 + 0.4 * across)
         if self.lights_out is not None and time >= self.lights_out:
             light *= 0.35 + 0.3 * across
         return light

@@ -18,7 +18,7 @@ from rpca_cli.separation.regression import fit_basis
 from rpca_cli.separation.windows import Sample
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import factored_svd
-from rpca_cli.solvers.base import Callback, Factors, Solution, Solver, StopReason
+from rpca_cli.solvers.base import Factors, Solution, Solver, StopReason
 from rpca_cli.stopwatch import Stopwatch
 
 # A step of this share of the background's norm is about a tenth of a grey level.
@@ -55,7 +55,6 @@ class Fitter:
     stopwatch: Stopwatch
     needs_full: bool
     empty_scene: Pixels | None = None
-    callback: Callback | None = None
 
     def fit(self, samples: list[Sample]) -> Fit:
         """Takes the samples out of the list, so that their memory is free afterwards."""
@@ -159,7 +158,7 @@ class Fitter:
             max_iter=given.max_iter or _VIDEO_MAX_ITER,
         )
         factors = Factors(start.basis.T, start.coefficients) if given.variant == "tuned" else None
-        solution = self.solver.solve(matrix.T, settings, factors, self.callback)
+        solution = self.solver.solve(matrix.T, settings, factors)
         if solution.stop_reason is StopReason.DIVERGED:
             raise SolverError(" ".join(solution.warnings) or f"{given.method} diverged.")
         return solution

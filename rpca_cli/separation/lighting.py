@@ -56,7 +56,7 @@ def _objects(residual: Pixels, like_plate: Pixels) -> Pixels:
     limit = np.maximum(
         np.maximum(6 * by_pixel, DIFFERENT), _OBJECT_SIGMAS * by_frame[:, None, None]
     )
-    covered = ((size > limit) & ~like_plate).view(np.uint8)
+    covered: Pixels = ((size > limit) & ~like_plate).view(np.uint8)
     for mask in covered:
         mask[:] = cv2.dilate(cv2.morphologyEx(mask, cv2.MORPH_CLOSE, disc(2)), disc(1))
     return covered.view(bool)

@@ -122,5 +122,5 @@ class MaskMaker:
                 cv2.drawContours(mask, [outline], -1, (255,), cv2.FILLED)
         if self.min_area:
             _, labels, stats, _ = cv2.connectedComponentsWithStats(mask)
-            mask[(stats[:, cv2.CC_STAT_AREA] < self.min_area)[labels]] = 0
+            mask[(stats[:, cv2.CC_STAT_AREA] < self.min_area).take(np.asarray(labels, int))] = 0
         return mask

@@ -41,7 +41,7 @@ def measure_noise(
         sums = [variance / 2 for variance in variances]
         counts = [np.full_like(variance, 0.5) for variance in variances]
         for frame, background, sizes in zip(frames, backgrounds, changes, strict=True):
-            clear = ~cv2.dilate(keen(frame, background, noise), margin) & 1
+            clear = (cv2.dilate(keen(frame, background, noise), margin) == 0).view(np.uint8)
             for size, total, count in zip(sizes, sums, counts, strict=True):
                 where = nearest(clear, size.shape)
                 cv2.accumulateSquare(size, total, where)

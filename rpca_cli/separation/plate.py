@@ -68,7 +68,7 @@ def _mean_of_alike(plate: Pixels, voters: Pixels) -> Pixels:
 
 def _replace_ghosts(plate: Pixels, candidate: Pixels, stable: Pixels) -> None:
     """Where the two differ, the one with an edge along the outline holds the object."""
-    differs = ((distance(candidate, plate) > DIFFERENT) & stable).astype(np.uint8)
+    differs: Pixels = ((distance(candidate, plate) > DIFFERENT) & stable).astype(np.uint8)
     differs = cv2.morphologyEx(differs, cv2.MORPH_CLOSE, disc(1))
     differs = cv2.morphologyEx(differs, cv2.MORPH_OPEN, disc(1))
     count, labels = cv2.connectedComponents(differs)

@@ -58,7 +58,9 @@ class _Follower:
 
     def place(self, frames: list[Pixels]) -> Iterator[_Placed]:
         kind, aligner = self._grids.working, self.model.aligner
-        motions = [aligner and aligner.shake(tracking_view(kind.planes(f)[0])) for f in frames]
+        motions = [
+            aligner.shake(tracking_view(kind.planes(f)[0])) if aligner else None for f in frames
+        ]
         steady = (
             frame if motion is None else warp(frame, kind, np.linalg.inv(motion))
             for frame, motion in zip(frames, motions, strict=True)

@@ -65,7 +65,7 @@ def balanced(u: Array, values: Array, v: Array) -> Factors:
 
 def norm(factors: Factors) -> float:
     left, right = factors
-    return math.sqrt(max(np.vdot(gram(left, left), gram(right, right)), 0.0))
+    return math.sqrt(max(float(np.vdot(gram(left, left), gram(right, right))), 0.0))
 
 
 def distance(new: Factors, old: Factors) -> float:
@@ -78,7 +78,7 @@ def distance(new: Factors, old: Factors) -> float:
         + np.vdot(gram(old.left, old.left), gram(right_move, right_move))
         + 2 * np.vdot(gram(left_move, old.left), gram(new.right, right_move))
     )
-    return math.sqrt(max(squared, 0.0))
+    return math.sqrt(max(float(squared), 0.0))
 
 
 def clip_rows(tall: Array, radius: float) -> Array:

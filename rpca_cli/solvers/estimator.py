@@ -74,13 +74,13 @@ class SparseEstimator:
             self._carried = self.data.uniform_limits(first)
             return self._carried
         number = self.data.dtype.type
-        for side in range(2):
+        for side, found in enumerate((self._last.rows, self._last.columns)):
             # About how fast a normal quantile moves with the fraction beyond it.
             slope = 0.2 + 3.5 * min(self.levels[side], 0.5)
             correct_limits(
                 self._carried[side],
                 self._gains[side],
-                np.ascontiguousarray(self._last[side].beyond),
+                np.ascontiguousarray(found.beyond),
                 self._wanted[side],
                 number(slope),
                 number(self._trend),

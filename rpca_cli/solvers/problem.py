@@ -1,4 +1,4 @@
-"""A user's matrix, checked and put in a standard form, so that units and orientation don't matter."""
+"""A user's matrix, checked and put in a form in which units and orientation don't matter."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -38,8 +38,8 @@ class Problem:
         for kind, counts in zip(("row", "column"), self._counts, strict=True):
             if not counts.all():
                 raise InputError(
-                    f"{name} has nothing observed in {kind} {np.argmin(counts) + 1} (counting from 1; "
-                    f"{np.count_nonzero(counts == 0)} such in all). Remove the empty {kind}s."
+                    f"{name} has nothing observed in {kind} {np.argmin(counts) + 1} "
+                    f"(counting from 1; {np.count_nonzero(counts == 0)} such in all). Remove the empty {kind}s."
                 )
         sizes = np.abs(self._matrix.data if self._is_sparse else self._matrix)
         sizes = sizes[sizes > 0]
@@ -60,8 +60,8 @@ class Problem:
     def solve(self, solver: Solver, settings: SolverSettings, callback: Callback) -> Solution:
         if settings.rank is not None and settings.rank > min(self.shape):
             raise UsageError(
-                f"--rank {settings.rank} is more than a {self.shape[0]} x {self.shape[1]} matrix can "
-                f"have. Use {min(self.shape)} or less."
+                f"--rank {settings.rank} is more than a {self.shape[0]} x {self.shape[1]} "
+                f"matrix can have. Use {min(self.shape)} or less."
             )
         if self._scale == 0:
             return Solution(no_factors(self.shape, float), 0, StopReason.CONVERGED, (), settings)
@@ -102,7 +102,8 @@ class Problem:
             if unsure := np.count_nonzero((counts - bad < factors.rank) | (2 * bad > counts)):
                 warnings.append(
                     f"{unsure} {kind} are mostly outliers or have too few entries for rank "
-                    f"{factors.rank}, so their low-rank part is unsure. Try another --rank or --method."
+                    f"{factors.rank}, so their low-rank part is unsure. "
+                    "Try another --rank or --method."
                 )
         noise = SIGMA_PER_MEDIAN * float(np.median(typical))
         return Outliers(matrix, float(flagged[0].sum()) / self.observed, noise, warnings)
@@ -145,7 +146,7 @@ def _checked(matrix: Any, name: str) -> Any:
 
 
 def _is_wide(matrix: Any) -> bool:
-    """Exactly one of a matrix and its transpose is wide; squares go by their first row and column."""
+    """One of a matrix and its transpose is wide; squares go by their first row and column."""
     if matrix.shape[0] != matrix.shape[1]:
         return bool(matrix.shape[0] < matrix.shape[1])
     row, column = matrix[[0], :], matrix[:, [0]]

@@ -45,7 +45,8 @@ def refine(data: Observations, factors: Factors, most_steps: int) -> Factors:
     """Fit with clipped residuals until they stop shrinking."""
     steps = scaled_steps(SparseEstimator(data, _CLIPPED, clip=True), factors)
     residuals: list[float] = []
-    for factors, residual in itertools.islice(steps, most_steps):
+    for step in itertools.islice(steps, most_steps):
+        factors, residual = step
         residuals.append(residual)
         stalled = len(residuals) > 8 and abs(residual - residuals[-6]) <= 0.01 * residual
         if stalled or residual < _exact_level(data) * math.sqrt(data.count) / 100:
