@@ -1,5 +1,6 @@
 """The entry point: finds the commands and turns failures into one line and an exit code."""
 
+import gc
 import importlib
 import logging
 import signal
@@ -45,6 +46,8 @@ class _NoticeHandler(logging.Handler):
 
 
 def main() -> None:
+    # Imports make many objects and no garbage; collecting among them takes a tenth of a short run.
+    gc.set_threshold(100_000)
     interrupt_once(signal.SIGINT, signal.SIGTERM)
     notices = logging.getLogger("rpca_cli")
     notices.addHandler(_NoticeHandler())
@@ -68,4 +71,5 @@ def main() -> None:
         code = getattr(error, "exit_code", 2)
     if code == INTERRUPTED:
         say("Interrupted.")
+    gc.freeze()
     sys.exit(code)

@@ -11,7 +11,7 @@ from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.lighting import MOST_RANK
 from rpca_cli.separation.windows import SamplePlan
 from rpca_cli.settings.video import Settings
-from rpca_cli.solvers.base import Solver
+from rpca_cli.solvers.base import Solver, sampled_share
 
 _MEBIBYTE = 1 << 20
 # The interpreter and libraries, with room for compiling kernels.
@@ -80,8 +80,8 @@ def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) ->
     flowing += 2 * _DECODER_FRAMES * input_frame + 4 * plan.queue_depth * frame
 
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
-    if settings.variant == "paper" and (settings.subsample or settings.method == "gd-partial"):
-        per_entry += _SCATTERED_ENTRY * (settings.subsample or 0.2)
+    if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
+        per_entry += _SCATTERED_ENTRY * share
     samples = plan.samples.working * small
     solving = plan.samples.working * working.size * per_entry + 64 * rank * working.size
     # The last window's basis lives on while the next one's prior and sums are built.

@@ -1,5 +1,6 @@
 """How every kernel is compiled and cached."""
 
+import contextlib
 import getpass
 import logging
 import os
@@ -10,6 +11,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,12 +27,32 @@ _OPTIONS = {
 
 def kernel(function: Function) -> Function:
     """Compile on first use for this CPU, release the GIL, and keep the result on disk."""
+    compiled = numba.njit(**_OPTIONS)(function)
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled._cache = _QuickCache(function)
     except RuntimeError:
         # Neither the install folder nor the user's cache folder can be written.
-        cached = _cache_in_temporary_folder()
-        return cast(Function, numba.njit(cache=cached, **_OPTIONS)(function))
+        if _cache_in_temporary_folder():
+            compiled._cache = _QuickCache(function)
+    return cast(Function, compiled)
+
+
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Numba's own cache imports its whole compiler, and SciPy, before it loads: 0.4 s a run."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        try:
+            return self._load_overload(signature, context)
+        except Exception:
+            # A cache that was cut short, by a full disk say, is compiled afresh.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, compiled)
 
 
 def inner_loop(function: Function) -> Function:

@@ -1,5 +1,6 @@
 """Fits a scene model to a window's samples: survey, solve, then noise and full-size detail."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from rpca_cli.separation.regression import fit_basis
 from rpca_cli.separation.windows import Sample
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import factored_svd
-from rpca_cli.solvers.base import Factors, Solution, Solver, StopReason
+from rpca_cli.solvers.base import Factors, Solution, Solver, StopReason, sampled_share
 from rpca_cli.stopwatch import Stopwatch
 
 # A step of this share of the background's norm is about a tenth of a grey level.
@@ -154,7 +155,8 @@ class Fitter:
             corruption=_VIDEO_CORRUPTION
             if given.corruption is None and takes_rank and "corruption" in accepts
             else given.corruption,
-            tol=given.tol or _VIDEO_TOL,
+            # A subsample's own error is this much larger, and finer steps would only fit that.
+            tol=given.tol or _VIDEO_TOL / math.sqrt(sampled_share(self.solver, given)),
             max_iter=given.max_iter or _VIDEO_MAX_ITER,
         )
         factors = Factors(start.basis.T, start.coefficients) if given.variant == "tuned" else None

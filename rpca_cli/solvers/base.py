@@ -72,3 +72,8 @@ class Solver(Protocol):
     ) -> Solution:
         """Split `matrix`: an array in which NaN is missing, or a SciPy sparse matrix."""
         ...
+
+
+def sampled_share(solver: Solver, settings: SolverSettings) -> float:
+    """The share of the entries that a solve will look at."""
+    return settings.subsample or float(getattr(solver, "default_subsample", 1.0))

@@ -75,7 +75,7 @@ class StepSize:
         length = math.sqrt(flat @ flat)
         if self._last is not None and length * self._last_length > 0:
             cosine = float(flat @ self._last) / (length * self._last_length)
-            self._size = min(2.0, max(0.05, self._size * (1 + 0.3 * cosine)))
+            self._size = min(1.7, max(0.05, self._size * (1 + 0.3 * cosine)))
         self._last, self._last_length = flat, length
         return self._size
 
@@ -89,22 +89,13 @@ def scaled_steps(
     """Steps preconditioned by the Gram matrices, so the condition number sets no rate."""
     data = estimator.data
     radii = None if incoherence is None else row_radii(start, incoherence)
-    shares = [
-        (across / np.maximum(counts, 1)).astype(data.dtype)[:, None]
-        for counts, across in zip(
-            (data.row_counts, data.column_counts), data.shape[::-1], strict=True
-        )
-    ]
     left_size, right_size = StepSize(step), StepSize(step)
     left, right = start
     while True:
         sweep = estimator.sweep(Factors(left, right))
-        right_inverse = inverse_gram(right)
-        left_move = times(sweep.rows.products, right_inverse)
-        right_move = times(sweep.columns.products, inverse_gram(left))
-        if data.fraction < 1:
-            left_move *= shares[0]
-            right_move *= shares[1]
+        descent, right_inverse = data.as_if_complete(sweep, right), inverse_gram(right)
+        left_move = times(descent.left, right_inverse)
+        right_move = times(descent.right, inverse_gram(left))
         # Both factors can move L within its own spaces; only one should.
         right_move -= times(right, right_inverse @ gram(right, right_move))
         left = left + left_size.along(left_move) * left_move

@@ -13,7 +13,6 @@ from rpca_cli.solvers.factored import FactoredSolver, estimator_for, thresholded
 from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.stopping import Step
 
-DEFAULT_SUBSAMPLE = 0.2
 
 
 class GradientDescent(FactoredSolver):
@@ -53,6 +52,7 @@ class GradientDescent(FactoredSolver):
 class PartialGradientDescent(GradientDescent):
     name = "gd-partial"
     summary = "The same on a random share of the entries: gd --subsample 0.2."
+    default_subsample = 0.2
 
     def solve(
         self,
@@ -61,5 +61,5 @@ class PartialGradientDescent(GradientDescent):
         start: Factors | None = None,
         callback: Callback | None = None,
     ) -> Solution:
-        settings = replace(settings, subsample=settings.subsample or DEFAULT_SUBSAMPLE)
+        settings = replace(settings, subsample=settings.subsample or self.default_subsample)
         return super().solve(matrix, settings, start, callback)

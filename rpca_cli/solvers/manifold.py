@@ -40,7 +40,8 @@ class Tangent(NamedTuple):
     def of(cls, point: Point, d_v: Array, dt_u: Array) -> "Tangent":
         """From the products D @ v and D.T @ u."""
         middle = gram(dt_u, point.v)
-        return cls(middle, d_v - times(point.u, middle), dt_u - times(point.v, middle.T))
+        left = d_v - times(point.u, gram(point.u, d_v))
+        return cls(middle, left, dt_u - times(point.v, middle.T))
 
     @property
     def squared_norm(self) -> float:

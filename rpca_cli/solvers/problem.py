@@ -39,7 +39,8 @@ class Problem:
             if not counts.all():
                 raise InputError(
                     f"{name} has nothing observed in {kind} {np.argmin(counts) + 1} "
-                    f"(counting from 1; {np.count_nonzero(counts == 0)} such in all). Remove the empty {kind}s."
+                    f"(counting from 1; {np.count_nonzero(counts == 0)} such in all). "
+                    f"Remove the empty {kind}s."
                 )
         sizes = np.abs(self._matrix.data if self._is_sparse else self._matrix)
         sizes = sizes[sizes > 0]

@@ -60,13 +60,15 @@ class Riemannian(FactoredSolver):
         factors = point.factors
         while True:
             sweep = estimator.sweep(factors, point.bases)
-            tangent = Tangent.of(point, sweep.rows.products, sweep.columns.products)
+            products, fraction = Factors(sweep.rows.products, sweep.columns.products), data.fraction
+            if settings.variant == "tuned" and not settings.line_search:
+                products, fraction = data.as_if_complete(sweep, point.v), 1.0
+            tangent = Tangent.of(point, *products)
             if settings.line_search:
-                point = _backtrack(
-                    estimator, point, tangent, retract, settings.step or _LONGEST_STEP
-                )
+                longest = settings.step or _LONGEST_STEP
+                point = _backtrack(estimator, point, tangent, retract, longest)
             else:
-                point = retract(point, tangent, size.along(sweep.rows.products) / data.fraction)
+                point = retract(point, tangent, size.along(products.left) / fraction)
             factors = point.factors
             yield Step(factors, sweep.residual)
 

@@ -8,6 +8,7 @@ import numpy as np
 from rpca_cli.kernels.lanes import VECTOR_BYTES
 from rpca_cli.kernels.threads import in_parallel, thread_count
 from rpca_cli.kernels.tiles import GROUP, sweep_tiles
+from rpca_cli.solvers.algebra import gram
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.observations import Limits, Observations, Sweep, pick, upper_quantile
 
@@ -15,6 +16,7 @@ _RUN_BYTES = 2048
 _SHORTEST_RUN = 32
 _RUNS_PER_COLUMN = 16
 _EXACT_BLOCK = 1 << 18
+_RIDGE = 0.1
 # Column sums are added up by part and not by thread, so the thread count changes no digit.
 _MOST_PARTS = 16
 _ENTRIES_PER_PART = 1 << 21
@@ -45,7 +47,7 @@ class TiledObservations(Observations):
         # The odd vectors keep the factors' columns out of each other's cache sets.
         self._stride = tiles * length + 9 * VECTOR_BYTES
         chosen = _choose_columns(tiles, columns, fraction, generator or np.random.default_rng(0))
-        self._seen = chosen.shape[1]
+        self._chosen, self._seen = chosen, chosen.shape[1]
         filled = np.pad(chosen, ((0, 0), (0, -self._seen % GROUP)), constant_values=columns)
         self._columns = filled.ravel().astype(np.uint32)
         self._starts = np.arange(tiles + 1) * filled.shape[1]
@@ -104,6 +106,22 @@ class TiledObservations(Observations):
 
         in_parallel(sweep_parts, self._parts, self._threads)
         return Sweep.from_sums(row_sums.T[:rows], column_sums.sum(axis=0)[:columns], energies.sum())
+
+    def _completed_rows(self, products: Array, right: Array) -> Array:
+        """The rows of a tile share their columns, so their own normal equations come cheaply.
+
+        Scaling by 1 / p instead overshoots wherever a few columns carry a whole component.
+        """
+        rank, rows = right.shape[1], len(products)
+        seen = right[self._chosen].astype(np.float64)
+        whole = gram(right, right)
+        normal = seen.transpose(0, 2, 1) @ seen + _RIDGE * self.fraction * whole
+        normal += np.eye(rank) * (1e-9 * np.diag(whole) + np.finfo(float).tiny)
+        turns = np.linalg.solve(normal, whole).transpose(0, 2, 1).astype(self.dtype)
+        completed = self._padded(products.T)
+        tiles = completed[:, : self._tiles * self._length].reshape(rank, self._tiles, -1)
+        tiles[:] = (turns @ tiles.transpose(1, 0, 2)).transpose(1, 0, 2)
+        return completed.T[:rows]
 
     def _with_extra_column(self, by_column: Array) -> Array:
         extended = np.zeros((len(by_column) + 1, *by_column.shape[1:]), self.dtype)
