@@ -20,7 +20,7 @@ from rpca_cli.reports.strict_json import plain_values, write_json
 from rpca_cli.resources import default_memory_limit, peak_memory
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.solver import SolverSettings
-from rpca_cli.solvers.base import Array, Factors, StopReason
+from rpca_cli.solvers.base import Array, Counting, Factors, StopReason
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.registry import solver_for
 from rpca_cli.stopwatch import Stopwatch
@@ -90,7 +90,7 @@ def decompose(
         )
         with stopwatch.stage("solve"):
             solution = problem.solve(
-                solver, settings, lambda line, _: progress("solving", line.iteration, None)
+                solver, settings, Counting(lambda done: progress("solving", done, None))
             )
             if solution.stop_reason is StopReason.DIVERGED:
                 raise SolverError(" ".join(solution.warnings) or f"{settings.method} diverged.")

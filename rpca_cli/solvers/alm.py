@@ -12,7 +12,7 @@ from rpca_cli.kernels.threads import blas_threads, in_parallel, thread_count
 from rpca_cli.resources import default_memory_limit
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import no_factors
-from rpca_cli.solvers.base import Array, Callback, Factors, Solution, StopReason
+from rpca_cli.solvers.base import Array, Callback, Counting, Factors, Solution, StopReason
 from rpca_cli.solvers.stopping import History
 
 _DEFAULT_TOL = 1e-9
@@ -109,16 +109,17 @@ class _Pursuit:
         self.state[:] = 0
         self._update_entries(0.0, weight / mu)
         nuclear_norm = 0.0
+        watched = history.callback is not None and not isinstance(history.callback, Counting)
         for _ in range(settings.max_iter):
             previous, nuclear_norm = nuclear_norm, self._shrink_spectrum(1 / mu)
-            factors = self.factors() if history.callback else None
+            factors = self.factors() if watched else no_factors(self.data.shape, float)
             next_mu = min(mu * growth, largest_mu)
             misfit = self._update_entries(mu / next_mu, weight / next_mu) / size
             mu = next_mu
             line = history.add(misfit, abs(nuclear_norm - previous) / (nuclear_norm or 1.0))
             if not math.isfinite(misfit):
                 return StopReason.DIVERGED
-            if history.callback and factors:
+            if history.callback:
                 history.callback(line, factors.transposed() if wide else factors)
             if misfit <= settings.tol:
                 break

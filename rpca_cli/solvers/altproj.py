@@ -13,7 +13,7 @@ from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.manifold import Point, Tangent, aligned, projective
 from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.spectral import leading_triplets
-from rpca_cli.solvers.staged_start import outlier_limit
+from rpca_cli.solvers.staged_start import noise_level, outlier_limit
 from rpca_cli.solvers.stopping import Step
 
 _DECAY = 0.7
@@ -101,9 +101,8 @@ def _accelerated_steps(data: Observations, start: Factors, corruption: float) ->
     """Project onto the tangent space first, which turns each SVD into one of size 2r."""
     point = Point.of(start)
     factors = point.factors
-    limit = (
-        10 * outlier_limit(data.residual_sizes(start), data.resolution) if corruption else math.inf
-    )
+    noise = noise_level(data.residual_sizes(start))
+    limit = 10 * outlier_limit(noise, data.resolution) if corruption else math.inf
     while True:
         sweep = data.sweep(factors, data.uniform_limits(limit), point.bases)
         tangent = Tangent.of(point, sweep.rows.products, sweep.columns.products)

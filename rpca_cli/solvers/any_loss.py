@@ -92,9 +92,7 @@ def minimise_loss(
             factors = projected(balanced_step(factors, descent, rate, balancing=1 / 2), radii)
             yield Step(factors, float(np.linalg.norm(gradient)))
 
-    factors, reason = iterate(
-        steps(), start, history, tol=tol, max_iter=max_iter, data_norm=0.0, stop_at_noise=False
-    )
+    factors, reason = iterate(steps(), start, history, tol=tol, max_iter=max_iter, data_norm=0.0)
     return history.solution(factors, reason, settings), sparse
 
 

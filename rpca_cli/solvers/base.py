@@ -57,6 +57,16 @@ class Solution:
 Callback = Callable[[Iteration, Factors], None]
 
 
+@dataclass(frozen=True)
+class Counting:
+    """A callback that reads no factors, so a method need not form them for it."""
+
+    report: Callable[[int], None]
+
+    def __call__(self, line: Iteration, factors: Factors) -> None:
+        self.report(line.iteration)
+
+
 class Solver(Protocol):
     name: str
     summary: str

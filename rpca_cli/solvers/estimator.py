@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from rpca_cli.kernels.limits import correct_limits
-from rpca_cli.solvers.base import Factors
+from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.observations import Limits, Observations, Sweep
+from rpca_cli.solvers.stopping import has_stalled
 
 _HIGHEST_LEVEL = 0.95
 
@@ -35,25 +36,28 @@ class SparseEstimator:
         self._overall = overall
         self._carried: Limits | None = None
         self._last: Sweep | None = None
-        self._trend = 1.0
+        self._trend = self._pace = 1.0
+        self._misfits: list[float] = []
         self._gains = [np.ones(length, data.dtype) for length in data.shape]
-        self._wanted = [
-            np.floor(level * counts).astype(data.dtype)
-            for level, counts in zip(
-                self.levels, (data.row_counts, data.column_counts), strict=True
-            )
+        self._counts = [
+            np.maximum(counts, 1).astype(data.dtype)
+            for counts in (data.row_counts, data.column_counts)
         ]
+        self._bands = list(map(_band, self.levels, self._counts))
         self.applied = data.uniform_limits(math.inf)
 
     def sweep(self, factors: Factors, probes: Factors | None = None) -> Sweep:
         self.applied = self._limits(factors)
         sweep = self.data.sweep(factors, self.applied, probes or factors, self.clip)
         self._trend = 1.0
-        lagging = sweep.columns.beyond.sum() < 0.85 * self._wanted[1].sum()
+        lagging = sweep.columns.beyond.sum() < 0.85 * self._bands[1][0] @ self._counts[1]
         if lagging and self._last is not None and self._last.residual > 0:
             # Residuals that shrank in the last step will shrink in this one.
             self._trend = min(1.0, max(0.4, sweep.residual / self._last.residual))
         self._last = sweep
+        self._misfits.append(sweep.residual)
+        # In noise the misfit levels off, and only limits that come to rest let L converge.
+        self._pace = self._pace / 2 if has_stalled(self._misfits) else 1.0
         return sweep
 
     def _limits(self, factors: Factors) -> Limits:
@@ -80,13 +84,21 @@ class SparseEstimator:
             correct_limits(
                 self._carried[side],
                 self._gains[side],
-                np.ascontiguousarray(found.beyond),
-                self._wanted[side],
+                found.beyond / self._counts[side],
+                *self._bands[side],
                 number(slope),
                 number(self._trend),
+                number(self._pace),
                 number(self.data.resolution),
             )
         return self._carried
+
+
+def _band(level: float, counts: Array) -> tuple[Array, Array]:
+    """The shares of each line that may be beyond a carried limit. Too many does less harm."""
+    least = np.floor(float(level) * counts)
+    most = least + np.minimum(0.05 * least + np.sqrt(least), 0.05 * counts) + 1
+    return least / counts, np.minimum(most / counts, 1)
 
 
 def safe_levels(data: Observations, corruption: float) -> tuple[float, float]:

@@ -22,6 +22,8 @@ from rpca_cli.solvers.stopping import History, Step, iterate
 
 _DEFAULT_TOL = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-11}
 _DEFAULT_MAX_ITER = 1000
+# Steps under this share of the error that noise leaves in L improve nothing.
+_NOISE_STEP = 0.25
 _STEPS_BEFORE_COUNTING_OUTLIERS = 40
 
 
@@ -67,7 +69,7 @@ class FactoredSolver(abc.ABC):
                 tol=tol,
                 max_iter=max_iter,
                 data_norm=data.scale * math.sqrt(data.shape[0] * data.shape[1]),
-                stop_at_noise=settings.tol is None,
+                noise_step=0.0 if settings.tol else _NOISE_STEP * data.noise_error(start.rank),
             )
         return history.solution(factors, reason, resolved)
 
@@ -85,7 +87,7 @@ class FactoredSolver(abc.ABC):
             start = staged_start(data, settings.rank, generator)
         if settings.corruption is None:
             if start.rank:
-                start = refine(data, start, _STEPS_BEFORE_COUNTING_OUTLIERS)
+                start = refine(data, start, _STEPS_BEFORE_COUNTING_OUTLIERS, hands_over=True)
             settings = replace(settings, corruption=estimate_corruption(data, start))
         settings = replace(settings, rank=settings.rank or start.rank or None)
         if own_start and start.rank:

@@ -14,7 +14,6 @@ from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.stopping import Step
 
 
-
 class GradientDescent(FactoredSolver):
     """Minimises |U V' + S - Y|^2 / 2p + c |U'U - V'V|^2, with S from the sparse estimator."""
 

@@ -96,6 +96,10 @@ class Observations(abc.ABC):
         """Residuals under this are rounding."""
         return 16 * float(np.finfo(self.dtype).eps) * self.scale
 
+    def noise_error(self, rank: int) -> float:
+        """How far noise moves a fit from the truth, as a multiple of the misfit."""
+        return math.sqrt(rank * sum(self.shape) / (self.count * self.fraction))
+
     def residual_sizes(self, factors: Factors) -> Array:
         """|Y - L| on a fixed sample of the entries."""
         rows, columns, values = self._sample

@@ -11,7 +11,7 @@ from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import balanced, factored_svd, no_factors
 from rpca_cli.solvers.base import Array, Callback, Factors, Solution, Solver, StopReason
 from rpca_cli.solvers.scattered import ScatteredObservations
-from rpca_cli.solvers.staged_start import SIGMA_PER_MEDIAN, outlier_limit
+from rpca_cli.solvers.staged_start import noise_level, outlier_limit
 
 # As shares of a typical entry, and of the largest singular value.
 _LEAST_OUTLIER = 1e-6
@@ -92,8 +92,8 @@ class Problem:
         else:
             matrix = values = self._matrix - factors.left @ factors.right.T
         sizes = np.abs(values)
-        typical = sizes[~np.isnan(sizes)]
-        limit = outlier_limit(typical, _LEAST_OUTLIER * self._scale)
+        noise = noise_level(sizes[~np.isnan(sizes)])
+        limit = outlier_limit(noise, _LEAST_OUTLIER * self._scale)
         values[~(sizes > limit) | none_expected] = 0
         if self._is_sparse:
             matrix.eliminate_zeros()
@@ -106,7 +106,6 @@ class Problem:
                     f"{factors.rank}, so their low-rank part is unsure. "
                     "Try another --rank or --method."
                 )
-        noise = SIGMA_PER_MEDIAN * float(np.median(typical))
         return Outliers(matrix, float(flagged[0].sum()) / self.observed, noise, warnings)
 
 

@@ -10,19 +10,23 @@ import math
 
 import numpy as np
 
-from rpca_cli.solvers.algebra import balanced, beside, factored_svd, no_factors
+from rpca_cli.solvers.algebra import balanced, beside, distance, factored_svd, no_factors
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.descent import scaled_steps
 from rpca_cli.solvers.estimator import SparseEstimator
 from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.spectral import leading_triplets
+from rpca_cli.solvers.stopping import has_stalled
 
 _CLIPPED = (0.5, 0.5)
 _FIRST_BLOCK = 12
 _STAGE_STEPS = 12
 _SETTLING_STEPS = 300
+# At a misfit of this share of the data a method takes over. On short lines, much of which the
+# methods set aside, clipping is the surer way to the end.
+_HANDOVER, _SHORT_LINE = 3e-4, 100
 _OUTLIER_SIGMAS = 4.0
-SIGMA_PER_MEDIAN = 1.4826
+_SIGMA_PER_MEDIAN = 1.4826
 
 
 def staged_start(data: Observations, rank: int | None, generator: np.random.Generator) -> Factors:
@@ -37,31 +41,44 @@ def staged_start(data: Observations, rank: int | None, generator: np.random.Gene
         taken = clear or (1 if factors.rank == 0 else block)
         added = balanced(u[:, :taken], values[:taken], v[:, :taken])
         factors = Factors(beside(factors.left, added.left), beside(factors.right, added.right))
-        factors = refine(data, factors, _STAGE_STEPS if factors.rank == rank else _SETTLING_STEPS)
+        if factors.rank == rank:
+            factors = refine(data, factors, _STAGE_STEPS, hands_over=True)
+        else:
+            factors = refine(data, factors, _SETTLING_STEPS)
     return balanced(*factored_svd(factors)) if factors.rank else factors
 
 
-def refine(data: Observations, factors: Factors, most_steps: int) -> Factors:
-    """Fit with clipped residuals until they stop shrinking."""
+def refine(
+    data: Observations, factors: Factors, most_steps: int, hands_over: bool = False
+) -> Factors:
+    """Fit with clipped residuals until they stall, vanish, or are small enough to hand over."""
     steps = scaled_steps(SparseEstimator(data, _CLIPPED, clip=True), factors)
-    residuals: list[float] = []
+    hands_over &= data.count >= _SHORT_LINE * max(data.shape)
+    level = _HANDOVER * data.scale if hands_over else _exact_level(data) / 100
+    enough = level * math.sqrt(data.count)
+    noise_error, misfits = data.noise_error(factors.rank), []
     for step in itertools.islice(steps, most_steps):
-        factors, residual = step
-        residuals.append(residual)
-        stalled = len(residuals) > 8 and abs(residual - residuals[-6]) <= 0.01 * residual
-        if stalled or residual < _exact_level(data) * math.sqrt(data.count) / 100:
+        before, (factors, misfit) = factors, step
+        misfits.append(misfit)
+        settled = has_stalled(misfits) and distance(factors, before) < noise_error * misfit
+        if settled or misfit < enough:
             break
     return factors
 
 
-def outlier_limit(sizes: Array, floor: float) -> float:
+def noise_level(sizes: Array) -> float:
+    """The standard deviation that residuals of these sizes have, outliers aside."""
+    return _SIGMA_PER_MEDIAN * float(np.median(sizes))
+
+
+def outlier_limit(noise: float, floor: float) -> float:
     """The residual beyond which an entry is an outlier and not noise."""
-    return max(_OUTLIER_SIGMAS * SIGMA_PER_MEDIAN * float(np.median(sizes)), floor)
+    return max(_OUTLIER_SIGMAS * noise, floor)
 
 
 def estimate_corruption(data: Observations, factors: Factors) -> float:
     sizes = data.residual_sizes(factors)
-    found = np.count_nonzero(sizes > outlier_limit(sizes, _exact_level(data)))
+    found = np.count_nonzero(sizes > outlier_limit(noise_level(sizes), _exact_level(data)))
     # One is added because a sample without outliers does not show that there are none.
     return min(0.5, float(found + 1) / (sizes.size + 1))
 
@@ -86,17 +103,13 @@ def _residual_components(
     data: Observations, factors: Factors, count: int, generator: np.random.Generator
 ) -> tuple[Array, Array, Array, int]:
     """The clipped residual's leading triplets, and how many of them are structure."""
-    estimator = SparseEstimator(data, _CLIPPED, clip=True)
-    for _ in range(3):
-        sweep = estimator.sweep(factors, no_factors(data.shape, data.dtype))
-    u, values, v = leading_triplets(data, factors, estimator.applied, count, generator, clip=True)
-    # A matrix of independent noise has about this spectral norm, or less.
-    noise = (
-        sum(
-            sweep.residual / math.sqrt(len(limits)) * np.quantile(limits, 0.9) / np.median(limits)
-            for limits in estimator.applied
-        )
-        / data.fraction
+    limit = data.overall_limit(factors, _CLIPPED[0])
+    limits = data.uniform_limits(limit)
+    rounds = 2 if count < 3 else 3
+    u, values, v = leading_triplets(
+        data, factors, limits, count, generator, clip=True, rounds=rounds
     )
+    # A matrix of independent noise, clipped at this limit, has a smaller spectral norm.
+    noise = limit * sum(math.sqrt(side / data.fraction) for side in data.shape)
     clear = np.count_nonzero(values > max(noise, values[0] / 2.5))
     return u, values, v, int(clear)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,7 @@ from rpca_cli.solvers.algebra import distance, norm
 from rpca_cli.solvers.base import Callback, Factors, Iteration, Solution, StopReason
 
 _BLOW_UP = 100.0
-# Steps this much smaller than the misfit move L by far less than the noise does.
-_NEGLIGIBLE_STEP = 1e-4
+_STALL_STEPS, _STALL_SPREAD = 4, 0.02
 
 
 class Step(NamedTuple):
@@ -52,6 +51,11 @@ class History:
         return Solution(factors, count, reason, tuple(self.lines), settings, warnings)
 
 
+def has_stalled(misfits: Sequence[float]) -> bool:
+    recent = misfits[-_STALL_STEPS:]
+    return len(recent) == _STALL_STEPS and max(recent) - min(recent) <= _STALL_SPREAD * recent[-1]
+
+
 def iterate(
     steps: Iterator[Step],
     start: Factors,
@@ -60,10 +64,14 @@ def iterate(
     tol: float,
     max_iter: int,
     data_norm: float,
-    stop_at_noise: bool,
+    noise_step: float = 0.0,
 ) -> tuple[Factors, StopReason]:
-    """Take steps until L changes by less than `tol` of its norm twice running."""
+    """Take steps until L changes by less than `tol` of its norm twice running.
+
+    Once the misfit has stalled, a change of `noise_step` times the misfit is small enough too.
+    """
     current, quiet_steps = start, 0
+    misfits: list[float] = []
     ceiling = _BLOW_UP * max(norm(start), data_norm)
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(max_iter):
@@ -79,7 +87,8 @@ def iterate(
             current = step.factors
             if history.callback is not None:
                 history.callback(line, current)
-            enough = max(tol, _NEGLIGIBLE_STEP * line.residual if stop_at_noise else 0.0)
+            misfits.append(step.residual)
+            enough = max(tol, noise_step * line.residual if has_stalled(misfits) else 0.0)
             quiet_steps = quiet_steps + 1 if line.change <= enough else 0
             if quiet_steps == 2:
                 return current, StopReason.CONVERGED
