@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import av
+import av.filter
 import numpy as np
 from av.video.reformatter import ColorRange, VideoReformatter
 
@@ -130,6 +131,16 @@ def to_av(pixels: Pixels, kind: FrameFormat) -> av.VideoFrame:
         target[:] = plane
     frame.color_range, frame.colorspace = colour_range(kind), kind.matrix
     return frame
+
+
+def filter_graph(kind: FrameFormat, layout: str, name: str, arguments: str) -> av.filter.Graph:
+    graph = av.filter.Graph()
+    source = graph.add_buffer(
+        width=kind.width, height=kind.height, format=av.VideoFormat(layout), time_base=kind.time_base
+    )
+    graph.link_nodes(source, graph.add(name, arguments), graph.add("buffersink"))
+    graph.configure()
+    return graph
 
 
 def plausible_rate(*rates: Any) -> Fraction | None:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import av
-import av.filter
 from av.container import InputContainer
 from av.video.reformatter import VideoReformatter
 
@@ -135,15 +134,10 @@ class VideoSource(Source):
         self, decoded: Iterator[Decoded], reformatter: VideoReformatter
     ) -> Iterator[Decoded]:
         """One frame out for each frame in, with the input's timestamps."""
-        graph = av.filter.Graph()
-        source = graph.add_buffer(
-            width=self._stored.width,
-            height=self._stored.height,
-            format=av.VideoFormat(av_frames.pixel_format(self._stored)),
-            time_base=self.format.time_base,
+        stored = replace(self._stored, time_base=self.format.time_base)
+        graph = av_frames.filter_graph(
+            stored, av_frames.pixel_format(stored), "yadif", "mode=send_frame"
         )
-        graph.link_nodes(source, graph.add("yadif", "mode=send_frame"), graph.add("buffersink"))
-        graph.configure()
         waiting: deque[Decoded] = deque()
         for item in itertools.chain(decoded, [None]):
             if item is not None:

@@ -62,7 +62,8 @@ class VideoWriter:
         else:
             if kind.bits != 32:
                 self._kind = replace(kind, levels=None)
-            codec, options = "ffv1", {}
+            # Version 3 codes slices, and a sliver of a frame has no room for them.
+            codec, options = "ffv1", {"level": "3" if min(kind.width, kind.height) >= 8 else "1"}
             self._stored = replace(kind, bits=min(kind.bits, 16), levels=None)
             layout = av_frames.pixel_format(self._stored)
             layout = "bgr0" if layout == "gbrp" else layout
@@ -73,6 +74,11 @@ class VideoWriter:
         self._tag(stream.codec_context)
         stream.codec_context.thread_count = threads
         stream.codec_context.thread_type = "AUTO"
+        self._aspect_tagger = None
+        if codec == "ffv1" and kind.pixel_aspect != 1:
+            # FFV1 takes the aspect from each frame, where only a filter can set it.
+            aspect = f"sar={kind.pixel_aspect}:max=65535"
+            self._aspect_tagger = av_frames.filter_graph(kind, layout, "setsar", aspect)
         self._origin: Fraction | None = None
         self._durations: dict[int, int] = {}
 
@@ -93,6 +99,9 @@ class VideoWriter:
             frame = self._packed(colours, pixels[self._kind.size :])
         else:
             frame = av_frames.to_av(colours, self._stored)
+        if self._aspect_tagger is not None:
+            self._aspect_tagger.push(frame)
+            frame = self._aspect_tagger.vpull()
         if self._origin is None:
             self._origin = timing.time
         frame.pts, frame.time_base = round((timing.time - self._origin) / self._tick), self._tick

@@ -7,6 +7,7 @@ import numpy as np
 
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.grids import disc
+from rpca_cli.separation.order import unrest
 from rpca_cli.separation.plate import ALIKE, DIFFERENT, distance
 from rpca_cli.separation.regression import fit_basis, fit_coefficients
 
@@ -52,7 +53,7 @@ def _objects(residual: Pixels, like_plate: Pixels) -> Pixels:
     """What stands out of both its frame and its pixel's usual unrest."""
     size = np.abs(residual).sum(axis=1)
     by_frame = np.median(size[:, ::3, ::3], axis=(1, 2))
-    by_pixel = np.quantile(size[:: -(-len(size) // 32)], 0.2, axis=0, method="lower")
+    by_pixel = unrest(size[:: -(-len(size) // 32)], 0.2)
     limit = np.maximum(
         np.maximum(6 * by_pixel, DIFFERENT), _OBJECT_SIGMAS * by_frame[:, None, None]
     )

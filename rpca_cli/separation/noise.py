@@ -8,7 +8,7 @@ import numpy as np
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.grids import disc, nearest
 from rpca_cli.separation.masks import CERTAIN_SIGMAS, MaskMaker, Noise
-from rpca_cli.separation.order import order_statistic
+from rpca_cli.separation.order import unrest
 
 # For luma and for colour: the least deviation, in grey levels, and the measured one's weight.
 _FLOORS, _WEIGHTS = (1.5, 2.0), (0.6, 0.9)
@@ -30,7 +30,7 @@ def measure_noise(
     ]
     few = changes[:: -(-len(changes) // _QUARTILE_FRAMES)]
     variances = [
-        np.square(order_statistic(sizes, len(few) // 4) * np.float32(factor))
+        np.square(unrest(sizes, 0.25) * np.float32(factor))
         for sizes, factor in zip(zip(*few, strict=True), _PER_QUARTILE, strict=False)
     ]
     variances = [cv2.blur(variance, (5, 5)) for variance in variances]

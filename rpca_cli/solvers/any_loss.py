@@ -11,12 +11,13 @@ from rpca_cli.solvers.algebra import balanced, norm
 from rpca_cli.solvers.base import Array, Callback, Factors, Solution, StopReason
 from rpca_cli.solvers.descent import (
     balanced_step,
-    incoherence_of,
+    assumed_incoherence,
     projected,
     row_radii,
     spectral_norm,
 )
 from rpca_cli.solvers.double_threshold import OVERALL_MARGIN
+from rpca_cli.solvers.estimator import safe_level
 from rpca_cli.solvers.losses import Loss
 from rpca_cli.solvers.observations import upper_quantile
 from rpca_cli.solvers.stopping import History, Step, iterate
@@ -46,7 +47,7 @@ def minimise_loss(
     *,
     step: float = 0.3,
     sparse_step: float = 0.3,
-    gamma: float = 3.0,
+    gamma: float | None = None,
     incoherence: float | None = None,
     tol: float = 1e-8,
     max_iter: int = 2000,
@@ -78,16 +79,21 @@ def minimise_loss(
         )
     history = History(callback)
     overall, tau = OVERALL_MARGIN * corruption, sparse_step / loss.sparse_curvature
+    line = (
+        gamma * corruption
+        if gamma
+        else max(3 * corruption, safe_level(min(loss.shape), corruption))
+    )
     start, sparse = _initial(loss, rank, overall, incoherence)
     if norm(start) == 0:
         return history.solution(start, StopReason.CONVERGED, settings), sparse
 
     def steps() -> Iterator[Step]:
-        radii = row_radii(start, incoherence or incoherence_of(start))
+        radii = row_radii(start, incoherence or assumed_incoherence(start))
         rate, factors = step / spectral_norm(start.left) ** 2, start
         while True:
             gradient = loss.gradient(factors.left @ factors.right.T + sparse)
-            sparse[:] = double_threshold(sparse - tau * gradient, overall, gamma * corruption)
+            sparse[:] = double_threshold(sparse - tau * gradient, overall, line)
             descent = Factors(-gradient @ factors.right, -gradient.T @ factors.left)
             factors = projected(balanced_step(factors, descent, rate, balancing=1 / 2), radii)
             yield Step(factors, float(np.linalg.norm(gradient)))
@@ -106,7 +112,7 @@ def _initial(
         sparse = hard_threshold(sparse - gradient / loss.sparse_curvature / 2, overall)
         u, values, vt = np.linalg.svd(low_rank - gradient, full_matrices=False)
         factors = balanced(u[:, :rank], values[:rank], vt[:rank].T)
-        mu = incoherence or incoherence_of(factors)
+        mu = incoherence or assumed_incoherence(factors)
         bound = mu * rank * values[0] / math.sqrt(low_rank.size)
         low_rank = np.clip(factors.left @ factors.right.T, -bound, bound)
     return factors, sparse

@@ -15,10 +15,10 @@ def spectral_norm(tall: Array) -> float:
     return math.sqrt(np.linalg.eigvalsh(gram(tall, tall))[-1])
 
 
-def incoherence_of(factors: Factors) -> float:
-    """The least mu for which both factors' column spaces are mu-incoherent."""
+def assumed_incoherence(factors: Factors) -> float:
+    """A bound mu with room to spare: a thresholded start has lost its longest rows' length."""
     leverages = (np.einsum("ik,ik->i", times(f, inverse_gram(f)), f) for f in factors)
-    return max(1.0, *(float(row.max()) * len(row) / factors.rank for row in leverages))
+    return 4 * max(1.0, *(float(row.max()) * len(row) / factors.rank for row in leverages))
 
 
 def row_radii(start: Factors, incoherence: float) -> tuple[float, float]:

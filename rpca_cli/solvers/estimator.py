@@ -102,15 +102,16 @@ def _band(level: float, counts: Array) -> tuple[Array, Array]:
 
 
 def safe_levels(data: Observations, corruption: float) -> tuple[float, float]:
-    """Fractions of each row and column that random outliers will not exceed.
+    rows, columns = (safe_level(data.count / lines, corruption) for lines in data.shape)
+    return rows, columns
+
+
+def safe_level(entries: float, corruption: float) -> float:
+    """The share of a line of this many entries that random outliers will not exceed.
 
     Short lines need a wider margin than long ones, which the papers' one gamma does not give.
     """
-
-    def level(entries: float) -> float:
-        spread = 4.5 * math.sqrt(corruption * (1 - corruption) / entries) + 1.5 / entries
-        return min(max(1.5 * corruption, corruption + spread), max(0.45, corruption + 0.12))
-
     if corruption == 0:
-        return 0.0, 0.0
-    return level(data.count / data.shape[0]), level(data.count / data.shape[1])
+        return 0.0
+    spread = 4.5 * math.sqrt(corruption * (1 - corruption) / entries) + 1.5 / entries
+    return min(max(1.5 * corruption, corruption + spread), max(0.45, corruption + 0.12))

@@ -8,9 +8,10 @@ import numpy as np
 
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Callback, Factors, Solution
-from rpca_cli.solvers.descent import incoherence_of, plain_steps, scaled_steps
+from rpca_cli.solvers.descent import assumed_incoherence, plain_steps, scaled_steps
 from rpca_cli.solvers.factored import FactoredSolver, estimator_for, thresholded_svd
 from rpca_cli.solvers.observations import Observations
+from rpca_cli.solvers.observing import observed_share
 from rpca_cli.solvers.stopping import Step
 
 
@@ -30,7 +31,7 @@ class GradientDescent(FactoredSolver):
             settings,
             step=settings.step or 0.5,
             gamma=settings.gamma or (2.0 if data.fraction == 1 else 3.0),
-            incoherence=settings.incoherence or incoherence_of(start),
+            incoherence=settings.incoherence or assumed_incoherence(start),
         )
 
     def published_start(
@@ -60,5 +61,8 @@ class PartialGradientDescent(GradientDescent):
         start: Factors | None = None,
         callback: Callback | None = None,
     ) -> Solution:
-        settings = replace(settings, subsample=settings.subsample or self.default_subsample)
+        if settings.subsample is None:
+            # Entries that are missing already count towards the share that is left out.
+            share = self.default_subsample / observed_share(matrix)
+            settings = replace(settings, subsample=min(1.0, share))
         return super().solve(matrix, settings, start, callback)

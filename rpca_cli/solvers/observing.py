@@ -14,16 +14,18 @@ from rpca_cli.solvers.tiled import TiledObservations, run_length
 _BLOCK = 1 << 22
 
 
-def has_missing(matrix: Any) -> bool:
+def observed_share(matrix: Any) -> float:
     if not isinstance(matrix, np.ndarray):
-        return bool(matrix.nnz < matrix.shape[0] * matrix.shape[1])
-    return matrix.dtype.kind == "f" and bool(np.isnan(matrix.min()))
+        return float(matrix.nnz / (matrix.shape[0] * matrix.shape[1]))
+    if matrix.dtype.kind != "f" or not np.isnan(matrix.min()):
+        return 1.0
+    return 1 - float(np.isnan(matrix).mean())
 
 
 def observe(matrix: Any, settings: SolverSettings) -> Observations:
     fraction = settings.subsample or 1.0
     generator = np.random.default_rng(settings.seed)
-    if isinstance(matrix, np.ndarray) and not has_missing(matrix):
+    if isinstance(matrix, np.ndarray) and observed_share(matrix) == 1:
         runs_will_do = settings.variant == "tuned" and run_length(len(matrix), fraction, 4)
         if fraction == 1 or runs_will_do:
             return TiledObservations(matrix, fraction, generator, settings.threads)
