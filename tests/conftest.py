@@ -1,4 +1,9 @@
+import pytest
 from hypothesis import HealthCheck, settings
+
+from rpca_cli.scenes.recording import record
+from rpca_cli.scenes.scene import Scene
+from tests.footage import ffmpeg
 
 settings.register_profile(
     "seeded",
@@ -9,3 +14,22 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def clip(tmp_path_factory):
+    """A small generated video, with truth.mkv and background.mp4 beside it."""
+    return record(Scene(128, 96, 40, seed=1), tmp_path_factory.mktemp("clip"))
+
+
+@pytest.fixture(scope="session")
+def long_clip(tmp_path_factory, clip):
+    """Long enough for a run to be caught in the middle."""
+    path = tmp_path_factory.mktemp("long") / "long.mp4"
+    ffmpeg("-stream_loop", 59, "-i", clip, "-c", "copy", path)
+    return path
+
+
+@pytest.fixture(autouse=True)
+def own_working_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,7 +1,9 @@
 """Helpers that tests in every folder share."""
 
+import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -31,3 +33,39 @@ def assert_refused(result, code, *words):
     assert lines[0].startswith("error: ")
     assert all(word in lines[0] for word in words), lines[0]
     assert result.stdout == ""
+
+
+def succeed(*arguments, **keywords):
+    result = rpca(*arguments, **keywords)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def start(*arguments):
+    """Begin the command in a process group of its own, as a shell would."""
+    return subprocess.Popen(
+        [*RPCA, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the awaited state never came"
+        time.sleep(0.01)
+    return found
+
+
+def read_json(path):
+    """Strictly: NaN and Infinity fail the test."""
+    return json.loads(Path(path).read_text("utf-8"), parse_constant=pytest.fail)
+
+
+def contents(folder):
+    """Every file under a folder, hidden ones too, with its bytes."""
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}

@@ -1,0 +1,73 @@
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.problems import corrupted, relative_error
+from tests.support import ROOT, succeed
+
+on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instructions")
+
+
+@pytest.fixture
+def truth():
+    matrix, truth = corrupted()
+    np.save("m.npy", matrix)
+    return truth
+
+
+def decompose(**environment):
+    return succeed("decompose", "m.npy", "--overwrite", env=os.environ | environment).stderr
+
+
+@pytest.mark.parametrize("home_is_writable", [True, False])
+def test_kernels_are_cached_when_the_install_is_read_only(tmp_path, truth, home_is_writable):
+    """A file in a folder's place stops root too."""
+    shutil.copytree(ROOT / "rpca_cli", "rpca_cli", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "rpca_cli/kernels/__pycache__").touch()
+    home = tmp_path / "home"
+    home.mkdir() if home_is_writable else home.touch()
+    places = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "TMPDIR": str(tmp_path)}
+
+    assert "Compiling" in decompose(**places, NUMBA_CACHE_DIR="")
+    assert decompose(**places, NUMBA_CACHE_DIR="") == ""
+
+
+def test_a_damaged_cache_is_compiled_afresh(tmp_path, truth):
+    decompose(NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    for path in tmp_path.glob("cache/*/*.nb?"):
+        path.write_bytes(path.read_bytes()[:40])
+
+    assert "Compiling" in decompose(NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    assert decompose(NUMBA_CACHE_DIR=str(tmp_path / "cache")) == ""
+
+
+@on_x86
+def test_results_are_right_on_a_cpu_with_only_sse2(tmp_path, truth):
+    decompose(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")
+    assert relative_error(np.load("m_rpca/low_rank.npy"), truth) < 1e-8
+
+
+ASSEMBLY = """
+import sys, rpca_cli
+from rpca_cli.kernels import frames, shrink, tiles
+for method in ("gd", "alm"):
+    rpca_cli.separate(sys.argv[1], method, method=method, outputs="mask")
+for kernel in (tiles.sweep_tiles, shrink.shrink_and_update, frames.combine,
+               frames.colour_evidence, frames.total_evidence):
+    print("KERNEL", *kernel.inspect_asm().values())
+"""
+
+
+@on_x86
+def test_hot_loops_compile_to_vector_instructions(tmp_path, clip):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    listing = subprocess.check_output([sys.executable, "-c", ASSEMBLY, clip], env=environment)
+    kernels = listing.decode().split("KERNEL")[1:]
+    packed = [bool(re.search(r"(mul|madd\d+)p[sd]\b", kernel)) for kernel in kernels]
+    assert packed == [True] * 5

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from rpca_cli.kernels.frames import colour_evidence, combine, total_evidence
+from rpca_cli.kernels.shrink import shrink_and_update
+from tests import twins
+
+
+def test_shrink_is_the_sparse_and_multiplier_step():
+    data, low_rank, multiplier = np.random.default_rng(0).normal(size=(3, 1001))
+    state = low_rank + multiplier / 0.5
+    sparse = twins.soft(data - low_rank + multiplier, 0.7)
+
+    misfit = shrink_and_update(data, low_rank, state, 0.5, 0.7)
+
+    np.testing.assert_allclose(state, data - sparse + multiplier)
+    assert misfit == pytest.approx(np.square(data - low_rank - sparse).sum())
+
+
+@pytest.mark.parametrize(("dtype", "peak"), [(np.uint8, 255), (np.uint16, 1023), (np.float32, 0)])
+def test_combine_is_a_rounded_product(dtype, peak):
+    basis = np.random.default_rng(0).integers(-400, 1600, (3, 5001)).astype(np.float32)
+    weights, out = np.float32([0.5, -0.25, 0.125]), np.empty(5001, dtype)
+
+    combine(basis, weights, np.float32(peak), np.empty(2048, np.float32), out)
+
+    exact = weights @ basis
+    np.testing.assert_array_equal(out, np.floor(exact + 0.5).clip(0, peak) if peak else exact)
+
+
+def test_evidence_is_the_change_in_standard_deviations():
+    generator = np.random.default_rng(0)
+    frame, background = generator.integers(90, 160, (2, 3, 999)).astype(np.uint8)
+    variance = generator.uniform(1, 200, 999).astype(np.float32)
+    tolerance, colour, total = np.float32(0.03), np.empty(999, np.float32), np.empty(999, np.uint8)
+
+    colour_evidence(tuple(frame), tuple(background), variance, tolerance, np.float32(128), colour)
+    total_evidence(frame[0], background[0], variance, tolerance, colour, np.float32(28), total)
+
+    seen, expected = frame.astype(float), background.astype(float)
+    allowed = variance + (0.03 * expected[0]) ** 2
+    dimming = ((seen[0] + 1) / (expected[0] + 1)).clip(0.5, 1)
+    chroma = np.square(seen[1:] - 128 - dimming * (expected[1:] - 128)).sum(axis=0) / allowed
+    sigmas = np.sqrt((seen[0] - expected[0]) ** 2 / allowed + chroma)
+    np.testing.assert_allclose(colour, chroma, rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(total, np.minimum(28 * sigmas, 255), atol=1.001)

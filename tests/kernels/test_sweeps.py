@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rpca_cli import Factors, SolverSettings
+from rpca_cli.solvers.estimator import SparseEstimator
+from rpca_cli.solvers.observations import Limits
+from rpca_cli.solvers.observing import observe
+from rpca_cli.solvers.tiled import TiledObservations
+from tests import twins
+
+
+def whole_factors(generator, shape, rank, dtype):
+    """Whole numbers make residuals exact and full of ties, as in 8-bit video."""
+    return Factors(*(generator.integers(-3, 4, (side, rank)).astype(dtype) for side in shape))
+
+
+def assert_sweep_matches(data, matrix, generator, rank, clip):
+    factors = whole_factors(generator, matrix.shape, rank, data.dtype)
+    probes = whole_factors(generator, matrix.shape, 2, data.dtype)
+    limits = Limits(*(generator.integers(0, 30, side).astype(data.dtype) for side in matrix.shape))
+    residual = matrix - factors.left @ factors.right.T
+    kept = twins.without_outliers(residual, *limits, clip)
+
+    sweep = data.sweep(factors, limits, probes, clip)
+
+    np.testing.assert_array_equal(sweep.rows.products, kept @ probes.right)
+    np.testing.assert_array_equal(sweep.columns.products, kept.T @ probes.left)
+    np.testing.assert_array_equal(sweep.rows.beyond, (abs(residual) > limits.rows[:, None]).sum(1))
+    np.testing.assert_array_equal(sweep.columns.beyond, (abs(residual) > limits.columns).sum(0))
+    assert sweep.residual == pytest.approx(np.linalg.norm(kept.astype(float)), rel=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.float32, np.float64])
+@given(st.integers(1, 1300), st.integers(1, 23), st.integers(0, 5), st.booleans())
+def test_dense_sweep_is_the_formula(dtype, rows, columns, rank, clip):
+    generator = np.random.default_rng(rows)
+    matrix = generator.integers(0, 40, (rows, columns)).astype(dtype)
+    assert_sweep_matches(observe(matrix, SolverSettings()), matrix, generator, rank, clip)
+
+
+@given(st.integers(5, 90), st.integers(5, 40), st.integers(0, 4), st.booleans())
+def test_scattered_sweep_is_the_formula(rows, columns, rank, clip):
+    generator = np.random.default_rng(rows)
+    matrix = generator.integers(0, 40, (rows, columns)).astype(float)
+    matrix[generator.random(matrix.shape) < 0.4] = np.nan
+    assert_sweep_matches(observe(matrix, SolverSettings()), matrix, generator, rank, clip)
+
+
+def test_sampled_runs_are_swept_like_missing_entries():
+    generator = np.random.default_rng(0)
+    matrix = generator.integers(1, 40, (9001, 30)).astype(np.uint8)
+    data = TiledObservations(matrix, 0.2, generator)
+    nothing = whole_factors(generator, matrix.shape, 0, np.float32)
+    each_column = Factors(np.zeros(matrix.shape, np.float32), np.eye(30, dtype=np.float32))
+    seen = data.sweep(nothing, data.uniform_limits(np.inf), each_column).rows.products > 0
+
+    assert seen.mean() == pytest.approx(0.2) == data.fraction
+    assert_sweep_matches(data, np.where(seen, matrix, np.nan), generator, 3, clip=False)
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize("level", [0.05, 0.3])
+def test_ties_never_set_aside_more_than_the_level(missing, level):
+    generator = np.random.default_rng(1)
+    matrix = generator.integers(0, 4, (200, 60)).astype(float)
+    matrix[generator.random(matrix.shape) < missing] = np.nan
+    data = observe(matrix, SolverSettings())
+    factors = whole_factors(generator, matrix.shape, 1, float)
+    kept = twins.inliers(matrix - factors.left @ factors.right.T, level)
+
+    sweep = SparseEstimator(data, (level, level), exact=True).sweep(factors)
+
+    np.testing.assert_array_equal(sweep.rows.products, kept @ factors.right)
+    assert (sweep.rows.beyond <= level * data.row_counts).all()
+    assert (sweep.columns.beyond <= level * data.column_counts).all()
+
+
+def test_carried_limits_approach_the_selected_ones():
+    generator = np.random.default_rng(2)
+    matrix = generator.normal(size=(600, 500)) * np.geomspace(0.2, 5, 600)[:, None]
+    estimator = SparseEstimator(observe(matrix, SolverSettings()), (0.2, 0.2))
+    for _ in range(15):
+        estimator.sweep(whole_factors(generator, matrix.shape, 0, float))
+
+    np.testing.assert_allclose(estimator.applied.rows, twins.line_limits(matrix, 0.2), rtol=0.2)
+    np.testing.assert_allclose(estimator.applied[1], twins.line_limits(matrix.T, 0.2), rtol=0.25)
