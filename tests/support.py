@@ -1,11 +1,14 @@
 """Helpers that tests in every folder share."""
 
+import contextlib
 import json
+import os
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -17,11 +20,15 @@ needs_shared = pytest.mark.skipif(
 )
 
 
-def rpca(*arguments, **keywords):
+def rpca(*arguments, prefix=(), **keywords):
     """Run the command as a user would."""
     keywords.setdefault("timeout", 300)
     return subprocess.run(
-        [*RPCA, *map(str, arguments)], capture_output=True, text=True, check=False, **keywords
+        [*prefix, *RPCA, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        check=False,
+        **keywords,
     )
 
 
@@ -58,6 +65,16 @@ def wait_for(condition, seconds=120):
         assert time.monotonic() < deadline, "the awaited state never came"
         time.sleep(0.01)
     return found
+
+
+def assert_group_ends(process):
+    """No process of a started command outlives it."""
+
+    def is_member(other):
+        with contextlib.suppress(OSError, psutil.Error):
+            return os.getpgid(other.pid) == process.pid and other.status() != psutil.STATUS_ZOMBIE
+
+    wait_for(lambda: not any(map(is_member, psutil.process_iter())), 30)
 
 
 def read_json(path):

@@ -59,15 +59,22 @@ def settings_flags(
     return add_flags
 
 
+def _methods() -> list[str]:
+    from rpca_cli.solvers.registry import method_names
+
+    return method_names()
+
+
 def _parameter(name: str, declared: Option, default: Any) -> inspect.Parameter:
     shown = ",".join(default) if isinstance(default, tuple) else default
     has_default = shown is not None and shown is not False and shown != ""
     info = typer.Option(
-        flag(name) + (f"/{flag('no_' + name)}" if default is True else ""),
-        help=declared.help + (f" Default: {shown}." if has_default and shown is not True else ""),
+        flag(name) + (f"/{flag('no_' + name)}" if declared.kind is bool else ""),
+        help=declared.help + (f" Default: {shown}." if has_default else ""),
         metavar=declared.metavar or "|".join(declared.choices) or None,
         rich_help_panel=declared.group,
         show_default=False,
+        autocompletion=_methods if name == "method" else lambda: declared.choices,
     )
     kind: Any = list[str] if declared.repeatable else declared.kind
     return inspect.Parameter(

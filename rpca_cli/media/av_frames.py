@@ -136,7 +136,10 @@ def to_av(pixels: Pixels, kind: FrameFormat) -> av.VideoFrame:
 def filter_graph(kind: FrameFormat, layout: str, name: str, arguments: str) -> av.filter.Graph:
     graph = av.filter.Graph()
     source = graph.add_buffer(
-        width=kind.width, height=kind.height, format=av.VideoFormat(layout), time_base=kind.time_base
+        width=kind.width,
+        height=kind.height,
+        format=av.VideoFormat(layout),
+        time_base=kind.time_base,
     )
     graph.link_nodes(source, graph.add(name, arguments), graph.add("buffersink"))
     graph.configure()

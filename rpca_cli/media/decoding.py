@@ -31,16 +31,18 @@ logging.getLogger("libav").propagate = False
 
 
 @contextlib.contextmanager
-def open_container(path: Path) -> Iterator[InputContainer]:
+def open_container(path: Path, tally: "Tally | None" = None) -> Iterator[InputContainer]:
     """FFmpeg gets an open file and no protocols, so no name or playlist can lead it elsewhere."""
     options = {"protocol_whitelist": "none", "max_pixels": str(MAX_PIXELS), "pattern_type": "none"}
-    with (
-        path.open("rb") as file,
-        av.open(
-            _Unnamed(file, path.suffix), "r", options=options, metadata_errors="ignore"
-        ) as opened,
-    ):
-        yield opened
+    with path.open("rb") as file:
+        with av.logging.Capture() as complaints:
+            opened = av.open(
+                _Unnamed(file, path.suffix), "r", options=options, metadata_errors="ignore"
+            )
+        with opened:
+            if tally is not None:
+                tally.damaged_opening = any(name == opened.format.name for _, name, _ in complaints)
+            yield opened
 
 
 class _Unnamed:
@@ -68,6 +70,8 @@ class Decoded(NamedTuple):
 class Tally:
     """What a pass saw besides frames."""
 
+    # Opening a file reads its first seconds ahead, so damage in those is reported only then.
+    damaged_opening: bool = False
     packets: int = 0
     rejected_at_end: int = 0
     complaints_at_end: bool = False

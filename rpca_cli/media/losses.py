@@ -16,6 +16,7 @@ from rpca_cli.media.source import Fault, Faults
 _SUSPECT_FRAMES = 8
 # Headers that state no length of their own are a few frames off in whole files.
 _HEADER_SLACK_SECONDS = 1.0
+_PROBED_SECONDS = 5
 
 
 class LossFinder:
@@ -28,24 +29,26 @@ class LossFinder:
         is_cut: bool | None,
         kind: FrameFormat,
         faults: Faults,
+        tally: Tally,
     ) -> None:
         stream: Any = container.streams[index]
-        self._faults, self._is_cut = faults, is_cut
+        self._faults, self._is_cut, self._tally = faults, is_cut, tally
         self._stated_frames = stream.frames
         lists_every_frame = container.format.name.startswith(("mov", "avi"))
         self._listed = len(stream.index_entries) if lists_every_frame and is_cut is False else 0
         self._stated_end = Fraction(container.duration or 0, av.time_base)
-        if not container.format.name.startswith("matroska"):
+        self._starts_at_zero = container.format.name.startswith("matroska")
+        if not self._starts_at_zero:
             self._stated_end += Fraction(container.start_time or 0, av.time_base)
         self._steps = deque([float(1 / kind.rate)], maxlen=15)
         self._last: Timing | None = None
-        self._suspect_until = -1
+        self._suspect_until = round(_PROBED_SECONDS * kind.rate) if tally.damaged_opening else -1
         self._unplaced = 0
         self._unplaced_at: Timing | None = None
 
     def see(self, item: Decoded, timing: Timing) -> None:
         if item.rejected or item.complaints or item.frame.is_corrupt:
-            self._suspect_until = timing.number + _SUSPECT_FRAMES
+            self._suspect_until = max(self._suspect_until, timing.number + _SUSPECT_FRAMES)
         if item.rejected:
             self._unplaced += item.rejected
             self._unplaced_at = self._unplaced_at or timing
@@ -56,13 +59,18 @@ class LossFinder:
                 self._unplaced = max(0, self._unplaced - lost)
             else:
                 self._steps.append(gap)
+        elif timing.number == 0 and self._starts_at_zero and self._tally.damaged_opening:
+            if (lost := round(timing.time / self._step)) > 0:
+                self._add("missing", 0, 0.0, lost)
+                self._unplaced = max(0, self._unplaced - lost)
         if timing.number >= self._suspect_until:
             self._place_rejected()
         if item.frame.is_corrupt:
             self._add("damaged", timing.number, float(timing.time), 1)
         self._last = timing
 
-    def finish(self, tally: Tally, retimed: bool) -> None:
+    def finish(self, retimed: bool) -> None:
+        tally = self._tally
         if self._last is None:
             return
         self._place_rejected()

@@ -107,8 +107,9 @@ class VideoSource(Source):
             self._untimed or self._interlaced or self._structure.is_cut
         )
         skipped = safe_entry(self.path, self._index, skippable) if can_skip else 0
-        with open_container(self.path) as container:
-            losses = LossFinder(container, self._index, self._structure.is_cut, self.format, faults)
+        with open_container(self.path, tally) as container:
+            is_cut = self._structure.is_cut
+            losses = LossFinder(container, self._index, is_cut, self.format, faults, tally)
             decoded = decode(container, self._index, tally, skipped)
             if self._interlaced:
                 decoded = self._deinterlaced(decoded, reformatter)
@@ -119,7 +120,7 @@ class VideoSource(Source):
                 timing = Timing(number, time * tick, max(1, ticks) * tick)
                 losses.see(item, timing)
                 yield timing, functools.partial(self._pixels, item.frame, reformatter)
-            losses.finish(tally, retimed=self._fps is not None)
+            losses.finish(retimed=self._fps is not None)
 
     def _pixels(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> Pixels:
         stored = av_frames.plane_views(

@@ -10,8 +10,8 @@ from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import balanced, norm
 from rpca_cli.solvers.base import Array, Callback, Factors, Solution, StopReason
 from rpca_cli.solvers.descent import (
-    balanced_step,
     assumed_incoherence,
+    balanced_step,
     projected,
     row_radii,
     spectral_norm,

@@ -9,7 +9,13 @@ import numpy as np
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import balanced, no_factors
 from rpca_cli.solvers.base import Factors
-from rpca_cli.solvers.descent import assumed_incoherence, plain_steps, projected, row_radii, scaled_steps
+from rpca_cli.solvers.descent import (
+    assumed_incoherence,
+    plain_steps,
+    projected,
+    row_radii,
+    scaled_steps,
+)
 from rpca_cli.solvers.estimator import safe_levels
 from rpca_cli.solvers.factored import FactoredSolver, estimator_for
 from rpca_cli.solvers.observations import Observations

@@ -66,6 +66,21 @@ def test_frames_after_a_hole_are_kept():
     assert "\n20,1.000000," in Path("out/frames.csv").read_text()
 
 
+@pytest.mark.parametrize("packet", [0, 10])
+def test_a_hole_in_the_part_that_opening_reads_ahead(packet):
+    path = encode(PICTURES, "a.mkv", *H264, "-bf", 0, "-cluster_time_limit", 390)
+    data = bytearray(path.read_bytes())
+    with av.open(path) as container:
+        place = list(container.demux())[packet].pos
+    data[place - 3 : place + 40] = bytes(43)
+    path.write_bytes(data)
+
+    report = separate(path, "out").report
+
+    assert (report["input"]["frames"], missing(report)) == (50, 10)
+    assert report["input"]["faults"][0]["frame"] == packet
+
+
 def test_strict_makes_it_a_failure():
     assert_refused(rpca("separate", cut(make("a.mp4"), 0.6), "--strict"), 1, "missing", "--strict")
     assert not Path("a_rpca").exists()

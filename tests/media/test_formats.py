@@ -136,7 +136,9 @@ def tagged(matrix, span, primaries, transfer, layout="yuv420p"):
     ids=lambda options: options[1][:70],
 )
 def test_a_still_scene_keeps_its_colours(options):
-    colours = np.uint8([[(220, 30, 40), (30, 200, 60), (5, 5, 5)], [(40, 50, 230), (250,) * 3, (128,) * 3]])
+    colours = np.uint8(
+        [[(220, 30, 40), (30, 200, 60), (5, 5, 5)], [(40, 50, 230), (250,) * 3, (128,) * 3]]
+    )
     still = np.tile(colours.repeat(32, 0).repeat(32, 1), (10, 1, 1, 1))
     shown, result = assert_in_step(encode(still, "still.mkv", *options))
 
@@ -184,7 +186,11 @@ def test_no_input_opens_a_url_or_another_file(clip):
         own_server.setblocking(False)
         url = f"http://127.0.0.1:{own_server.getsockname()[1]}/a.ts"
         playlist = f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n{url}\n#EXT-X-ENDLIST\n"
-        lists = {"a.m3u8": playlist, "a.mp4": playlist, "b.mp4": "ffconcat version 1.0\nfile other.mp4\n"}
+        lists = {
+            "a.m3u8": playlist,
+            "a.mp4": playlist,
+            "b.mp4": "ffconcat version 1.0\nfile other.mp4\n",
+        }
         for name, text in lists.items():
             Path(name).write_text(text)
         for name in (url, *lists):

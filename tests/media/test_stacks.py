@@ -52,7 +52,9 @@ def test_a_broken_image_is_a_missing_frame(folder):
     assert "f4.png" in result.warnings[0]
 
 
-@pytest.mark.parametrize("options", [{}, {"byteorder": ">"}, {"compression": "zlib"}, {"imagej": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"byteorder": ">"}, {"compression": "zlib"}, {"imagej": True}]
+)
 def test_a_dim_16_bit_stack(options):
     tifffile.imwrite("dim.tif", np.uint16(400 + GREY * 200 / 255), **options)
     result = separate("dim.tif", "out")
@@ -107,7 +109,9 @@ def test_any_stack_keeps_its_size_and_length(shape, channels, dtype, method, los
     values = np.random.default_rng(shape).random(shape + channels)
     np.save("any.npy", (values * (1 if "f" in dtype else 250)).astype(dtype))
 
-    result = separate("any.npy", "out", method=method, lossless=lossless, overwrite=True, outputs="all")
+    result = separate(
+        "any.npy", "out", method=method, lossless=lossless, overwrite=True, outputs="all"
+    )
 
     for name in ("background.mkv" if lossless else "background.mp4", "mask.mkv"):
         assert watch(result.files[name], "gray").frames.shape == shape

@@ -107,7 +107,8 @@ def test_min_area_drops_small_things():
 
 
 @pytest.mark.parametrize(
-    "options", [{"roi": "0,0,120,160"}, {"ignore": ["120,0,60,160", "180,0,99,999"]}, {"roi": "left.png"}]
+    "options",
+    [{"roi": "0,0,120,160"}, {"ignore": ["120,0,60,160", "180,0,99,999"]}, {"roi": "left.png"}],
 )
 def test_regions(options):
     Image.fromarray(np.tile(np.arange(240) < 120, (160, 1))).save("left.png")

@@ -15,7 +15,7 @@ METADATA = {
     "METADATA": "Metadata-Version: 2.1\nName: rpca-median\nVersion: 1\n",
     "WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
     "RECORD": "",
-    "entry_points.txt": "[rpca_cli.solvers]\nrow-median = rpca_median:RowMedian\nbad = absent:Thing\n",
+    "entry_points.txt": "[rpca_cli.solvers]\nrow-median = rpca_median:RowMedian\nbad = gone:Thing",
 }
 
 

@@ -75,7 +75,9 @@ def test_a_component_of_a_few_columns_survives_subsampling(method):
     matrix = (left @ right.T + generator.normal(size=(20_000, 100))).astype(np.float32)
     start = rpca_cli.Factors(left, right)
 
-    found = solve(matrix, start, method=method, subsample=0.2, corruption=0.1, step=1.0, max_iter=40)
+    found = solve(
+        matrix, start, method=method, subsample=0.2, corruption=0.1, step=1.0, max_iter=40
+    )
 
     assert relative_error(product(found.factors), product(start)) < 0.02
 

@@ -1,0 +1,41 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rpca_cli.cli.main import COMMANDS
+from tests.support import succeed
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_is_grouped_and_ends_with_an_example(command):
+    shown = succeed(command, "--help").stdout
+    assert "─ Run ─" in shown
+    assert shown.strip().splitlines()[-1].strip().startswith(f"Example: rpca {command}")
+
+
+def test_help_loads_nothing_heavy():
+    loaded = succeed("--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr.split()
+    assert "typer" in loaded
+    assert not {"numpy", "numba", "av", "cv2", "scipy"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("typed", "offered"),
+    [
+        ("rpca sep", "separate"),
+        ("rpca separate in.mp4 --subs", "--subsample"),
+        ("rpca separate in.mp4 --method rie", "riemannian"),
+        ("rpca separate in.mp4 --variant p", "paper"),
+        ("rpca reproduce zhang-y", "zhang-yang"),
+    ],
+)
+def test_completion_in_bash(typed, offered):
+    script = f"""eval "$(rpca --show-completion)"
+        COMP_WORDS=({typed}); COMP_CWORD={len(typed.split()) - 1}
+        _rpca_completion rpca; echo "${{COMPREPLY[@]}}"; true"""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    shown = subprocess.check_output(["bash", "-c", script], env=os.environ | {"PATH": path})
+    assert shown.decode().split() == [offered]

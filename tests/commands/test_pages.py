@@ -1,0 +1,73 @@
+"""The HTML pages, in headless Chromium."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rpca_cli import separate
+from tests.footage import encode
+from tests.support import rpca
+
+sync_api = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
+CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on the PATH")
+
+NAME = "<b>bold \"and\" 'quoted' & #1 50%.mp4"
+NO_NETWORK = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@pytest.fixture
+def page():
+    """A tab that fails the test on a script error, or on a request that leaves the disk."""
+    trouble = []
+    with sync_api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=NO_NETWORK)
+        tab = browser.new_page(offline=True)
+        tab.on("pageerror", lambda error: trouble.append(error))
+        tab.on("request", lambda r: r.url.startswith(("file:", "data:")) or trouble.append(r.url))
+        yield tab
+        browser.close()
+    assert trouble == []
+
+
+def test_a_report(page, clip):
+    separate(shutil.copy(clip, NAME), "out", max_iter=1)
+    page.goto(Path("out/report.html").absolute().as_uri())
+
+    assert page.inner_text("h1") == NAME
+    assert page.locator("b").count() == 0
+    assert "did not converge" in page.inner_text(".warning")
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [128] * 6
+
+    before = page.locator("#compare").screenshot()
+    page.fill("#split", "5")
+    assert page.locator("#compare").screenshot() != before
+
+    page.wait_for_function("player.readyState >= 1")
+    assert page.evaluate("[player.videoWidth, player.duration]") == [128, 1.6]
+    width = page.locator("#motion").bounding_box()["width"]
+    page.click("#motion", position={"x": 0.75 * width, "y": 20})
+    page.click("button[data-video='background.mp4']")
+    page.wait_for_function("player.readyState >= 2 && player.src.endsWith('background.mp4')")
+    assert page.evaluate("player.currentTime") == pytest.approx(1.2, abs=0.02)
+
+
+def test_a_batchs_index(page, clip):
+    Path("in").mkdir()
+    shutil.copy(clip, Path("in", NAME))
+    encode(np.full((10, 96, 128, 3), 90, np.uint8), "in/0 still.mp4")
+    Path("in/<i>broken.mp4").write_text("no video")
+    rpca("batch", "in", "-o", "out")
+    page.goto(Path("out/index.html").absolute().as_uri())
+    names = page.locator("tbody td:nth-child(2)")
+
+    assert page.locator("b, i").count() == 0
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [128] * 2
+    page.click("#motion")
+    assert names.all_inner_texts() == [NAME, "0 still.mp4", "<i>broken.mp4"]
+    page.click("#motion")
+    assert names.all_inner_texts()[-1] == NAME
+    page.click("tbody tr:last-child a")
+    sync_api.expect(page.locator("h1")).to_have_text(NAME)
