@@ -59,10 +59,9 @@ class LossFinder:
                 self._unplaced = max(0, self._unplaced - lost)
             else:
                 self._steps.append(gap)
-        elif timing.number == 0 and self._starts_at_zero and self._tally.damaged_opening:
-            if (lost := round(timing.time / self._step)) > 0:
-                self._add("missing", 0, 0.0, lost)
-                self._unplaced = max(0, self._unplaced - lost)
+        elif timing.number == 0 and (lost := self._lost_before(timing)) > 0:
+            self._add("missing", 0, 0.0, lost)
+            self._unplaced = max(0, self._unplaced - lost)
         if timing.number >= self._suspect_until:
             self._place_rejected()
         if item.frame.is_corrupt:
@@ -96,6 +95,10 @@ class LossFinder:
     @property
     def _step(self) -> float:
         return statistics.median(self._steps)
+
+    def _lost_before(self, first: Timing) -> int:
+        late_by_damage = self._starts_at_zero and self._tally.damaged_opening
+        return round(first.time / self._step) if late_by_damage else 0
 
     def _place_rejected(self) -> None:
         if self._unplaced and self._unplaced_at is not None:

@@ -29,6 +29,11 @@ _VIDEO_CORRUPTION = 0.2
 # Components weaker than this many grey levels would be spare rank, which swallows slow things.
 _WEAKEST_COMPONENT = 0.2
 _MOST_PUBLISHED_RANK = 10
+_LEAST_PUBLISHED_ENTRIES = 20
+_TOO_FEW_ENTRIES = (
+    "The subsample sees each pixel too few times for the published start, so the background "
+    "will be speckled. Raise --subsample, or use --variant tuned."
+)
 NOISE_FRAMES = 32
 EMPTY_SCENE_COPIES = 4
 
@@ -148,6 +153,7 @@ class Fitter:
 
     def _solve(self, matrix: Pixels, start: _VideoStart) -> Solution:
         given, accepts = self.settings, self.solver.accepts
+        share = sampled_share(self.solver, given)
         takes_rank = "rank" in accepts
         settings = replace(
             given,
@@ -156,13 +162,15 @@ class Fitter:
             if given.corruption is None and takes_rank and "corruption" in accepts
             else given.corruption,
             # A subsample's own error is this much larger, and finer steps would only fit that.
-            tol=given.tol or _VIDEO_TOL / math.sqrt(sampled_share(self.solver, given)),
+            tol=given.tol or _VIDEO_TOL / math.sqrt(share),
             max_iter=given.max_iter or _VIDEO_MAX_ITER,
         )
         factors = Factors(start.basis.T, start.coefficients) if given.variant == "tuned" else None
         solution = self.solver.solve(matrix.T, settings, factors)
         if solution.stop_reason is StopReason.DIVERGED:
             raise SolverError(" ".join(solution.warnings) or f"{given.method} diverged.")
+        if factors is None and share < 1 and share * len(matrix) < _LEAST_PUBLISHED_ENTRIES:
+            return replace(solution, warnings=(*solution.warnings, _TOO_FEW_ENTRIES))
         return solution
 
     def _components(self, factors: Factors, start_rank: int) -> tuple[Pixels, Pixels]:

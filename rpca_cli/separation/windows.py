@@ -94,7 +94,9 @@ def survey(
                 end += length
             if expected_end is not None and expected_end > number:
                 end = min(end, expected_end)
-            sampler = _Sampler(grids, _without(plan, carried), end - number)
+            joins_midway = sampler is None and number > origin
+            own = _less_carried(plan) if continues or joins_midway else plan
+            sampler = _Sampler(grids, own, end - number)
         sampler.see(frame.pixels)
     if sampler is not None:
         yield _closed(window, sampler)
@@ -119,6 +121,7 @@ def _carried(samples: list[Sample]) -> list[Sample]:
     return with_full[::_CARRY_EVERY] + without[::_CARRY_EVERY]
 
 
-def _without(plan: SamplePlan, carried: list[Sample]) -> SamplePlan:
-    full = sum(sample.full is not None for sample in carried)
-    return SamplePlan(plan.working - len(carried), max(min(plan.full, 1), plan.full - full))
+def _less_carried(plan: SamplePlan) -> SamplePlan:
+    """Room for the most that can be carried, so a window's samples do not depend on its past."""
+    working, full = (count - math.ceil(count / _CARRY_EVERY) for count in plan)
+    return SamplePlan(working - 1, max(min(plan.full, 1), full))

@@ -111,7 +111,8 @@ class Observations(abc.ABC):
         """The residual that about the fraction `level` of all entries exceed."""
         if level == 0:
             return math.inf
-        return max(float(upper_quantile(self.residual_sizes(factors), level)), self.resolution)
+        # The quantile is one entry's residual, and rounding must not decide that entry's side.
+        return float(upper_quantile(self.residual_sizes(factors), level)) + self.resolution
 
     def uniform_limits(self, limit: float) -> Limits:
         return Limits(*(np.full(length, limit, self.dtype) for length in self.shape))

@@ -52,7 +52,10 @@ def test_the_contract(clip):
 )
 @pytest.mark.parametrize("variant", ["tuned", "paper"])
 def test_every_method(clip, method, variant):
-    separate(clip, "out", method=method, variant=variant, outputs="mask")
+    result = separate(clip, "out", method=method, variant=variant, outputs="mask")
+    if (method, variant) == ("gd-partial", "paper"):
+        assert "too few times" in result.warnings[-1]
+        separate(clip, "out", method=method, variant=variant, subsample=0.7, overwrite=True)
     # As published, a method takes in the walker who stands for over half of the clip.
     assert score("out", clip) > (0.88 if variant == "tuned" else 0.4)
 
@@ -134,7 +137,7 @@ def test_a_terminal_shows_progress_with_the_time_left(long_clip):
     process = subprocess.Popen([*RPCA, "separate", long_clip, "--end", "800"], stderr=theirs)
     os.close(theirs)
     shown = b""
-    with pytest.raises((OSError, EOFError)), open(ours, "rb", 0) as terminal:
+    with pytest.raises((OSError, EOFError)), os.fdopen(ours, "rb", 0) as terminal:
         while chunk := terminal.read(4096):
             shown += chunk
         raise EOFError
