@@ -15,18 +15,21 @@ from rpca_cli.solvers.base import Solver, sampled_share
 
 _MEBIBYTE = 1 << 20
 # The interpreter and libraries, with room for compiling kernels.
-_RESIDENT = 300 * _MEBIBYTE
+_RESIDENT = 330 * _MEBIBYTE
 _MOST_SAMPLES, _LEAST_SAMPLES = 160, 16
 _FULL_SAMPLE_BYTES, _USUAL_FULL_SAMPLES, _LEAST_FULL_SAMPLES = 64 * _MEBIBYTE, 24, 6
 # Measured for x264's `veryfast`, in bytes a pixel: its look-ahead, and each frame thread.
-_ENCODER, _ENCODER_THREAD = 70, 10
-_DECODER_FRAMES = 24
+_ENCODER, _ENCODER_THREAD = 28, 9
+_DECODER_FRAMES = 20
+_USUAL_RANK = 3
+_FACTOR_COPIES = 11
 _UNKNOWN_SOLVER = 24
-_SCATTERED_ENTRY = 32
+_SCATTERED_ENTRY = 26
 
 
 class MemoryPlan(NamedTuple):
     samples: SamplePlan
+    most_rank: int
     queue_depth: int
     encoder_threads: int
     limit: int
@@ -47,18 +50,25 @@ def plan_memory(
     )
     depth = 0 if threads == 1 else max(2, min(32, 8 * _MEBIBYTE // frame))
     encoder_threads = max(1, min(8, threads // 2))
+    rank = MOST_RANK
     while True:
-        plan = MemoryPlan(SamplePlan(samples, min(full, samples)), depth, encoder_threads, limit)
+        plan = MemoryPlan(
+            SamplePlan(samples, min(full, samples)), rank, depth, encoder_threads, limit
+        )
         needed = _peak(plan, grids, settings, solver)
         if needed <= limit:
             return plan
-        if samples == least_samples:
+        if samples == least_samples and rank == 1:
             raise InputError(
                 f"Frames of {grids.full.width}x{grids.full.height} need about "
                 f"{math.ceil(needed / _MEBIBYTE)}M with these options, and the limit is "
                 f"{limit // _MEBIBYTE}M. Raise --max-memory, or use --scale or fewer --outputs."
             )
-        samples = max(least_samples, samples * 3 // 4)
+        # Frames to learn from are worth more than a fourth change of light.
+        if samples == least_samples or (rank > _USUAL_RANK and samples < _MOST_SAMPLES / 2):
+            rank -= 1
+        else:
+            samples = max(least_samples, samples * 3 // 4)
         full = full and max(_LEAST_FULL_SAMPLES, full * 3 // 4)
         depth, encoder_threads = min(depth, 2), 1
 
@@ -67,7 +77,8 @@ def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) ->
     full, working = grids.full, grids.working
     frame, small = full.size * full.dtype.itemsize, working.size * working.dtype.itemsize
     input_frame = frame / settings.scale**2 * (3 if settings.gray else 1)
-    rank = settings.rank or MOST_RANK + 1
+    # Black is a component too.
+    rank = settings.rank or plan.most_rank + 1
 
     streams = [name for name in settings.outputs if name in VIDEOS]
     compressed = sum(
@@ -76,15 +87,17 @@ def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) ->
         if name not in ("mask", "alpha") and not settings.lossless
     )
     per_pixel = compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
-    flowing: float = per_pixel * full.width * full.height + len(streams) * 6 * frame
+    flowing: float = per_pixel * full.width * full.height + len(streams) * 3 * frame
     flowing += 2 * _DECODER_FRAMES * input_frame + 4 * plan.queue_depth * frame
 
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
     if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
         per_entry += _SCATTERED_ENTRY * share
     samples = plan.samples.working * small
-    solving = plan.samples.working * working.size * per_entry + 64 * rank * working.size
+    solving = (
+        plan.samples.working * working.size * per_entry + _FACTOR_COPIES * 4 * rank * working.size
+    )
     # The last window's basis lives on while the next one's prior and sums are built.
-    lifting = (3 * rank + 4) * 4 * full.size if plan.samples.full else 0
-    held = plan.samples.full * frame + samples // 4 + 3 * NOISE_FRAMES * small
+    lifting = (3 * rank + 3) * 4 * full.size if plan.samples.full else 0
+    held = plan.samples.full * frame + samples // 4 + 2 * min(samples, NOISE_FRAMES * small)
     return int(_RESIDENT + flowing + held + max(2 * samples + solving + lifting / 3, lifting))

@@ -71,7 +71,13 @@ class Splitter:
             else read_frame(Path(settings.background), clip.format)
         )
         self._fitter = Fitter(
-            grids, solver, settings.solver_settings(), stopwatch, with_background, empty_scene
+            grids,
+            solver,
+            settings.solver_settings(),
+            stopwatch,
+            with_background,
+            self.plan.most_rank,
+            empty_scene,
         )
         original = clip.source.format
         allowed = allowed_area(settings, original, clip.format)
@@ -118,6 +124,7 @@ class Splitter:
             yield SplitWindow(
                 window.first, index > 0 and not window.continues, model, fit, separated
             )
+            del fit, separated
             if part.is_past(window.first + window.frames):
                 return
 

@@ -15,7 +15,8 @@ from rpca_cli.media.frames import BT601, BT709, RGB, UNSPECIFIED, FrameFormat, P
 
 CRF = 18
 # Without B-frames, times stay in order, so files can be joined and variable rates stay exact.
-_H264 = {"preset": "veryfast", "bf": "0", "x264-params": "stitchable=1"}
+# The preset's look-ahead of ten frames would double the encoder's memory.
+_H264 = {"preset": "veryfast", "bf": "0", "x264-params": "stitchable=1:rc-lookahead=2"}
 
 
 class Writer(Protocol):

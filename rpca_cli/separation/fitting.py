@@ -60,6 +60,8 @@ class Fitter:
     settings: SolverSettings
     stopwatch: Stopwatch
     needs_full: bool
+    # The most components that the survey may find.
+    most_rank: int
     empty_scene: Pixels | None = None
 
     def fit(self, samples: list[Sample]) -> Fit:
@@ -119,7 +121,7 @@ class Fitter:
         grids, rank = self.grids, self.settings.rank
         coarse = np.stack([grids.to_coarse(frame) for frame in matrix])
         plate = find_plate(coarse) if self.empty_scene is None else coarse[-1]
-        start = grow_start(coarse, plate, rank)
+        start = grow_start(coarse, plate, rank, self.most_rank)
         # Light scales what is above black, so stored values need black as one more component.
         black = np.broadcast_to(np.array(grids.zeros, np.float32)[:, None, None], plate.shape)
         patterns = np.concatenate([start.basis, black[None]]).reshape(-1, plate.size)
@@ -207,12 +209,9 @@ class Fitter:
         offset = black_frame(grids.full) - grids.basis_to_full(
             black_frame(grids.working, grids.zeros)
         )
-        prior = np.stack(
-            [
-                grids.basis_to_full(row) + share * offset
-                for row, share in zip(basis, shares, strict=True)
-            ]
-        )
+        prior = np.empty((len(basis), grids.full.size), np.float32)
+        for target, row, share in zip(prior, basis, shares, strict=True):
+            np.add(grids.basis_to_full(row), share * offset, out=target)
         return fit_basis(
             list(full.values()), covered, coefficients, prior, grids.full.plane_shapes, list(full)
         )

@@ -25,12 +25,12 @@ class Start(NamedTuple):
     covered: Pixels
 
 
-def grow_start(frames: Pixels, plate: Pixels, rank: int | None) -> Start:
+def grow_start(frames: Pixels, plate: Pixels, rank: int | None, most_rank: int) -> Start:
     """`frames` are coarse. With `rank`, exactly that many components are taken."""
     flat = frames.reshape(len(frames), -1)
     basis = plate.reshape(1, -1) + np.float32(1e-3)
     coefficients = np.ones((len(frames), 1), np.float32)
-    most = min(rank or max(1, min(MOST_RANK, len(frames) // 3)), len(frames))
+    most = min(rank or max(1, min(most_rank, len(frames) // 3)), len(frames))
     # Screens, lamps and captions keep their look when the light changes.
     like_plate = distance(frames, plate) < ALIKE
     while True:

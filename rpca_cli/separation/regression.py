@@ -9,6 +9,7 @@ from rpca_cli.separation.grids import spread
 
 _ROUNDS = 5
 _BLOCK_SAMPLES = 1 << 21
+_BLOCK_COLUMNS = 1 << 17
 # The prior counts for this share of one frame.
 _PRIOR_WEIGHT = 0.3
 
@@ -43,6 +44,7 @@ def fit_basis(
 
     `covered` is on the coarse grid, so the samples of one cell share their normal equations.
     `chosen` says which rows of `covered` and `coefficients` the frames are, if not all.
+    The result takes `prior`'s place, since a basis of large frames is most of a job's memory.
     """
     count = len(frames)
     # In orthonormal coordinates the equations are well conditioned, even in float32.
@@ -56,17 +58,18 @@ def fit_basis(
         -1, len(values), len(values)
     )
     pull = np.float32(_PRIOR_WEIGHT / len(coefficients))
-    inverse = np.linalg.inv(normal + pull * np.eye(len(values), dtype=np.float32))
+    inverse = back @ np.linalg.inv(normal + pull * np.eye(len(values), dtype=np.float32))
 
-    sums = pull * (forward @ prior)
+    sums = (pull * forward) @ prior
     step = max(1, _BLOCK_SAMPLES // prior.shape[1])
     for low in range(0, count, step):
         span = range(low, min(low + step, count))
         block = np.stack([frames[n] * spread(seen[n], plane_shapes) for n in span])
-        sums += u[span].T @ block.astype(np.float32)
-    basis = np.zeros_like(sums)
+        for left in range(0, prior.shape[1], _BLOCK_COLUMNS):
+            columns = slice(left, left + _BLOCK_COLUMNS)
+            sums[:, columns] += u[span].T @ block[:, columns].astype(np.float32)
+    prior[:] = 0
     for row, column in np.ndindex(inverse.shape[1:]):
         entry = np.ascontiguousarray(inverse[:, row, column]).reshape(covered.shape[1:])
-        basis[row] += spread(entry, plane_shapes) * sums[column]
-    fitted: Pixels = back @ basis
-    return fitted
+        prior[row] += spread(entry, plane_shapes) * sums[column]
+    return prior

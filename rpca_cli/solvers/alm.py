@@ -34,7 +34,7 @@ class AugmentedLagrangian:
     name = "alm"
     summary = "Convex Principal Component Pursuit (Candes et al.). Needs no rank; the slowest."
     accepts = frozenset({"corruption", "sparsity_weight", "penalty"})
-    bytes_per_entry = 19
+    bytes_per_entry = 16
 
     def solve(
         self,
