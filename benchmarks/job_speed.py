@@ -1,0 +1,59 @@
+"""Whole processes against the codecs alone, and against OpenCV."""
+
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from benchmarks.measuring import RPCA, SAMPLE, ffmpeg, in_turns, mebibytes, run, separate, versus
+from rpca_cli.reports.tables import Row
+from rpca_cli.settings.video import DEFAULT_OUTPUTS
+
+
+def codecs_alone(video: Path, scratch: Path) -> None:
+    h264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf", 18)
+    ffmpeg(
+        *("-i", video, "-an", *h264, scratch / "first.mp4", "-an", *h264, scratch / "second.mp4"),
+        *("-an", "-vf", "format=gray,lut=y='if(gt(val,200),255,0)'"),
+        *("-c:v", "ffv1", scratch / "mask.mkv"),
+    )
+
+
+def whole_jobs(video: Path, scratch: Path) -> Iterator[Row]:
+    job = partial(separate, video, scratch / "out")
+    mog2 = Path(__file__).with_name("peers") / "mog2.py"
+    default, codecs, no_page, mask, opencv = in_turns(
+        job,
+        partial(codecs_alone, video, scratch),
+        partial(job, "--outputs", ",".join(set(DEFAULT_OUTPUTS) - {"html"})),
+        partial(job, "--outputs", "mask"),
+        partial(run, sys.executable, mog2, video, scratch / "mog2.mkv"),
+        rounds=3,
+    )
+    stages = ", ".join(f"{name} {time:.1f}" for name, time in default.result["timings"].items())
+    notes = f"{mebibytes(default.result)} MiB; {stages}"
+    yield versus(f"`rpca separate`, {video.name}", default, "ffmpeg alone", codecs, notes)
+    yield versus("the same", default, "without report.html", no_page)
+    notes = f"{mebibytes(mask.result)} MiB"
+    yield versus("`--outputs mask`", mask, "a MOG2 script", opencv, notes)
+
+
+def start_up(scratch: Path) -> Iterator[Row]:
+    job = partial(separate, SAMPLE, scratch / "out")
+
+    def first_run() -> None:
+        job(env=os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch)})
+
+    warm, cold, codecs, helping, typer = in_turns(
+        job,
+        first_run,
+        partial(codecs_alone, SAMPLE, scratch),
+        partial(run, RPCA, "--help"),
+        partial(run, sys.executable, "-c", "import typer, typer.rich_utils"),
+        rounds=5,
+    )
+    yield versus("a warm run on the street sample", warm, "ffmpeg alone", codecs)
+    yield versus("the first run, which compiles", cold, "a warm run", warm)
+    yield versus("`rpca --help`", helping, "importing Typer", typer)

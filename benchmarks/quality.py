@@ -1,0 +1,120 @@
+"""Mask quality: `python -m benchmarks.quality CLIPS [peers|methods|stages|windows]...`
+
+CLIPS holds a folder for each clip, with video.mp4 and truth.mkv.
+"""
+
+import contextlib
+import statistics
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import cv2
+import numpy as np
+
+from benchmarks.measuring import print_rows
+from rpca_cli import Settings, evaluate, separate
+from rpca_cli.jobs.contenders import Contender, run_contender
+from rpca_cli.reports.tables import Row
+from rpca_cli.separation import fitting, lighting, masks, noise, plate
+
+Scorer = Callable[[Path, Path], float]
+
+
+def ours(clip: Path, out: Path, without: str | None = None, **options: Any) -> float:
+    with STAGES[without]() if without else contextlib.nullcontext():
+        separate(clip / "video.mp4", out, outputs="mask", threads=1, **options)
+    return float(evaluate(out, clip / "truth.mkv")["f_measure"])
+
+
+def opencv(clip: Path, out: Path, name: str) -> float:
+    contender = Contender(name, clip / "video.mp4", out, Settings(threads=1), clip / "truth.mkv", 0)
+    showing = run_contender(contender)
+    if isinstance(showing, Exception):
+        raise showing
+    return float(showing.row["f_measure"])
+
+
+def _one_level(variances: list[Any], tolerance: float, real: Any = noise._noise) -> Any:
+    return real([np.full_like(each, np.median(each)) for each in variances], tolerance)
+
+
+def _plain_threshold(self: Any, evidence: Any) -> Any:
+    return cv2.threshold(evidence, 127, 255, cv2.THRESH_BINARY)[1]
+
+
+def _patch(owner: object, name: str, value: object) -> Callable[[], Any]:
+    return partial(mock.patch.object, owner, name, value)
+
+
+# How each stage is taken out.
+STAGES = {
+    "the ghost test": _patch(plate, "_replace_ghosts", lambda *_: None),
+    "filling covered entries": _patch(fitting.Fitter, "_fill_covered", lambda *_: None),
+    "components for light": _patch(lighting, "_is_light", lambda *_: False),
+    "undoing shake": _patch(fitting, "survey_camera", lambda _: (None, False)),
+    "noise for each pixel": _patch(noise, "_noise", _one_level),
+    "the allowance for soft shadows": _patch(noise, "_tolerance", lambda *_: 0.0),
+    "colour evidence": _patch(masks, "colour_evidence", lambda *arguments: arguments[-1].fill(0)),
+    "closing and filling holes": partial(mock.patch.multiple, masks, _CLOSING=0, _LARGEST_HOLE=0),
+    "all spatial clean-up": _patch(masks.MaskMaker, "shapes", _plain_threshold),
+}
+_METHODS = ("gd-partial", "riemannian", "double-threshold", "altproj", "alm")
+TABLES: dict[str, dict[str, Scorer]] = {
+    "peers": {name.upper(): partial(opencv, name=name) for name in ("mog2", "knn")},
+    "methods": {f"`--method {name}`": partial(ours, method=name) for name in _METHODS},
+    "stages": {f"without {stage}": partial(ours, without=stage) for stage in STAGES},
+    "windows": {f"`--window {n}`": partial(ours, window=n) for n in (10**6, 1000, 500, 250)},
+}
+
+
+def _scored(scorer: Scorer, clip: Path) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        return scorer(clip, Path(folder) / "out")
+
+
+def scores(scorer: Scorer, clips: list[Path]) -> dict[str, float]:
+    with ProcessPoolExecutor() as pool:
+        found = pool.map(partial(_scored, scorer), clips)
+        return {clip.name: score for clip, score in zip(clips, found, strict=True)}
+
+
+def by_clip(columns: dict[str, dict[str, float]]) -> Iterator[Row]:
+    for clip in columns["rpca"]:
+        yield {"clip": clip} | {name: f"{each[clip]:.3f}" for name, each in columns.items()}
+    means = {name: f"{statistics.mean(each.values()):.3f}" for name, each in columns.items()}
+    yield {"clip": "mean"} | means
+
+
+def against_default(name: str, found: dict[str, float], default: dict[str, float]) -> Row:
+    mean, worst = statistics.mean(found.values()), min(found, key=lambda c: found[c] - default[c])
+    return {
+        "run": name,
+        "mean F": f"{mean:.3f}",
+        "change": f"{mean - statistics.mean(default.values()):+.3f}",
+        "largest loss": f"{worst} {found[worst] - default[worst]:+.3f}",
+    }
+
+
+def main(folder: Path, tables: list[str]) -> None:
+    clips = sorted(
+        (path.parent for path in folder.glob("*/truth.mkv")), key=lambda p: p.name.lower()
+    )
+    if not clips:
+        sys.exit(f"{folder} has no NAME/truth.mkv. Give a folder of clips.")
+    default = scores(ours, clips)
+    for table in tables:
+        runs = ((name, scores(scorer, clips)) for name, scorer in TABLES[table].items())
+        if table == "peers":
+            print_rows(by_clip({"rpca": default} | dict(runs)))
+        else:
+            print_rows(against_default(name, found, default) for name, found in runs)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:] or ["peers"])
