@@ -69,7 +69,7 @@ TABLES: dict[str, dict[str, Scorer]] = {
     "peers": {name.upper(): partial(opencv, name=name) for name in ("mog2", "knn")},
     "methods": {f"`--method {name}`": partial(ours, method=name) for name in _METHODS},
     "stages": {f"without {stage}": partial(ours, without=stage) for stage in STAGES},
-    "windows": {f"`--window {n}`": partial(ours, window=n) for n in (10**6, 1000, 500, 250)},
+    "windows": {f"`--window {n}`": partial(ours, window=n) for n in (10**6, 500, 250)},
 }
 
 

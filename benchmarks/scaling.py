@@ -11,7 +11,7 @@ from benchmarks.measuring import ffmpeg, in_turns, mebibytes, print_rows, separa
 from rpca_cli.reports.plots import Curves, Panel, write_figure
 from rpca_cli.reports.tables import Row
 
-_BY_LENGTH = [("640x360", frames, ()) for frames in (900, 2700, 9000)]
+_BY_LENGTH = [("640x360", frames, ()) for frames in (600, 1800, 6000)]
 _BY_SIZE = [(size, 300, ()) for size in ("640x360", "1280x720", "1920x1080", "3840x2160")]
 _LIMITED = [
     ("1920x1080", 9000, ("--max-memory", "2G")),
@@ -29,7 +29,7 @@ def measure(source: Path, scratch: Path) -> Iterator[Row]:
         ffmpeg("-stream_loop", frames // 300 - 1, "-i", piece, "-c", "copy", clip)
         ours, codecs = in_turns(
             partial(separate, clip, scratch / "out", *options),
-            partial(codecs_alone, clip, scratch),
+            partial(codecs_alone, piece, scratch),
             rounds=1,
         )
         yield {
@@ -37,7 +37,7 @@ def measure(source: Path, scratch: Path) -> Iterator[Row]:
             "frames": ours.result["input"]["frames"],
             "options": " ".join(options),
             "seconds": ours.seconds,
-            "over ffmpeg alone": ours.seconds / codecs.seconds,
+            "time a frame, over ffmpeg's": ours.seconds / (codecs.seconds * frames / 300),
             "peak MiB": mebibytes(ours.result),
         }
 

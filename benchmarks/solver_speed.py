@@ -84,7 +84,7 @@ def factored(video: Path, peers: Peers) -> Iterator[Row]:
         [*works, "`decompose()` on it: float64, with S"], [*ours, public], strict=True
     ):
         fits = dense(timed.result.factors), theirs.result
-        notes = "mean distance to the frames {:.2f} against {:.2f}, to their median {:.2f} against {:.2f}"
+        notes = "distance to the frames {:.2f} against {:.2f}, to the median {:.2f} against {:.2f}"
         distances = [np.abs(fit - target).mean() for target in (matrix, median) for fit in fits]
         yield versus(work, timed, "`rpca`", theirs, notes.format(*distances))
 
@@ -123,7 +123,8 @@ def iteration() -> Iterator[Row]:
     notes = f"{1e9 * ours.seconds / matrix.size:.2f} ns an entry, thresholds included"
     yield versus("a `gd` iteration, 76,800 x 1,000, rank 3", ours, "its NumPy twin", twin, notes)
 
-    two, one = in_turns(*(partial(solve, matrix, **given, threads=n) for n in (2, 1)), rounds=7)
+    to_the_end = partial(solve, matrix, rank=3, corruption=0.1)
+    two, one = in_turns(*(partial(to_the_end, threads=count) for count in (2, 1)), rounds=5)
     notes = f"the results differ by {relative_error(two.result.factors, one.result.factors):.0e}"
     yield versus("a solve of that matrix on two threads", two, "one thread", one, notes)
 

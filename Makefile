@@ -1,0 +1,50 @@
+PYTHON ?= python3
+# Reference footage for the benchmarks: clips/NAME/{video.mp4,truth.mkv} and formats/.
+DATA ?= ../shared
+CLIPS ?= $(DATA)/clips
+TABLES ?= peers
+BIN := .venv/bin
+
+.PHONY: demo test lint bench bench-scaling bench-batch quality lock
+
+demo: .venv/.installed
+	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
+
+test: .venv/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.installed-dev .venv-peers/.installed
+	$(BIN)/python -m benchmarks.speed $(DATA) .venv-peers/bin/python $(ROWS)
+
+bench-scaling: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.scaling $(DATA)/formats/traffic_720p.mp4 docs/scaling.png
+
+bench-batch: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.many_files
+
+quality: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.quality $(CLIPS) $(TABLES)
+
+lock: .venv/.installed-dev
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
+		--no-header --no-annotate --quiet -o requirements.lock
+
+.venv/.installed: pyproject.toml requirements.lock
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c requirements.lock -e .
+	touch $@
+
+.venv/.installed-dev: .venv/.installed
+	$(BIN)/pip install --quiet -c requirements.lock -e '.[dev]'
+	touch $@
+
+# The `rpca` package on PyPI is not this project, so the peers get an environment of their own.
+.venv-peers/.installed: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet -r $<
+	touch $@

@@ -1,0 +1,45 @@
+"""The manual's examples run, and its reference is whole.
+
+`sh` and `python` examples are run. `console` ones install things or need other machines.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rpca_cli import Settings
+from rpca_cli.settings.option import flag
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if examples(p, "(?:sh|python)")], ids=lambda page: page.name
+)
+def test_examples_run(page):
+    for name in ("sample_videos", "configs"):
+        Path(name).symlink_to(ROOT / name)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for language, command in (("sh", ["bash", "-euc"]), ("python", [sys.executable, "-c"])):
+        for example in examples(page, language):
+            subprocess.run([*command, example], env=os.environ | {"PATH": path}, check=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_option_is_documented():
+    reference = (ROOT / "docs/options.md").read_text("utf-8")
+    assert [name for name in Settings.options() if f"`{flag(name)}" not in reference] == []

@@ -1,0 +1,43 @@
+"""Real files, which are not part of the repository."""
+
+import csv
+import sys
+from pathlib import Path
+from subprocess import check_output
+
+import av
+import pytest
+
+from rpca_cli import evaluate, separate
+from tests.support import SHARED, needs_shared
+
+pytestmark = needs_shared
+
+LISTING = SHARED / "formats/expected.tsv"
+ROWS = csv.DictReader(LISTING.read_text().splitlines(), delimiter="\t") if LISTING.exists() else []
+
+
+@pytest.mark.parametrize("row", list(ROWS), ids=lambda row: row["file"])
+def test_every_frame_at_its_upright_size(row):
+    if "traffic" in row["file"]:
+        pytest.skip("left to the benchmarks, for its length")
+    result = separate(SHARED / "formats" / row["file"], "out")
+    assert not [warning for warning in result.warnings if "damaged" in warning]
+    for name in ("background.mp4", "foreground.mp4", "mask.mkv"):
+        with av.open(result.files[name]) as video:
+            sizes = [(frame.width, frame.height) for frame in video.decode(video=0)]
+        assert sizes == [(int(row["width"]), int(row["height"]))] * int(row["frames"])
+    if row["file"].startswith("brightness"):
+        assert result.report["motion"]["peak_fraction"] < 0.01
+
+
+def test_scores_agree_with_the_reference_scorer():
+    clip = SHARED / "clips/pedestrians"
+    Path("clips").mkdir()
+    Path("clips/pedestrians").symlink_to(clip)
+    separate(clip / "video.mp4", "results/pedestrians", outputs="mask")
+    printed = check_output([sys.executable, SHARED / "bench/score.py", "clips", "results"])
+    for truth in (clip / "truth.mkv", SHARED / "cdnet/pedestrians"):
+        score = evaluate("results/pedestrians", truth)["f_measure"]
+        assert score == pytest.approx(float(printed.split()[-1]), abs=5e-4)
+        assert score > 0.94
