@@ -13,6 +13,8 @@ _SPACING = str.maketrans(
 _ANY_NUMBER = re.compile(
     r"[-+]?(inf(inity)?|[.,]?\d+([.,]\d+| \d{3})*[.,]?(e[-+]?\d+)?)", re.IGNORECASE
 )
+_ACCOUNTING = re.compile(r"^(?:\((\d[\d., ]*)\)|(\d[\d., ]*)-)$")
+_UNITS = re.compile(r" ?[$€£¥%] ?")
 # By decimal mark: a number whose other mark, if any, groups thousands.
 _WRITTEN_WITH = {
     mark: re.compile(
@@ -23,8 +25,16 @@ _WRITTEN_WITH = {
 }
 
 
+def _bare(cell: str) -> str:
+    """Without spacing, and with the minus in front where accounts write (5) or 5-."""
+    if cell.isascii() and "'" not in cell and not cell.endswith((")", "-")):
+        return cell
+    return _ACCOUNTING.sub(r"-\1\2", cell.translate(_SPACING))
+
+
 def is_number(cell: str) -> bool:
-    return _ANY_NUMBER.fullmatch(cell.translate(_SPACING)) is not None
+    """Amounts and percentages count, so that a column of them cannot pass for labels."""
+    return _ANY_NUMBER.fullmatch(_UNITS.sub("", _bare(cell))) is not None
 
 
 def is_text(cell: str) -> bool:
@@ -36,9 +46,7 @@ def number_reader(cells: Iterable[str], delimiter: str) -> Callable[[str], float
     mark, has_commas = None, False
     for cell in cells:
         has_commas |= "," in cell
-        fits = [
-            m for m, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(cell.translate(_SPACING))
-        ]
+        fits = [m for m, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(_bare(cell))]
         if len(fits) == 1 and is_number(cell):
             mark = fits[0]
             break
@@ -51,7 +59,7 @@ def number_reader(cells: Iterable[str], delimiter: str) -> Callable[[str], float
     def read(cell: str) -> float:
         if cell.lower() in _MISSING:
             return math.nan
-        cell = cell if cell.isascii() and "'" not in cell else cell.translate(_SPACING)
+        cell = _bare(cell)
         if ambiguous and "," in cell:
             raise ValueError(
                 "may hold a decimal comma or thousands. Save it with plain decimal points."
@@ -61,6 +69,8 @@ def number_reader(cells: Iterable[str], delimiter: str) -> Callable[[str], float
                 return float(cell.translate(plain))
         except ValueError:
             pass
+        if is_number(cell) and _UNITS.search(cell):
+            raise ValueError("has a unit. Format the column as plain numbers.")
         if is_number(cell):
             raise ValueError(
                 f"does not fit the file's decimal mark {mark!r}. Use one mark throughout."

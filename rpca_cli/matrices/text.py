@@ -50,12 +50,19 @@ def read_table(path: Path) -> tuple[NDArray[Any], list[str]]:
     cells = np.array([line.cells for line in body], object)
     filled = np.flatnonzero((cells != "").any(axis=0))
     columns = list(range(filled[0], filled[-1] + 1))
-    while columns and sum(map(is_text, cells[:, columns[0]])) > len(body) / 2:
-        columns.pop(0)
+    has_labels, notes = _is_text_column(cells[:, columns[0]]), []
+    for end in (0, -1):
+        while columns and _is_text_column(cells[:, columns[end]]):
+            if (dropped := columns.pop(end)) != filled[0]:
+                notes.append(f"Column {dropped + 1} holds text, and was left out.")
     values = _numbers(path, body, columns, delimiter)
-    has_labels = bool(columns) and columns[0] > filled[0]
     corner = (header if header and len(header) == cells.shape[1] else body[0].cells)[filled[0]]
-    return _without_numbering(values, header is not None, has_labels, corner)
+    values, guesses = _without_numbering(values, header is not None, has_labels, corner)
+    return values, notes + guesses
+
+
+def _is_text_column(cells: NDArray[Any]) -> bool:
+    return sum(map(is_text, cells)) > len(cells) / 2
 
 
 def _split(text: str, delimiter: str) -> list[_Line]:

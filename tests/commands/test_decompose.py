@@ -55,6 +55,9 @@ SHEETS = {
     "title": "Readings 2024\n\nid,a,b,c\nx,1.5,2,-3\n\ny,4,n/a,6.25\nz,7,8,1000.5\n,,,\n\n",
     "decimal commas": "Gerät;a;b;c\r\nx;1,5;2;-3\r\ny;4;;6,25\r\nz;7;8;1.000,5\r\n",
     "thousands": '1.5,2,\u22123\n4,,6.25\n7,8,"1,000.5"\n',
+    "accounts": "1.5,2,(3)\n4,,6.25\n7,8,1000.5\n",
+    "trailing minus": "1,5;2;3-\n4;;6,25\n7;8;1000,5\n",
+    "labels last": "a,b,c,name\n1.5,2,-3,x\n4,,6.25,y\n7,8,1000.5,z\n",
     "pandas": ",0,1,2\n0,1.5,2,-3\n1,4,,6.25\n2,7,8,1000.5\n",
     "dates": "t\ta\tb\tc\n2024-01-01\t1.5\t2\t-3\n2024-01-02\t4\t\t6.25\n2024-01-03\t7\t8\t1000.5",
 }
@@ -75,6 +78,7 @@ def test_sheets_as_people_save_them(sheet, encoding):
         ("1,2,3\n4,five,6\n7,8,9", "line 2, column 2: 'five' is not a number"),
         ("1,234\t5\n6\t7,890", "decimal comma or thousands"),
         ("n,a,b\nx,1,2\ny,3,4\nTotal,4,6", "row of totals"),
+        ("$1.5,2,3\n$4,5,6\n$7,8,9", "has a unit"),
         ("just,words\nin,here", "no rows of numbers"),
     ],
 )
