@@ -1,6 +1,7 @@
-"""Mask quality: `python -m benchmarks.quality CLIPS [peers|methods|stages|windows]...`
+"""Mask quality: `python -m benchmarks.quality CLIPS [TABLE]...`
 
-CLIPS holds a folder for each clip, with video.mp4 and truth.mkv.
+CLIPS holds a folder for each clip, with video.mp4 and truth.mkv. The tables are peers, methods,
+stages, scenes, windows and long.
 """
 
 import contextlib
@@ -9,7 +10,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -17,19 +18,34 @@ from unittest import mock
 import cv2
 import numpy as np
 
-from benchmarks.measuring import print_rows
+from benchmarks.measuring import ffmpeg, print_rows
 from rpca_cli import Settings, evaluate, separate
 from rpca_cli.jobs.contenders import Contender, run_contender
+from rpca_cli.media.opening import open_source
 from rpca_cli.reports.tables import Row
+from rpca_cli.scenes.recording import record
+from rpca_cli.scenes.scene import Scene
 from rpca_cli.separation import fitting, lighting, masks, noise, plate
 
 Scorer = Callable[[Path, Path], float]
+
+_LONG = 4000
 
 
 def ours(clip: Path, out: Path, without: str | None = None, **options: Any) -> float:
     with STAGES[without]() if without else contextlib.nullcontext():
         separate(clip / "video.mp4", out, outputs="mask", threads=1, **options)
     return float(evaluate(out, clip / "truth.mkv")["f_measure"])
+
+
+def repeated(clip: Path, out: Path, **options: Any) -> float:
+    """The clip over and over, until it is longer than the default window."""
+    frames = open_source(clip / "video.mp4").estimated_frames or 1
+    for name in ("video.mp4", "truth.mkv"):
+        ffmpeg(
+            "-stream_loop", _LONG // frames, "-i", clip / name, "-c", "copy", out.with_name(name)
+        )
+    return ours(out.parent, out, **options)
 
 
 def opencv(clip: Path, out: Path, name: str) -> float:
@@ -101,19 +117,44 @@ def against_default(name: str, found: dict[str, float], default: dict[str, float
     }
 
 
+def on_scenes() -> Iterator[Row]:
+    """Stages for trouble that few real clips have, on generated scenes with true backgrounds."""
+    for stage, trouble in (
+        ("undoing shake", {"shake": 0.006}),
+        ("components for light", {"lights_out": 0.5}),
+    ):
+        row = {"stage": stage}
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            video = record(Scene(**trouble), folder)
+            for label, context in (("with", contextlib.nullcontext), ("without", STAGES[stage])):
+                with context():
+                    out = separate(video, folder / label).directory
+                row[f"F {label}"] = evaluate(out, folder / "truth.mkv")["f_measure"]
+                row[f"error {label}"] = evaluate(out, folder / "background.mp4")["mean_error"]
+        yield row
+
+
 def main(folder: Path, tables: list[str]) -> None:
     clips = sorted(
         (path.parent for path in folder.glob("*/truth.mkv")), key=lambda p: p.name.lower()
     )
     if not clips:
         sys.exit(f"{folder} has no NAME/truth.mkv. Give a folder of clips.")
-    default = scores(ours, clips)
+    if unknown := set(tables) - {*TABLES, "scenes", "long"}:
+        sys.exit(f"There is no table {unknown.pop()}. {__doc__}")
+    default = cache(partial(scores, ours, clips))
     for table in tables:
-        runs = ((name, scores(scorer, clips)) for name, scorer in TABLES[table].items())
+        runs = ((name, scores(scorer, clips)) for name, scorer in TABLES.get(table, {}).items())
         if table == "peers":
-            print_rows(by_clip({"rpca": default} | dict(runs)))
+            print_rows(by_clip({"rpca": default()} | dict(runs)))
+        elif table == "scenes":
+            print_rows(on_scenes())
+        elif table == "long":
+            whole = scores(partial(repeated, window=10**6), clips)
+            print_rows([against_default("in windows", scores(repeated, clips), whole)])
         else:
-            print_rows(against_default(name, found, default) for name, found in runs)
+            print_rows(against_default(name, found, default()) for name, found in runs)
 
 
 if __name__ == "__main__":

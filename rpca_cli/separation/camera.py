@@ -66,7 +66,20 @@ class Aligner:
 
     def shake(self, view: Pixels) -> Pixels:
         motion = self.measure(view)
-        return np.eye(3) if motion is None or reach(motion) > 2 * _MOST_SHAKE else motion
+        motion = self._shift(view) if motion is None else motion
+        return np.eye(3) if reach(motion) > 2 * _MOST_SHAKE else motion
+
+    def _shift(self, view: Pixels) -> Pixels:
+        """A jolt blurs the corners away, but phase correlation still finds the whole view."""
+        window = cv2.createHanningWindow(view.shape[::-1], cv2.CV_32F)
+        reference, moved = (each.astype(np.float32) for each in (self.reference, view))
+        motion = np.eye(3)
+        motion[:2, 2] = np.divide(cv2.phaseCorrelate(reference, moved, window)[0], view.shape[::-1])
+        # In a bare scene the strongest match may be something that passes.
+        before, after = (
+            _difference(each, view) for each in (self.reference, warp_plane(self.reference, motion))
+        )
+        return motion if after < before else np.eye(3)
 
 
 def _to_pixels(shape: tuple[int, ...]) -> Pixels:
@@ -139,4 +152,8 @@ def _blurred_alike(view: Pixels) -> Pixels:
 
 def _unrest(views: Sequence[Pixels]) -> float:
     typical = _median(views)
-    return float(np.mean([np.minimum(cv2.absdiff(view, typical), 30).mean() for view in views]))
+    return float(np.mean([_difference(view, typical) for view in views]))
+
+
+def _difference(first: Pixels, second: Pixels) -> float:
+    return float(np.minimum(cv2.absdiff(first, second), 30).mean())

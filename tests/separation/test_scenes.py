@@ -9,6 +9,7 @@ from PIL import Image
 
 from rpca_cli import evaluate, separate
 from rpca_cli.scenes.scene import CROSSING, SAMPLES, Scene, Walker
+from rpca_cli.separation.camera import Aligner
 from tests.footage import f_measure, filmed, watch
 from tests.support import ROOT
 
@@ -71,6 +72,13 @@ def test_a_shaken_background_is_in_the_inputs_coordinates():
     *_, backgrounds = run(replace(BASE, shake=0.006), lossless=True)
     error = np.abs(watch("out/background.mkv").frames - backgrounds.astype(int)).mean()
     assert error < np.abs(backgrounds - np.median(backgrounds, axis=0)).mean() / 2
+
+
+def test_a_jolt_is_undone_where_the_corners_are_lost(monkeypatch):
+    scene = next(Scene(360, 240, walkers=()).shots()).picture[..., 1]
+    aligner, jolted = Aligner(scene[20:220, 20:300].copy()), scene[15:215, 32:312].copy()
+    monkeypatch.setattr(aligner, "measure", lambda view: None)
+    np.testing.assert_allclose(aligner.shake(jolted)[:2, 2] * (280, 200), (-12, 5), atol=0.5)
 
 
 def test_a_pan_gets_a_warning():
