@@ -3,6 +3,18 @@
 from typing import Any
 
 from rpca_cli.kernels.compiling import inner_loop, kernel
+from rpca_cli.kernels.lanes import prefetch
+
+_AHEAD = 16
+
+
+@inner_loop
+def _fetch_row(tall: Any, index: int) -> None:
+    """Rows are visited at random, and a long factor outgrows the cache."""
+    width = tall.shape[1]
+    prefetch(tall, index * width)
+    prefetch(tall, index * width + width // 2)
+    prefetch(tall, index * width + width - 1)
 
 
 @inner_loop
@@ -32,7 +44,10 @@ def sweep_lines(
     for line in range(first, last):
         beyond, energy = 0, 0.0
         for entry in range(starts[line], starts[line + 1]):
-            index = indices[entry]
+            index, coming = indices[entry], indices[min(entry + _AHEAD, indices.size - 1)]
+            _fetch_row(other, coming)
+            _fetch_row(probe, coming)
+            prefetch(other_limits, coming)
             kept = _residual(values[entry], own, line, other, index)
             beyond += abs(kept) > own_limits[line]
             limit = max(own_limits[line], other_limits[index])

@@ -70,6 +70,19 @@ def _store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     return (types.void(array, types.intp, vector), emit) if writable else None
 
 
+def _prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start fetching the cache line at `offset`, which may be out of bounds."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, array, *arguments, 1), byte)
+        builder.call(fetch, [address, word(0), word(3), word(1)])
+
+    return types.void(array, types.intp), emit
+
+
 def _splat(typing: Any, number: Any) -> Any:
     """A vector with `number` in every lane."""
     kind = _Vector(number)
@@ -155,6 +168,7 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 load = intrinsic(_load)
 store = intrinsic(_store)
+prefetch = intrinsic(_prefetch)
 splat = intrinsic(_splat)
 total = intrinsic(_total)
 magnitude = intrinsic(_magnitude)

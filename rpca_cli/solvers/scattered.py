@@ -24,8 +24,11 @@ class ScatteredObservations(Observations):
 
     def sweep(self, factors: Factors, limits: Limits, probes: Factors, clip: bool = False) -> Sweep:
         left, right = self._contiguous(factors)
-        left_probe, right_probe = self._contiguous(probes)
-
+        left_probe, right_probe = (
+            (left, right)
+            if probes.left is factors.left and probes.right is factors.right
+            else self._contiguous(probes)
+        )
         energies = np.zeros(max(self.shape))
 
         def side(lines: Any, own: Array, other: Array, bounds: Limits, probe: Array) -> Array:
