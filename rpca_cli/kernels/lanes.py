@@ -77,8 +77,8 @@ def _prefetch(typing: Any, array: Any, offset: Any) -> Any:
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(_address(context, builder, array, *arguments, 1), byte)
-        builder.call(fetch, [address, word(0), word(3), word(1)])
+        address = _address(context, builder, array, arguments[0], arguments[1], 1)
+        builder.call(fetch, [builder.bitcast(address, byte), word(0), word(3), word(1)])
 
     return types.void(array, types.intp), emit
 

@@ -20,6 +20,7 @@ class Curves(NamedTuple):
         for label, (xs, ys) in self.curves.items():
             axes.semilogy(xs, ys, label=label, marker="." if len(xs) < 12 else None)
         axes.set(xlabel=self.x_label, ylabel=self.y_label, xscale="log" if self.log_x else "linear")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.legend(fontsize="x-small")
         axes.grid(alpha=0.3)
 
