@@ -167,6 +167,9 @@ class Fitter:
             tol=given.tol or _VIDEO_TOL / math.sqrt(share),
             max_iter=given.max_iter or _VIDEO_MAX_ITER,
         )
+        if given.variant == "paper" and share < 1 and "gamma" in accepts:
+            # Yi et al.'s choice for video. Their theory's 3 sets most of each pixel aside.
+            settings = replace(settings, gamma=given.gamma or 1.0)
         factors = Factors(start.basis.T, start.coefficients) if given.variant == "tuned" else None
         solution = self.solver.solve(matrix.T, settings, factors)
         if solution.stop_reason is StopReason.DIVERGED:
