@@ -83,9 +83,12 @@ class TiledObservations(Observations):
             for array in (factors.right, probes.right, limits.columns)
         )
 
-        def sweep_parts(first: int, last: int) -> None:
+        # Threads take parts as they come free, so a core that is slowed holds up no other.
+        waiting = iter(range(self._parts))
+
+        def sweep_parts(*_: int) -> None:
             scratch = _aligned_zeros((GROUP, self._length), self.dtype)
-            for part in range(first, last):
+            for part in waiting:
                 energies[part] = sweep_tiles(
                     self._values,
                     self._starts,
