@@ -22,7 +22,7 @@ from rpca_cli.solvers.base import Array, Solution
 from rpca_cli.solvers.registry import solver_for
 from tests import twins
 
-# The quickest of 23 settings tried that reach 1e-6. Its centring takes an eleventh component.
+# The quickest to 1e-6 in a search over gamma and beta. Its centring takes an eleventh component.
 _BEST_FOR_RPCA = {"n_components": 11, "gamma": 0.1, "beta": 0.005, "beta_init": 0.005, "tol": 1e-6}
 
 
