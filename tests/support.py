@@ -32,6 +32,12 @@ def rpca(*arguments, prefix=(), **keywords):
     )
 
 
+def with_rpca_on_path():
+    """An environment in which a shell finds the installed command."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return os.environ | {"PATH": path}
+
+
 def assert_refused(result, code, *words):
     """One line that holds `words`, the right exit code, and nothing on stdout."""
     assert result.returncode == code, result.stderr

@@ -3,7 +3,6 @@
 `sh` and `python` examples are run. `console` ones install things or need other machines.
 """
 
-import os
 import re
 import subprocess
 import sys
@@ -13,7 +12,7 @@ import pytest
 
 from rpca_cli import Settings
 from rpca_cli.settings.option import flag
-from tests.support import ROOT
+from tests.support import ROOT, with_rpca_on_path
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -28,10 +27,9 @@ def examples(page, language):
 def test_examples_run(page):
     for name in ("sample_videos", "configs"):
         Path(name).symlink_to(ROOT / name)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     for language, command in (("sh", ["bash", "-euc"]), ("python", [sys.executable, "-c"])):
         for example in examples(page, language):
-            subprocess.run([*command, example], env=os.environ | {"PATH": path}, check=True)
+            subprocess.run([*command, example], env=with_rpca_on_path(), check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,12 +1,10 @@
 import os
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from rpca_cli.cli.main import COMMANDS
-from tests.support import succeed
+from tests.support import succeed, with_rpca_on_path
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -36,6 +34,5 @@ def test_completion_in_bash(typed, offered):
     script = f"""eval "$(rpca --show-completion)"
         COMP_WORDS=({typed}); COMP_CWORD={len(typed.split()) - 1}
         _rpca_completion rpca; echo "${{COMPREPLY[@]}}"; true"""
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    shown = subprocess.check_output(["bash", "-c", script], env=os.environ | {"PATH": path})
+    shown = subprocess.check_output(["bash", "-c", script], env=with_rpca_on_path())
     assert shown.decode().split() == [offered]
