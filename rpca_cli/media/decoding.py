@@ -22,6 +22,10 @@ from rpca_cli.media.source import MAX_PIXELS
 
 _MOST_FAILED_READS = 100
 _LONGEST_REORDER = 32
+# PyAV 18 must be told to bear a title that is not UTF-8. From 19 on it does, and takes no argument.
+_ANY_METADATA: dict[str, Any] = (
+    {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
+)
 
 # FFmpeg's errors are evidence for us and noise for the user.
 av.logging.set_level(av.logging.ERROR)
@@ -36,9 +40,7 @@ def open_container(path: Path, tally: "Tally | None" = None) -> Iterator[InputCo
     options = {"protocol_whitelist": "none", "max_pixels": str(MAX_PIXELS), "pattern_type": "none"}
     with path.open("rb") as file:
         with av.logging.Capture() as complaints:
-            opened = av.open(
-                _Unnamed(file, path.suffix), "r", options=options, metadata_errors="ignore"
-            )
+            opened = av.open(_Unnamed(file, path.suffix), "r", options=options, **_ANY_METADATA)
         with opened:
             if tally is not None:
                 tally.damaged_opening = any(name == opened.format.name for _, name, _ in complaints)

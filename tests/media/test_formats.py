@@ -67,6 +67,14 @@ def test_a_stream_without_timestamps():
     np.testing.assert_allclose(watch(result.files["mask.mkv"]).times, np.arange(30) / 25, atol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["a.mkv", "a.avi"])
+def test_a_title_in_latin_1(name):
+    titles = ("-metadata", "title=Caf#e", "-metadata:s:v", "title=Caf#e")
+    path = encode(PICTURES, name, "-c:v", "mpeg4", *titles)
+    path.write_bytes(path.read_bytes().replace(b"Caf#e", b"Caf\xe9e"))
+    assert separate(path, "out", outputs="mask").report["input"]["frames"] == 30
+
+
 def test_a_header_with_the_wrong_count():
     data = bytearray(encode(PICTURES, "a.avi", "-c:v", "mjpeg").read_bytes())
     for place in (data.index(b"avih") + 24, data.index(b"strh") + 40):
