@@ -1,7 +1,9 @@
 """How every kernel is compiled and cached."""
 
 import contextlib
+import functools
 import getpass
+import hashlib
 import logging
 import os
 import tempfile
@@ -40,6 +42,11 @@ def kernel(function: Function) -> Function:
 class _QuickCache(FunctionCache):  # type: ignore[misc]
     """Numba's own cache imports its whole compiler, and SciPy, before it loads: 0.4 s a run."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba's own stamp watches one file, and a kernel is built from several.
+        self._cache_file._source_stamp = _source_digest()
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
         try:
@@ -55,8 +62,14 @@ class _QuickCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
+@functools.cache
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
 def inner_loop(function: Function) -> Function:
-    """A piece of a kernel. Keep it in its caller's file: the cache watches only that one."""
+    """A piece of a kernel, compiled into its caller."""
     return cast(
         Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
     )

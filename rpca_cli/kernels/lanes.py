@@ -1,8 +1,7 @@
 """A vector of numbers for kernels whose loops numba's vectoriser gives up on.
 
 A vector is one AVX-512 or AVX register; on other CPUs LLVM splits it over narrower ones.
-Offsets count elements of a C-contiguous array, and are not checked. Numba's cache does not watch
-this file: after a change here, delete `__pycache__`.
+Offsets count elements of a C-contiguous array, and are not checked.
 """
 
 import operator

@@ -47,6 +47,34 @@ def test_a_damaged_cache_is_compiled_afresh(tmp_path, truth):
     assert decompose(NUMBA_CACHE_DIR=str(tmp_path / "cache")) == ""
 
 
+DOUBLING = """
+import numpy as np
+from rpca_cli.kernels.compiling import kernel
+from rpca_cli.kernels.lanes import splat, store
+
+@kernel
+def double(out):
+    store(out, 0, splat(3.0) + splat(3.0))
+
+double(out := np.zeros(8))
+print(out[0])
+"""
+
+
+def test_an_upgrade_that_keeps_sizes_and_times_never_runs_old_kernels(tmp_path):
+    shutil.copytree(ROOT / "rpca_cli", "rpca_cli", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "rpca_cli/kernels/doubling.py").write_text(DOUBLING)
+    lanes = tmp_path / "rpca_cli/kernels/lanes.py"
+    command = [sys.executable, "-B", "-c", "import rpca_cli.kernels.doubling"]
+    assert subprocess.check_output(command).strip() == b"6.0"
+
+    before = lanes.stat()
+    lanes.write_text(lanes.read_text().replace('operator.add, "fadd"', 'operator.add, "fmul"'))
+    os.utime(lanes, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+    assert subprocess.check_output(command).strip() == b"9.0"
+
+
 @on_x86
 def test_results_are_right_on_a_cpu_with_only_sse2(tmp_path, truth):
     decompose(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")
