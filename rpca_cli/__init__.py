@@ -4,13 +4,14 @@ The names in `__all__` are the public library. They load on first use, which kee
 start quick.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
-
 from rpca_cli.errors import InputError, OutputError, RpcaError, SolverError, UsageError
 from rpca_cli.version import __version__
 
+# Importing `typing` would double the time for which the command cannot handle Ctrl-C.
+TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from typing import Any
+
     from rpca_cli.jobs.decompose import Decomposition, decompose
     from rpca_cli.jobs.evaluate import evaluate
     from rpca_cli.jobs.result import Result
@@ -59,7 +60,9 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
+    import importlib
+
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)

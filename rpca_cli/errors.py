@@ -1,5 +1,8 @@
 """Failures that a user can act on. Each message is one line: the cause, then the remedy."""
 
+# The exit code after Ctrl-C or SIGTERM.
+INTERRUPTED = 130
+
 
 class RpcaError(Exception):
     """Base of every failure that the command reports without a traceback."""

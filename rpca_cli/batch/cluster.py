@@ -1,7 +1,9 @@
 """The same tasks on a dask.distributed cluster whose workers share our file system."""
 
+import contextlib
 import logging
 import math
+import os
 import uuid
 from collections.abc import Generator, Sequence
 from dataclasses import replace
@@ -10,7 +12,10 @@ from typing import Any
 
 from rpca_cli.batch.tasks import Outcome, Task, run_task
 from rpca_cli.errors import RpcaError
+from rpca_cli.jobs.ownership import check_working_folder, remove_working_folder
 from rpca_cli.jobs.part import PARTS_FOLDER, Part
+from rpca_cli.jobs.staging import check_folder, writing_to
+from rpca_cli.signals import finally_doing, stopping_when, uninterrupted
 from rpca_cli.version import __version__
 
 _SECONDS_TO_CONNECT = 5
@@ -18,6 +23,7 @@ _SECONDS_FOR_A_WORKER = 60
 _PARTS_PER_SLOT = 2
 _MEMORY_SHARE = 0.7
 _PATHS_CHECKED = 1000
+_LEAVING = ("closing", "closed")
 
 
 class Cluster:
@@ -48,13 +54,22 @@ class Cluster:
         return self
 
     def __exit__(self, *details: object) -> None:
+        self._leave()
+
+    def _leave(self) -> None:
+        """The scheduler cancels the tasks of a client that has left."""
         self._client.close(timeout=_SECONDS_TO_CONNECT)
 
     def run(self, tasks: Sequence[Task], output: Path) -> Generator[tuple[Task, Outcome]]:
         """Each task with its outcome, as they finish. Spare slots share out long videos."""
         try:
-            self._check_workers(tasks, output)
-            yield from self._run(tasks)
+            with finally_doing(self._leave):
+                self._check_workers(tasks, output)
+                for task, outcome in self._run(tasks):
+                    if outcome.status == "failed":
+                        with contextlib.suppress(OSError):
+                            remove_working_folder(task.folder / PARTS_FOLDER)
+                    yield task, outcome
         except (OSError, self._dask.client.FutureCancelledError) as error:
             raise RpcaError(
                 f"Lost the scheduler at {self._address} ({type(error).__name__}). "
@@ -121,16 +136,16 @@ class Cluster:
         spread = tasks[:: math.ceil(len(tasks) / _PATHS_CHECKED)]
         paths = [
             token,
-            *(task.path for task in spread if task.path.exists()),
+            *(task.path for task in spread if os.path.exists(task.path)),  # noqa: PTH110
             *tasks[0].settings.side_files(),
         ]
-        token.touch()
-        try:
-            answers = self._client.run(_inspect_worker, paths, on_error="return")
-        except Exception as error:
-            answers = {"of the cluster": error}
-        finally:
-            token.unlink()
+        with finally_doing(lambda: token.unlink(missing_ok=True)):
+            with writing_to(output), uninterrupted():
+                token.touch()
+            try:
+                answers = self._client.run(_inspect_worker, paths, on_error="return")
+            except Exception as error:
+                answers = {"of the cluster": error}
         for worker, answer in answers.items():
             if isinstance(answer, BaseException) or answer[0] != __version__:
                 raise RpcaError(
@@ -144,14 +159,12 @@ class Cluster:
 
 
 def _inspect_worker(paths: list[Path]) -> tuple[str, Path | None]:
-    import os
-
     return __version__, next((path for path in paths if not os.access(path, os.R_OK)), None)
 
 
 def _run_in_slot(task: Task) -> Outcome:
     """One of a worker's threads, with its share of the worker's memory."""
-    from distributed import get_worker
+    from distributed import Reschedule, get_worker
 
     if (task.part or not task.overwrite) and (report := task.finished_report()) is not None:
         return Outcome("done", report)
@@ -161,19 +174,24 @@ def _run_in_slot(task: Task) -> Outcome:
     settings = replace(
         given, threads=given.threads or 1, max_memory=given.max_memory or share or None
     )
-    return run_task(replace(task, settings=settings))
+    # Dask cannot stop a thread. It marks the task, and lets it run on.
+    own = worker.state.tasks[worker.get_current_task()]
+    try:
+        with stopping_when(lambda: own.state == "cancelled" or worker.status.name in _LEAVING):
+            return run_task(replace(task, settings=settings))
+    except KeyboardInterrupt:
+        # A batch that still wants this file gets it from another worker.
+        raise Reschedule from None
 
 
 def _split(task: Task, most: int) -> list[Task]:
     """Parts of whole windows, or none if the video is better done in one piece."""
     from rpca_cli.jobs.clip import Clip
+    from rpca_cli.jobs.outputs import planned_files
     from rpca_cli.media.opening import open_source
     from rpca_cli.stopwatch import Stopwatch
 
-    blocked = (task.folder / "report.json").exists() and not (
-        task.overwrite or task.earlier_report()
-    )
-    if most < 2 or blocked:
+    if most < 2:
         return []
     try:
         clip = Clip(open_source(task.path, task.settings.fps), task.settings, Stopwatch())
@@ -183,6 +201,13 @@ def _split(task: Task, most: int) -> list[Task]:
     windows = int((clip.expected_frames or 0) / length + 0.75)
     count = min(most, windows)
     if count < 2:
+        return []
+    try:
+        check_working_folder(task.folder / PARTS_FOLDER)
+        names = planned_files(task.settings, clip.format)
+        check_folder(task.folder, names, task.may_overwrite(), [task.path])
+    except (RpcaError, OSError):
+        # In one piece, a refusal comes before the work and not after it.
         return []
     edges = [clip.expected_start + length * (windows * index // count) for index in range(1, count)]
     return [

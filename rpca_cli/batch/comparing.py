@@ -9,12 +9,12 @@ from rpca_cli.batch.local import Died, run_locally
 from rpca_cli.errors import RpcaError, UsageError
 from rpca_cli.jobs.contenders import Contender, Showing, run_contender
 from rpca_cli.jobs.evaluate import Truth
+from rpca_cli.jobs.outputs import as_os_errors
 from rpca_cli.jobs.result import SCHEMA_VERSION, Result
-from rpca_cli.jobs.staging import REPORT, staged
+from rpca_cli.jobs.staging import REPORT, staged, writing_to
 from rpca_cli.media.opening import open_source
 from rpca_cli.progress import Progress
 from rpca_cli.reports.plots import Panel, Picture, write_figure
-from rpca_cli.reports.strict_json import plain_values, write_json
 from rpca_cli.reports.tables import write_csv
 from rpca_cli.separation.baselines import BASELINES
 from rpca_cli.settings.option import suggestion
@@ -42,14 +42,15 @@ def compare(
             raise UsageError(f"There is no method {name!r}. {suggestion(name, known)}")
     inputs = [*open_source(path).files, *(Truth(truth).source.files if truth else [])]
     showings: list[Showing] = []
-    with staged(folder, _FILES, overwrite, inputs) as partial:
+    with staged(folder, _FILES, overwrite, inputs) as stage:
+        partial = stage.partial
         for name in names:
             progress("methods", len(showings), len(names))
             shown = showings[0].shown if showings else None
             contender = Contender(
                 name, path, partial / "run", _settings_for(name, settings), truth, shown
             )
-            ((_, answer),) = run_locally(run_contender, [contender], workers=1)
+            ((_, answer),) = run_locally(_run, [contender], workers=1)
             if isinstance(answer, Died | RpcaError):
                 raise RpcaError(f"{name}: {answer.cause}") if isinstance(answer, Died) else answer
             showings.append(answer)
@@ -67,8 +68,15 @@ def compare(
         write_figure(
             partial / _FILES[1], _sheet(showings), f"Frame {showings[0].shown}", len(names) + 1
         )
-        write_json(partial / REPORT, report)
-    return Result(folder, plain_values(report))
+        return Result(folder, stage.publish(report))
+
+
+def _run(contender: Contender) -> Showing | RpcaError:
+    try:
+        with writing_to(contender.folder), as_os_errors():
+            return run_contender(contender)
+    except RpcaError as error:
+        return error
 
 
 def _settings_for(name: str, settings: Settings) -> Settings:

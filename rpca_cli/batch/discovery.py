@@ -1,12 +1,14 @@
 """Finds the videos that a batch names, and gives each its own folder in the output."""
 
 import os
-from collections import Counter
+import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from rpca_cli.errors import InputError
+from rpca_cli.file_names import folded
 from rpca_cli.media.names import (
     VIDEO_SUFFIXES,
     is_pattern,
@@ -29,7 +31,7 @@ class Item(NamedTuple):
 
 def discover(paths: Sequence[Path], output: Path, recursive: bool) -> list[Item]:
     found: dict[Path, Item] = {}
-    results = output.resolve()
+    results = _real(output)
     for given in paths:
         if given.is_dir():
             root, files = given, list(_walk(given, results, recursive))
@@ -37,23 +39,26 @@ def discover(paths: Sequence[Path], output: Path, recursive: bool) -> list[Item]
             root = pattern_root(given)
             files = visible_files(matches(given), _NAMED_SUFFIXES)
             files = [
-                f
-                for f in files
-                if results not in f.resolve().parents and not _holds_results(f.parent)
+                f for f in files if results not in _real(f).parents and not _holds_results(f.parent)
             ]
         else:
             is_note = len(paths) > 1 and given.is_file() and _is_known_as_other(given)
             root, files = given.parent, [] if is_note else [given]
         for file in files:
-            found.setdefault(file.resolve(), Item(_absolute(file), file.relative_to(root)))
+            found.setdefault(_real(file), Item(_absolute(file), file.relative_to(root)))
     if not found:
         hint = "Check the path" if recursive else "Check the path, or add --recursive"
         raise InputError(f"No videos were found in {', '.join(map(str, paths))}. {hint}.")
-    return _distinct(list(found.values()))
+    return _distinct(list(found.values()), output)
+
+
+def _real(path: Path) -> Path:
+    """Before Python 3.13, `Path.resolve` raises for a loop of links."""
+    return Path(os.path.realpath(path))
 
 
 def _absolute(path: Path) -> Path:
-    return path.parent.resolve() / path.name
+    return _real(path.parent) / path.name
 
 
 def _is_known_as_other(path: Path) -> bool:
@@ -85,15 +90,52 @@ def _walk(folder: Path, results: Path, recursive: bool) -> Iterator[Path]:
         ):
             if (
                 not inner.name.startswith(".")
-                and inner.resolve() != results
+                and _real(inner) != results
                 and not _holds_results(inner)
             ):
                 yield from _walk(inner, results, recursive)
 
 
-def _distinct(items: list[Item]) -> list[Item]:
-    """Where names clash, all are taken from the inputs' common folder instead."""
-    if max(Counter(item.name for item in items).values()) == 1:
+def _distinct(items: list[Item], output: Path) -> list[Item]:
+    """Where names clash, all are taken from the inputs' common folder, and then numbered."""
+    if not _clash([item.name for item in items], output):
         return items
-    common = os.path.commonpath([item.path for item in items])
-    return [Item(item.path, item.path.relative_to(common)) for item in items]
+    names = [Path(name) for name in from_common_folder([item.path for item in items])]
+    if _clash(names, output):
+        names = _numbered(names)
+    return [Item(item.path, name) for item, name in zip(items, names, strict=True)]
+
+
+def _clash(names: Sequence[Path], output: Path) -> bool:
+    """Whether some disk would take two for one. Folders that already lie apart are kept so."""
+    alike = defaultdict(list)
+    for name in names:
+        alike[folded(name)].append(output / name)
+    try:
+        return any(
+            len({folder.stat().st_ino for folder in folders}) < len(folders)
+            for folders in alike.values()
+            if len(folders) > 1
+        )
+    except OSError:
+        return True
+
+
+def from_common_folder(paths: Sequence[PurePath]) -> list[PurePath]:
+    """Paths on several drives have no common folder, so each drive becomes a folder."""
+    for common in paths[0].parents:
+        if all(path.is_relative_to(common) for path in paths):
+            return [path.relative_to(common) for path in paths]
+    return [PurePath(*re.findall(r"[^\\/:?]+", path.drive), *path.parts[1:]) for path in paths]
+
+
+def _numbered(names: Sequence[Path]) -> list[Path]:
+    given = {folded(name) for name in names}
+    chosen: dict[str, Path] = {}
+    for name in names:
+        free, number = name, 1
+        while folded(free) in chosen or (number > 1 and folded(free) in given):
+            number += 1
+            free = name.with_stem(f"{name.stem} ({number})")
+        chosen[folded(free)] = free
+    return list(chosen.values())

@@ -3,20 +3,23 @@
 import contextlib
 import logging
 import multiprocessing
-import os
 import signal
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any, NamedTuple, TypeVar
 
-from rpca_cli.signals import interrupt_once
+from rpca_cli.signals import exit_interrupted, finally_doing, stop_if_told, uninterrupted, watch
 
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
-_SECONDS_TO_STOP = 10
+_SECONDS_TO_STOP = 5
+_SECONDS_TO_WAIT = 0.1
+# Windows waits for at most 63 handles at a time.
+_PIPES_AT_A_TIME = 60
 
 
 class Died(NamedTuple):
@@ -32,29 +35,47 @@ def run_locally(
     waiting = deque(jobs)
     idle: list[_Worker] = []
     busy: dict[Any, tuple[_Worker, Job]] = {}
-    try:
+    everyone: list[_Worker] = []
+    with finally_doing(lambda: _stop(everyone)):
         while waiting or busy:
             while waiting and len(busy) < workers:
                 idle = [worker for worker in idle if worker.process.is_alive()]
-                worker = idle.pop() if idle else _Worker(work)
+                if not idle:
+                    with uninterrupted():
+                        stop_if_told()
+                        idle.append(_Worker(work))
+                        everyone.append(idle[0])
+                worker = idle.pop()
                 busy[worker.pipe] = worker, waiting.popleft()
                 with contextlib.suppress(OSError):
                     worker.pipe.send(busy[worker.pipe][1])
-            for pipe in wait(list(busy)):
+            for pipe in _answering(list(busy)):
                 worker, job = busy.pop(pipe)
                 try:
                     answer = worker.pipe.recv()
                     idle.append(worker)
                 except (EOFError, OSError):
                     answer = Died(worker.cause_of_death())
+                    everyone.remove(worker)
                 yield job, answer
-    finally:
-        everyone = [*idle, *(worker for worker, _ in busy.values())]
-        for worker in everyone:
-            worker.process.terminate()
-        for worker in everyone:
-            worker.process.join(_SECONDS_TO_STOP)
-            worker.process.kill()
+
+
+def _answering(pipes: list[Any]) -> list[Any]:
+    groups = [pipes[at : at + _PIPES_AT_A_TIME] for at in range(0, len(pipes), _PIPES_AT_A_TIME)]
+    ready = [pipe for group in groups for pipe in wait(group, 0)]
+    ready = ready or wait(groups[0], _SECONDS_TO_WAIT)
+    stop_if_told()
+    return ready
+
+
+def _stop(workers: Sequence["_Worker"]) -> None:
+    for worker in workers:
+        worker.process.terminate()
+    deadline = time.monotonic() + _SECONDS_TO_STOP
+    for worker in workers:
+        worker.process.join(max(0, deadline - time.monotonic()))
+        worker.process.kill()
+        worker.process.join()
 
 
 class _Worker:
@@ -98,18 +119,18 @@ def _sigint_blocked() -> Generator[None]:
 
 def _serve(work: Callable[[Any], Any], pipe: Connection, notice_level: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    watch(signal.SIGTERM)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("rpca_cli").setLevel(notice_level)
     with contextlib.suppress(KeyboardInterrupt, EOFError, OSError):
-        interrupt_once(signal.SIGTERM)
         while True:
             pipe.send(work(pipe.recv()))
-    os._exit(0)
+    exit_interrupted()
 
 
 def _exit_with_parent() -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
-    os._exit(1)
+    exit_interrupted()

@@ -1,6 +1,7 @@
 """Runs a batch: finds the files, skips what is complete, and shares out the rest."""
 
 import contextlib
+import os
 import time
 from collections.abc import Generator, Sequence
 from dataclasses import replace
@@ -9,18 +10,23 @@ from typing import Any
 
 from rpca_cli.batch.cluster import Cluster
 from rpca_cli.batch.discovery import discover
+from rpca_cli.batch.leftovers import clear_leftovers
 from rpca_cli.batch.local import Died, run_locally
-from rpca_cli.batch.summary import write_summary
+from rpca_cli.batch.summary import FILES, write_summary
 from rpca_cli.batch.tasks import Outcome, Task, run_task
 from rpca_cli.errors import InputError, OutputError, UsageError
-from rpca_cli.jobs.staging import locked, writing_to
+from rpca_cli.jobs.locking import missing_folders, remove_if_empty
+from rpca_cli.jobs.staging import staged
 from rpca_cli.progress import Progress
 from rpca_cli.resources import available_cores, default_memory_limit
 from rpca_cli.settings.video import Settings
+from rpca_cli.signals import finally_doing
 from rpca_cli.solvers.registry import solver_for
 
 # Under this, a worker could not take on an ordinary HD file.
 _USUAL_WORKER_MEMORY = 1 << 30
+# For a cluster's workers, which hear of an interrupt from the scheduler.
+_SECONDS_TO_LET_GO = 10
 
 
 def run_batch(
@@ -42,26 +48,36 @@ def run_batch(
     tasks = {
         Task(item.path, output.absolute() / item.name, settings, overwrite): item for item in items
     }
-    if any(task.folder.resolve() == task.path for task in tasks):
+    if any(Path(os.path.realpath(task.folder)) == task.path for task in tasks):
         raise OutputError(
             f"Results in {output} would take the inputs' own names. Choose another -o."
         )
-    with writing_to(output), contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
         cluster = None if scheduler is None else stack.enter_context(Cluster(scheduler))
-        stack.enter_context(locked(output))
+        stage = stack.enter_context(staged(output, FILES, overwrite=True))
         outcomes = {
             task: Outcome("skipped", report)
             for task in tasks
             if not overwrite and (report := task.finished_report()) is not None
         }
         if pending := [task for task in tasks if task not in outcomes]:
+            made = {path for task in pending for path in missing_folders(task.folder)}
+
+            def tidy() -> None:
+                stopped = [task.folder for task in pending if task not in outcomes]
+                clear_leftovers(stopped, _SECONDS_TO_LET_GO if cluster else 0)
+                remove_if_empty(made)
+
             progress("files", len(outcomes), len(tasks))
             results = cluster.run(pending, output) if cluster else _run_here(pending, jobs)
-            for task, outcome in stack.enter_context(contextlib.closing(results)):
-                outcomes[task] = outcome
-                progress("files", len(outcomes), len(tasks))
+            with finally_doing(tidy), contextlib.closing(results):
+                for task, outcome in results:
+                    if outcome.status == "failed":
+                        clear_leftovers([task.folder])
+                    outcomes[task] = outcome
+                    progress("files", len(outcomes), len(tasks))
         in_order = {item: outcomes[task] for task, item in tasks.items()}
-        return write_summary(output, in_order, time.perf_counter() - started)
+        return write_summary(stage, output, in_order, time.perf_counter() - started)
 
 
 def _check(settings: Settings, jobs: int | None, scheduler: str | None) -> None:

@@ -7,17 +7,19 @@ from typing import Any
 
 from rpca_cli.batch.discovery import Item
 from rpca_cli.batch.tasks import Outcome
+from rpca_cli.jobs.ownership import SUMMARY
 from rpca_cli.jobs.result import SCHEMA_VERSION, STAGES
-from rpca_cli.jobs.staging import replacing
+from rpca_cli.jobs.staging import Stage
 from rpca_cli.reports.pages import thumbnail_of, write_index_page
-from rpca_cli.reports.strict_json import write_json
 from rpca_cli.reports.tables import write_csv
 from rpca_cli.version import __version__
 
-FILES = ("index.html", "summary.csv", "summary.json")
+FILES = ("index.html", "summary.csv", SUMMARY)
 
 
-def write_summary(folder: Path, outcomes: Mapping[Item, Outcome], seconds: float) -> dict[str, Any]:
+def write_summary(
+    stage: Stage, folder: Path, outcomes: Mapping[Item, Outcome], seconds: float
+) -> dict[str, Any]:
     rows = [_row(item, outcome) for item, outcome in outcomes.items()]
     counts = Counter(row["status"] for row in rows)
     summary = {
@@ -27,14 +29,10 @@ def write_summary(folder: Path, outcomes: Mapping[Item, Outcome], seconds: float
         "seconds": seconds,
         "files": rows,
     }
-    page, table, data = (folder / name for name in FILES)
-    with replacing(page) as partial:
-        write_index_page(partial, [row | _links(folder, row) for row in rows])
-    with replacing(table) as partial:
-        write_csv(partial, rows)
-    with replacing(data) as partial:
-        write_json(partial, summary)
-    return summary
+    page, table, _ = (stage.partial / name for name in FILES)
+    write_index_page(page, [row | _links(folder, row) for row in rows])
+    write_csv(table, rows)
+    return stage.publish(summary)
 
 
 def _row(item: Item, outcome: Outcome) -> dict[str, Any]:

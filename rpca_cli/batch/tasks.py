@@ -1,14 +1,15 @@
 """A unit of a batch's work, how a worker runs it, and how finished work is recognised."""
 
 import json
-import shutil
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from rpca_cli.errors import RpcaError
+from rpca_cli.jobs.ownership import REPORT, read_record, remove_working_folder
 from rpca_cli.jobs.part import PARTS_FOLDER, Part
-from rpca_cli.jobs.staging import REPORT
+from rpca_cli.jobs.staging import READY, writing_to
 from rpca_cli.settings.video import Settings
 
 STATE_VERSION = 1
@@ -45,11 +46,14 @@ class Task:
 
     def earlier_report(self) -> dict[str, Any] | None:
         """The report of a batch's result in this task's folder, up to date or not."""
-        try:
-            report = json.loads((self.folder / REPORT).read_bytes())
-            return dict(report) if report["batch"]["state_version"] == STATE_VERSION else None
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
+        report = read_record(self.folder / REPORT) or {}
+        state = report.get("batch")
+        is_known = isinstance(state, dict) and state.get("state_version") == STATE_VERSION
+        return report if is_known else None
+
+    def may_overwrite(self) -> bool:
+        """A batch renews its own results unasked."""
+        return self.overwrite or bool(self.earlier_report()) or (self.folder / READY).exists()
 
     def finished_report(self) -> dict[str, Any] | None:
         report = self.earlier_report()
@@ -61,7 +65,7 @@ class Task:
                 if all((self.folder / name).stat().st_size for name in report["files"])
                 else None
             )
-        except (OSError, KeyError):
+        except (OSError, TypeError):
             return None
 
 
@@ -79,22 +83,16 @@ def run_task(task: Task) -> Outcome:
     from rpca_cli.jobs.separate import NoFramesError, run_separation
 
     try:
-        stamp = {"batch": task.state()} if task.path.exists() else {}
-        ours = task.earlier_report() is not None or (task.folder / ".rpca-ready").exists()
+        stamp = {"batch": task.state()} if os.path.exists(task.path) else {}  # noqa: PTH110
+        with writing_to(task.folder):
+            overwrite = task.may_overwrite()
         if task.parts:
-            result = join_parts(
-                task.parts, task.folder, task.settings, task.overwrite or ours, task.path, stamp
-            )
+            result = join_parts(task.parts, task.folder, task.settings, overwrite, task.path, stamp)
         else:
             result = run_separation(
-                task.path,
-                task.folder,
-                task.settings,
-                task.overwrite or ours,
-                part=task.part,
-                extra=stamp,
+                task.path, task.folder, task.settings, overwrite, part=task.part, extra=stamp
             )
-        shutil.rmtree(task.folder / PARTS_FOLDER, ignore_errors=True)
+        remove_working_folder(task.folder / PARTS_FOLDER)
     except NoFramesError as error:
         return Outcome("empty" if task.part else "failed", error=str(error))
     except RpcaError as error:

@@ -1,5 +1,6 @@
 """What the commands print: results on stdout, progress and warnings on stderr."""
 
+import contextlib
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -8,6 +9,7 @@ from types import TracebackType
 from typing import Any, Self
 
 from rpca_cli.reports.tables import Row, shown
+from rpca_cli.signals import finally_doing, stop_if_told
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -76,8 +78,10 @@ class ProgressBars:
         self._stage: str | None = None
         self._past: set[str | None] = set()
         self._bar: Any = None
+        self._closing = contextlib.ExitStack()
 
     def __call__(self, stage: str, done: int, total: int | None) -> None:
+        stop_if_told()
         if not self._shown:
             return
         if stage != self._stage and stage not in self._past:
@@ -104,9 +108,11 @@ class ProgressBars:
             self._bar.close()
 
     def __enter__(self) -> Self:
+        if self._shown:
+            self._closing.enter_context(finally_doing(self._close))
         return self
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        self._close()
+        self._closing.close()

@@ -9,6 +9,7 @@ from rpca_cli.media.colour import convert
 from rpca_cli.media.frames import BT601, Frame, FrameFormat, Timing
 from rpca_cli.media.source import Faults, Source
 from rpca_cli.settings.video import Settings, seconds
+from rpca_cli.signals import stop_if_told
 from rpca_cli.stopwatch import Stopwatch
 
 
@@ -43,6 +44,7 @@ class Clip:
         first = max(first, self._start if isinstance(self._start, int) else 0)
         with contextlib.closing(source.lazy_frames(faults, first)) as decoded:
             while True:
+                stop_if_told()
                 with self._stopwatch.stage("decode"):
                     timing, pixels = next(decoded, (None, None))
                     if timing is None or pixels is None or self._reached(self._end, timing):

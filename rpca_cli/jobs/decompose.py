@@ -6,6 +6,7 @@ import functools
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from rpca_cli.jobs.result import SCHEMA_VERSION, PathLike
 from rpca_cli.jobs.staging import REPORT, staged
 from rpca_cli.matrices.reading import read_matrix
 from rpca_cli.progress import Progress, no_progress
-from rpca_cli.reports.strict_json import plain_values, write_json
+from rpca_cli.reports.strict_json import plain_values
 from rpca_cli.resources import default_memory_limit, peak_memory
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.solver import SolverSettings
@@ -83,7 +84,7 @@ def decompose(
             "so L is written as factors (left @ right.T in factors.npz) and S as a sparse matrix."
         )
     with contextlib.ExitStack() as stack:
-        folder = (
+        stage = (
             None
             if output is None
             else stack.enter_context(staged(Path(output), files, overwrite, [path] if path else []))
@@ -116,8 +117,9 @@ def decompose(
             "files": files,
         }
         result = Decomposition(solution.factors, outliers.matrix, plain_values(report))
-        if folder is not None:
-            _write(folder, result, too_large)
+        if stage is not None:
+            _write(stage.partial, result, too_large)
+            result.report.update(stage.publish(report))
     return result
 
 
@@ -127,8 +129,11 @@ def _write(folder: Path, result: Decomposition, as_factors: bool) -> None:
         scipy.sparse.save_npz(folder / "sparse.npz", result.sparse, compressed=False)
     else:
         sparse = result.sparse
-        np.save(folder / "low_rank.npy", result.low_rank)
-        np.save(
-            folder / "sparse.npy", sparse.toarray() if scipy.sparse.issparse(sparse) else sparse
-        )
-    write_json(folder / REPORT, result.report)
+        _save(folder / "low_rank.npy", result.low_rank)
+        _save(folder / "sparse.npy", sparse.toarray() if scipy.sparse.issparse(sparse) else sparse)
+
+
+def _save(path: Path, array: Array) -> None:
+    """Given a real file, NumPy writes through C and can miss that the last block did not fit."""
+    with path.open("wb") as file:
+        np.save(SimpleNamespace(write=file.write), array)

@@ -1,16 +1,15 @@
 """Separates a generated clip, so that the tool can be tried with nothing else at hand."""
 
-import tempfile
+import shutil
 from pathlib import Path
 
 from rpca_cli.jobs.evaluate import evaluate
-from rpca_cli.jobs.outputs import planned_files
+from rpca_cli.jobs.outputs import as_os_errors, planned_files
 from rpca_cli.jobs.result import Result
 from rpca_cli.jobs.separate import run_separation
-from rpca_cli.jobs.staging import REPORT, staged
+from rpca_cli.jobs.staging import staged
 from rpca_cli.media.frames import FrameFormat
 from rpca_cli.progress import Progress
-from rpca_cli.reports.strict_json import write_json
 from rpca_cli.scenes.recording import record
 from rpca_cli.scenes.scene import SAMPLES
 from rpca_cli.settings.video import Settings
@@ -21,11 +20,8 @@ _INPUT = "input.mp4"
 def demo(folder: Path, overwrite: bool, progress: Progress) -> Result:
     scene, settings = SAMPLES["street"], Settings.from_mapping({"outputs": "+side-by-side"})
     names = [_INPUT, *planned_files(settings, FrameFormat(scene.width, scene.height))]
-    with (
-        staged(folder, names, overwrite) as partial,
-        tempfile.TemporaryDirectory(dir=partial) as name,
-    ):
-        scratch = Path(name)
+    with staged(folder, names, overwrite) as stage, as_os_errors():
+        partial, scratch = stage.partial, stage.partial / "scene"
         video = record(scene, scratch).rename(partial / _INPUT)
         result = run_separation(video, scratch / "result", settings, False, progress)
         scores = evaluate(result.directory, scratch / "truth.mkv")
@@ -36,5 +32,5 @@ def demo(folder: Path, overwrite: bool, progress: Progress) -> Result:
         report["files"] = names
         report["scores"] = {name: scores[name] for name in ("f_measure", "mean_error", "psnr")}
         report["input"]["path"] = str(folder / _INPUT)
-        write_json(partial / REPORT, report)
-    return Result(folder, report)
+        shutil.rmtree(scratch)
+        return Result(folder, stage.publish(report))

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rpca_cli.errors import InputError
+from rpca_cli.file_names import explaining_bad_paths
 from rpca_cli.jobs.outputs import BACKGROUND_PICTURE
 from rpca_cli.jobs.result import SCHEMA_VERSION, PathLike
 from rpca_cli.jobs.staging import REPORT
@@ -27,6 +28,7 @@ _BACKGROUND, _SHADOW, _FOREGROUND, _NOT_SCORED = 0, 50, 255, 128
 _LABELS = (_BACKGROUND, _SHADOW, 85, _NOT_SCORED, 170, _FOREGROUND)
 
 
+@explaining_bad_paths()
 def evaluate(result: PathLike, truth: PathLike, kind: Kind | None = None) -> dict[str, Any]:
     """Score `result` against `truth`, as `rpca evaluate` does.
 

@@ -27,7 +27,6 @@ from rpca_cli.jobs.staging import REPORT, staged
 from rpca_cli.media.joining import join_videos
 from rpca_cli.reports.motion import MotionLog
 from rpca_cli.reports.pages import write_report_page
-from rpca_cli.reports.strict_json import write_json
 from rpca_cli.settings.video import Settings
 
 Report = dict[str, Any]
@@ -48,7 +47,8 @@ def join_parts(
             raise InputError(f"The parts of {source} do not meet at frame {after['first'][0]}.")
     names = notes[0]["files"]
     starts = [Fraction(note["first"][1]) - Fraction(notes[0]["first"][1]) for note in notes]
-    with staged(folder, names, overwrite, [source]) as partial, as_os_errors():
+    with staged(folder, names, overwrite, [source]) as stage, as_os_errors():
+        partial = stage.partial
         for name in names:
             if Path(name).suffix in (".mp4", ".mkv", ".mov", ".tif"):
                 join_videos([part / name for part in parts], starts, partial / name)
@@ -73,8 +73,7 @@ def join_parts(
                 for k, v in notes[peaks.index(max(peaks))]["pictures"].items()
             }
             write_report_page(partial / FILE_NAMES["html"], report, pictures, motion.curve())
-        write_json(partial / REPORT, report)
-    return Result(folder, report)
+        return Result(folder, stage.publish(report))
 
 
 def _join_factors(parts: Sequence[Path], reports: Sequence[Report], target: Path) -> None:

@@ -1,6 +1,7 @@
 """Runs a producer or a consumer on a thread of its own, with a short queue between."""
 
 import contextlib
+import contextvars
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,10 +17,16 @@ def ahead(items: Generator[Item], depth: int) -> Generator[Item]:
             yield from items
             return
         pool = ThreadPoolExecutor(1, "rpca-reader")
+        # The context says when the job is cancelled.
+        context = contextvars.copy_context()
+
+        def make() -> Item | None:
+            return context.run(lambda: next(items, None))
+
         try:
-            pending = deque(pool.submit(next, items, None) for _ in range(depth))
+            pending = deque(pool.submit(make) for _ in range(depth))
             while (item := pending.popleft().result()) is not None:
-                pending.append(pool.submit(next, items, None))
+                pending.append(pool.submit(make))
                 yield item
         finally:
             pool.shutdown(cancel_futures=True)
@@ -37,9 +44,16 @@ class Behind(Generic[Item]):
         if self._depth == 0:
             self._consume(item)
             return
-        self._pending.append(self._pool.submit(self._consume, item))
+        last = self._pending[-1] if self._pending else None
+        self._pending.append(self._pool.submit(self._consume_after, last, item))
         if len(self._pending) > self._depth:
             self._pending.popleft().result()
+
+    def _consume_after(self, last: Future[None] | None, item: Item) -> None:
+        """Nothing is consumed after a failure: FFmpeg crashes if it is given more."""
+        if last is not None:
+            last.result()
+        self._consume(item)
 
     def drain(self) -> None:
         while self._pending:

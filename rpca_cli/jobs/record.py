@@ -13,7 +13,6 @@ from rpca_cli.jobs.outputs import BACKGROUND_PICTURE, FILE_NAMES, append_factors
 from rpca_cli.jobs.part import PART_NOTES, PART_ROWS
 from rpca_cli.jobs.result import SCHEMA_VERSION
 from rpca_cli.jobs.splitting import Splitter, SplitWindow
-from rpca_cli.jobs.staging import REPORT
 from rpca_cli.media.frames import Pixels, Timing
 from rpca_cli.media.pictures import preview_jpeg, write_png
 from rpca_cli.reports.motion import MotionLog
@@ -117,7 +116,6 @@ class Record:
                 from rpca_cli.reports.pages import write_report_page
 
                 write_report_page(page, report, pictures, self._motion.curve())
-        write_json(self._folder / REPORT, report)
         return report
 
     def _write_part_notes(

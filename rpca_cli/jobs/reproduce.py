@@ -9,7 +9,6 @@ from rpca_cli.experiments.trials import Run
 from rpca_cli.jobs.result import SCHEMA_VERSION, Result
 from rpca_cli.jobs.staging import REPORT, staged
 from rpca_cli.reports.plots import write_figure
-from rpca_cli.reports.strict_json import plain_values, write_json
 from rpca_cli.reports.tables import markdown, write_csv
 from rpca_cli.settings.option import suggestion
 from rpca_cli.stopwatch import Stopwatch
@@ -22,7 +21,8 @@ def reproduce(name: str, folder: Path, run: Run, overwrite: bool) -> Result:
         raise UsageError(f"There is no experiment {name!r}. {suggestion(name, EXPERIMENTS)}")
     module, function = EXPERIMENTS[name]
     stopwatch = Stopwatch()
-    with staged(folder, _FILES, overwrite, [run.clip] if run.clip else []) as partial:
+    with staged(folder, _FILES, overwrite, [run.clip] if run.clip else []) as stage:
+        partial = stage.partial
         outcome = getattr(importlib.import_module(f"rpca_cli.experiments.{module}"), function)(run)
         caption = f"In the paper: {outcome.paper}"
         write_csv(partial / "table.csv", outcome.rows)
@@ -40,5 +40,4 @@ def reproduce(name: str, folder: Path, run: Run, overwrite: bool) -> Result:
             "warnings": [],
             "files": _FILES,
         }
-        write_json(partial / REPORT, report)
-    return Result(folder, plain_values(report))
+        return Result(folder, stage.publish(report))

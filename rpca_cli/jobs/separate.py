@@ -1,6 +1,7 @@
 """The main job: a video in; its background, foreground, mask and reports out."""
 
 import contextlib
+import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import cv2
 
 from rpca_cli.errors import InputError, OutputError
+from rpca_cli.file_names import folded
 from rpca_cli.jobs.clip import Clip
 from rpca_cli.jobs.model_file import save_model
 from rpca_cli.jobs.outputs import VideoOutputs, planned_files
@@ -15,7 +17,7 @@ from rpca_cli.jobs.part import Part
 from rpca_cli.jobs.record import Record
 from rpca_cli.jobs.result import STAGES, PathLike, Result, output_folder
 from rpca_cli.jobs.splitting import Splitter
-from rpca_cli.jobs.staging import check_replaceable, replacing, staged
+from rpca_cli.jobs.staging import staged
 from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.media.opening import open_source
 from rpca_cli.progress import Progress, no_progress
@@ -71,37 +73,29 @@ def run_separation(
         splitter = Splitter(clip, settings, solver, stopwatch, progress)
         names = planned_files(settings, clip.format)
         inputs = [*clip.source.files, *settings.side_files()]
-        if path.is_dir() and folder.is_dir() and path.samefile(folder):
+        if os.path.isdir(folder) and path.is_dir() and path.samefile(folder):  # noqa: PTH112
             raise OutputError(f"{folder} is the input. Choose another folder with -o.")
-        with contextlib.ExitStack() as stack:
-            partial = stack.enter_context(staged(folder, names, overwrite, inputs))
-            model_file = _model_file(settings, folder, names, overwrite, inputs, stack)
-            record = Record(partial, clip, settings, is_part=part is not None)
-            _stream(splitter, part or Part(), record, partial, settings, stopwatch, progress)
+        model_file = _model_file(settings, folder, names)
+        with staged(folder, names, overwrite, inputs) as stage:
             if model_file is not None:
-                save_model(model_file, record.last_model, clip.format)
-            report = record.finish(splitter, stopwatch, extra or {})
+                stage.check_model(model_file)
+            record = Record(stage.partial, clip, settings, is_part=part is not None)
+            _stream(splitter, part or Part(), record, stage.partial, settings, stopwatch, progress)
+            if model_file is not None:
+                stage.add_model(
+                    model_file, lambda to: save_model(to, record.last_model, clip.format)
+                )
+            report = stage.publish(record.finish(splitter, stopwatch, extra or {}))
     return Result(folder, report)
 
 
-def _model_file(
-    settings: Settings,
-    folder: Path,
-    names: list[str],
-    overwrite: bool,
-    inputs: list[Path],
-    stack: contextlib.ExitStack,
-) -> Path | None:
-    """Where to write the model until the run is done. A bad place fails now, before the work."""
+def _model_file(settings: Settings, folder: Path, names: list[str]) -> Path | None:
     if settings.save_model is None:
         return None
     path = Path(settings.save_model)
-    if path.resolve() in [(folder / name).resolve() for name in names]:
+    if folded(os.path.realpath(path)) in [folded(os.path.realpath(folder / n)) for n in names]:
         raise OutputError(f"--save-model {path} is one of the outputs. Choose another name.")
-    check_replaceable([path], overwrite, inputs)
-    temporary = stack.enter_context(replacing(path))
-    temporary.touch()
-    return temporary
+    return path
 
 
 def _stream(

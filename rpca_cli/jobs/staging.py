@@ -2,50 +2,111 @@
 
 import contextlib
 import errno
-import json
+import itertools
 import os
 import shutil
-import signal
-import threading
-from collections.abc import Collection, Iterable, Iterator
+import uuid
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
-
-from filelock import FileLock, Timeout
+from typing import Any
 
 from rpca_cli.errors import OutputError
+from rpca_cli.jobs import ownership
+from rpca_cli.jobs.locking import locked
+from rpca_cli.jobs.ownership import CHECKSUMS, SUMMARY
+from rpca_cli.jobs.ownership import REPORT as REPORT
+from rpca_cli.reports.strict_json import plain_values, write_json
+from rpca_cli.signals import finally_doing, stop_if_told, uninterrupted
 
-LOCK, _PARTIAL, _READY = ".rpca-lock", ".rpca-partial", ".rpca-ready"
-REPORT = "report.json"
-_OBSOLETE = ".obsolete"
+PARTIAL, READY = ".rpca-partial", ".rpca-ready"
+
+
+class Stage:
+    """Write the results in `partial`, then `publish` them."""
+
+    def __init__(
+        self,
+        folder: Path,
+        record_name: str,
+        overwrite: bool,
+        inputs: Collection[Path],
+        stack: contextlib.ExitStack,
+    ) -> None:
+        self.partial = folder / PARTIAL
+        self._folder, self._record_name = folder, record_name
+        self._overwrite, self._inputs, self._stack = overwrite, inputs, stack
+        self._model: tuple[Path, Path] | None = None
+
+    def check_model(self, path: Path) -> None:
+        """A bad place for a model fails now, before the work."""
+        with writing_to(path):
+            ours = [path] if ownership.is_our_model(path) else []
+            ownership.check_replaceable([path], ours, self._overwrite, self._inputs)
+            with _temporary_beside(path):
+                pass
+
+    def add_model(self, path: Path, write: Callable[[Path], None]) -> None:
+        """A model may lie anywhere, and appears together with the results."""
+        with writing_to(path):
+            temporary = self._stack.enter_context(_temporary_beside(path))
+            write(temporary)
+            _flush(temporary)
+        self._model = temporary, path
+
+    def publish(self, record: Mapping[str, Any]) -> dict[str, Any]:
+        """Returns `record` as it is written, with the checksums by which we know the files."""
+        written = [path for path in _visible(self.partial) if path.name != self._record_name]
+        checksums = {path.name: ownership.checksum(path) for path in written}
+        signed: dict[str, Any] = plain_values({**record, CHECKSUMS: checksums})
+        write_json(self.partial / self._record_name, signed)
+        for path in _visible(self.partial):
+            _flush(path)
+        # Files may have appeared or changed during the run.
+        names = [*checksums, self._record_name]
+        earlier = check_folder(self._folder, names, self._overwrite, self._inputs)
+        if self._model is not None:
+            self.check_model(self._model[1])
+        with uninterrupted():
+            stop_if_told()
+            if self._model is not None:
+                self._model[0].replace(self._model[1])
+            # From this rename on, the next run completes the move if this one is killed.
+            self.partial.rename(self._folder / READY)
+            _move_in(self._folder, {path for path in earlier if path.name not in names})
+        return signed
 
 
 @contextlib.contextmanager
 def staged(
-    folder: Path, names: Collection[str], overwrite: bool, inputs: Iterable[Path] = ()
-) -> Iterator[Path]:
-    """Give a folder to write `names` in, and move them into `folder` once all are written.
+    folder: Path,
+    names: Collection[str],
+    overwrite: bool,
+    inputs: Collection[Path] = (),
+) -> Iterator[Stage]:
+    """A place to write `names` in. Unless they are published, `folder` stays as it was.
 
     Results of an earlier run that are not written again are removed; other files stay.
     """
-    with writing_to(folder), locked(folder):
-        _finish_moving(folder)
-        earlier = _earlier_results(folder)
-        check_replaceable([folder / name for name in {*names, *earlier}], overwrite, inputs)
-        partial = folder / _PARTIAL
-        shutil.rmtree(partial, ignore_errors=True)
-        partial.mkdir()
-        try:
-            yield partial
-            written = {path.name for path in partial.iterdir()}
-            (partial / _OBSOLETE).write_text(json.dumps(sorted(earlier - written)))
-            for path in partial.iterdir():
-                _flush(path)
-            with _signals_deferred():
-                # From this rename on, the next run completes the move if this one is killed.
-                partial.rename(folder / _READY)
-                _finish_moving(folder)
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
+    with writing_to(folder), locked(folder), contextlib.ExitStack() as stack:
+        stage = Stage(folder, _record_among(names), overwrite, inputs, stack)
+        ownership.check_working_folder(stage.partial)
+        _finish_killed_move(folder, inputs)
+        check_folder(folder, names, overwrite, inputs)
+        stack.enter_context(finally_doing(lambda: _discard(stage.partial)))
+        with uninterrupted():
+            _discard(stage.partial)
+            stage.partial.mkdir()
+        yield stage
+
+
+def check_folder(
+    folder: Path, names: Collection[str], overwrite: bool, inputs: Iterable[Path]
+) -> set[Path]:
+    """Refuse unless `names` may be written in `folder`. Returns the results that would go."""
+    earlier = ownership.our_results(folder, _record_among(names))
+    paths = earlier | {folder / name for name in names}
+    ownership.check_replaceable(paths, earlier, overwrite, inputs)
+    return earlier
 
 
 @contextlib.contextmanager
@@ -53,66 +114,22 @@ def writing_to(place: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        # NumPy tells of a full disk by counting the bytes that it could not write.
+        is_short_write = error.errno is None and "written" in str(error)
+        full = is_short_write or error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cause = os.strerror(errno.ENOSPC) if is_short_write else error.strerror or error
         remedy = "Free some space, or write elsewhere" if full else "Choose another place"
-        raise OutputError(
-            f"Cannot write to {place}: {error.strerror or error}. {remedy}."
-        ) from None
+        # A job inside another's working folder names the folder that the user chose.
+        chosen = Path(*itertools.takewhile(lambda part: part != PARTIAL, place.parts))
+        raise OutputError(f"Cannot write to {chosen}: {cause}. {remedy}.") from None
 
 
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Make the folder and keep other runs out. A folder made for nothing is removed."""
-    made = [path for path in (folder, *folder.parents) if not path.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise OutputError(
-            f"Another run is writing to {folder}. Wait for it, or choose another folder with -o."
-        ) from None
-    try:
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            (folder / LOCK).unlink()
-        lock.release()
-        with contextlib.suppress(OSError):
-            for path in made:
-                path.rmdir()
+def _record_among(names: Collection[str]) -> str:
+    return SUMMARY if SUMMARY in names else REPORT
 
 
-def check_replaceable(paths: Iterable[Path], overwrite: bool, inputs: Iterable[Path]) -> None:
-    existing = sorted(path for path in paths if path.exists())
-    if not existing:
-        return
-    read = {_identity(path) for path in inputs if path.exists()}
-    for path in existing:
-        if _identity(path) in read:
-            raise OutputError(f"The output {path} would replace an input. Choose another place.")
-        if path.is_dir():
-            raise OutputError(f"The output {path} is a folder. Move it, or choose another place.")
-    if not overwrite:
-        raise OutputError(f"{existing[0]} exists. Add --overwrite, or choose another place.")
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Give a name to write one file under, and move it to `path` when it is whole."""
-    partial = path.with_name(f".{path.name}{_PARTIAL}")
-    with writing_to(path):
-        try:
-            yield partial
-            _flush(partial)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-
-
-def _identity(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_dev, status.st_ino
+def _visible(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if path.is_file() and path.name[0] != ".")
 
 
 def _flush(path: Path) -> None:
@@ -120,43 +137,44 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _earlier_results(folder: Path) -> set[str]:
-    try:
-        report = json.loads((folder / REPORT).read_bytes())
-        names = report["files"] if "schema_version" in report else []
-        return {name for name in names if name == Path(name).name and (folder / name).is_file()}
-    except (OSError, ValueError, KeyError, TypeError):
-        return set()
-
-
-def _finish_moving(folder: Path) -> None:
-    """The report goes last, so a folder with a report is a whole result."""
-    ready = folder / _READY
-    if not ready.is_dir():
-        return
-    if (ready / _OBSOLETE).exists():
-        for name in json.loads((ready / _OBSOLETE).read_text()):
-            (folder / Path(name).name).unlink(missing_ok=True)
-        (ready / _OBSOLETE).unlink()
-    for path in sorted(ready.iterdir(), key=lambda path: path.name == REPORT):
-        path.replace(folder / path.name)
-    ready.rmdir()
-
-
 @contextlib.contextmanager
-def _signals_deferred() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
+def _temporary_beside(path: Path) -> Iterator[Path]:
+    temporary = path.with_name(f"{PARTIAL}-{uuid.uuid4().hex}")
+    with contextlib.ExitStack() as stack:
+        with uninterrupted():
+            temporary.touch(exist_ok=False)
+            stack.enter_context(finally_doing(lambda: temporary.unlink(missing_ok=True)))
+        yield temporary
+
+
+def _discard(partial: Path) -> None:
+    # When a run is ended from outside, its threads may yet add a file.
+    for _ in range(3):
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def _finish_killed_move(folder: Path, inputs: Iterable[Path]) -> None:
+    ready = folder / READY
+    if not os.path.lexists(ready):
         return
-    received: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda number, _: received.append(number))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    if received:
-        signal.raise_signal(received[0])
+    ownership.check_working_folder(ready)
+    obsolete: set[Path] = set()
+    if names := [path.name for path in _visible(ready)]:
+        record_name = _record_among(names)
+        ownership.check_replaceable(
+            _visible(ready), ownership.our_results(ready, record_name), True
+        )
+        record = ownership.read_record(ready / record_name) or {}
+        kept = {*names, *record.get(CHECKSUMS, record.get("files", []))}
+        obsolete = {p for p in check_folder(folder, names, True, inputs) if p.name not in kept}
+    with uninterrupted():
+        _move_in(folder, obsolete)
+
+
+def _move_in(folder: Path, obsolete: Iterable[Path]) -> None:
+    """The record goes last, so a folder with a record is a whole result."""
+    for path in obsolete:
+        path.unlink(missing_ok=True)
+    for path in sorted(_visible(folder / READY), key=lambda path: path.name in (REPORT, SUMMARY)):
+        path.replace(folder / path.name)
+    shutil.rmtree(folder / READY)

@@ -7,6 +7,7 @@ from typing import Any
 
 from rpca_cli.media.decoding import open_container
 from rpca_cli.media.writing import open_output
+from rpca_cli.signals import stop_if_told
 
 
 def join_videos(parts: Sequence[Path], starts: Sequence[Fraction], target: Path) -> None:
@@ -24,6 +25,7 @@ def join_videos(parts: Sequence[Path], starts: Sequence[Fraction], target: Path)
                     joined.time_base = stream.time_base
                 shift = round(start / stream.time_base)
                 for packet in container.demux(stream):
+                    stop_if_told()
                     if packet.size:
                         packet.pts = packet.dts = packet.pts + shift
                         packet.stream = joined
@@ -38,4 +40,5 @@ def _join_stacks(parts: Sequence[Path], target: Path) -> None:
             with tifffile.TiffFile(part) as file:
                 photometric = file.pages.first.photometric
                 for page in file.pages:
+                    stop_if_told()
                     output.write(page.asarray(), photometric=photometric, contiguous=True)

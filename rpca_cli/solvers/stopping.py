@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpca_cli.settings.solver import SolverSettings
+from rpca_cli.signals import stop_if_told
 from rpca_cli.solvers.algebra import distance, norm
 from rpca_cli.solvers.base import Callback, Factors, Iteration, Solution, StopReason
 
@@ -31,6 +32,7 @@ class History:
         self._started = time.perf_counter()
 
     def add(self, residual: float, change: float) -> Iteration:
+        stop_if_told()
         seconds = time.perf_counter() - self._started
         self.lines.append(Iteration(len(self.lines) + 1, seconds, residual, change))
         return self.lines[-1]

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from rpca_cli.cli.main import COMMANDS
+from rpca_cli.cli.app import COMMANDS
 from tests.support import succeed, with_rpca_on_path
 
 
