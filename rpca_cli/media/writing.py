@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import av
 import numpy as np
 
-from rpca_cli.media import av_frames
+from rpca_cli.media import av_frames, matroska
 from rpca_cli.media.colour import convert
 from rpca_cli.media.frames import BT601, BT709, RGB, UNSPECIFIED, FrameFormat, Pixels, Timing
 
@@ -42,6 +42,8 @@ def viewable(kind: FrameFormat) -> FrameFormat:
 
 
 def open_output(path: Path, **options: str) -> Any:
+    if path.suffix == ".mkv":
+        return matroska.MatroskaOutput(path)
     if path.suffix == ".mp4":
         options["movflags"] = "+faststart"
     return av.open(f"file:{path}", "w", options=options)
@@ -70,11 +72,12 @@ class VideoWriter:
             layout = "bgr0" if layout == "gbrp" else layout
         self._container = open_output(path)
         self._stream = stream = self._container.add_stream(codec, kind.rate, options)
-        stream.width, stream.height, stream.pix_fmt = kind.width, kind.height, layout
-        self._tick = stream.time_base = stream.codec_context.time_base = kind.time_base
-        self._tag(stream.codec_context)
-        stream.codec_context.thread_count = threads
-        stream.codec_context.thread_type = "AUTO"
+        self._layout, encoder = layout, stream.codec_context
+        encoder.width, encoder.height, encoder.pix_fmt = kind.width, kind.height, layout
+        self._tick = matroska.tick_for(kind) if path.suffix == ".mkv" else kind.time_base
+        stream.time_base = encoder.time_base = self._tick
+        self._tag(encoder)
+        encoder.thread_count, encoder.thread_type = threads, "AUTO"
         self._aspect_tagger = None
         if codec == "ffv1" and kind.pixel_aspect != 1:
             # FFV1 takes the aspect from each frame, where only a filter can set it.
@@ -96,7 +99,7 @@ class VideoWriter:
 
     def write(self, pixels: Pixels, timing: Timing) -> None:
         colours = convert(pixels[: self._kind.size], self._kind, self._stored)
-        if self._stream.pix_fmt in ("argb", "bgr0"):
+        if self._layout in ("argb", "bgr0"):
             frame = self._packed(colours, pixels[self._kind.size :])
         else:
             frame = av_frames.to_av(colours, self._stored)
@@ -113,7 +116,7 @@ class VideoWriter:
         red, green, blue = self._stored.planes(colours)
         fourth = alpha.reshape(red.shape).astype(np.uint8) if alpha.size else red
         order = (fourth, red, green, blue) if alpha.size else (blue, green, red, fourth)
-        frame = av.VideoFrame(self._stored.width, self._stored.height, self._stream.pix_fmt)
+        frame = av.VideoFrame(self._stored.width, self._stored.height, self._layout)
         plane: Any = frame.planes[0]
         rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
         rows[:, : 4 * plane.width] = np.stack(order, axis=-1).reshape(plane.height, -1)
