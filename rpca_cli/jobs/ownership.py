@@ -2,8 +2,8 @@
 
 A file is ours if what is in it shows that we wrote it: a folder's record (report.json or
 summary.json) and a model by their fields, and any other result by its checksum in that record.
-A link is never ours. Where there is no checksum, as in release 0.1.0 and in the hidden folders
-of unfinished work, the name and the first bytes are all there is to go by.
+A link is never ours. Release 0.1.0 kept no checksums, so its files are known by their names,
+times and first bytes. A hidden folder of unfinished work is ours if it holds only our names.
 """
 
 import hashlib
@@ -31,15 +31,17 @@ _RECORD_FIELDS = {
     SUMMARY: [{"rpca_version", "done", "skipped", "failed"}],
 }
 _VIEWS = "(background|foreground|mask|overlay|side-by-side|residual)"
-# Each name that we write, and how such a file begins.
+# Each name that we write, and how such a file begins: with our encoders' settings, where they show.
 _OPENINGS = {
-    rf"({_VIEWS}|input)\.mp4|foreground_alpha\.mov": rb"....ftyp",
-    rf"{_VIEWS}\.mkv": rb"\x1aE\xdf\xa3.*FFV1",
+    rf"({_VIEWS}|input)\.mp4": rb"....ftyp.*? stitchable=1 ",
+    r"foreground_alpha\.mov": rb"....ftypqt",
+    rf"{_VIEWS}\.mkv": rb"\x1aE\xdf\xa3.{,4096}?FFV1",
     rf"{_VIEWS}\.tif": rb"II\+|MM\0\+",
-    r"(background|comparison|plot)\.png": rb"\x89PNG",
+    r"background\.png": rb"\x89PNG(?>.*?IDAT).[\0-\x3f]",
+    r"(comparison|plot)\.png": rb"\x89PNG.{,99}Matplotlib",
     r"(factors|sparse)\.npz": rb"PK",
     r"(low_rank|sparse)\.npy": rb"\x93NUMPY",
-    r"(report|index)\.html": rb"<!doctype html>.*\xc2\xb7 rpca</title>",
+    r"(report|index)\.html": rb"<!doctype html>.*?\xc2\xb7 rpca</title>",
     r"(frames|part)\.csv": rb"frame,time,foreground_fraction\s",
     r"(events|part)\.json": rb'\{\s+"(schema_version|first)"',
     r"summary\.csv": rb"input,output,status,frames,motion,peak_motion,",
@@ -47,7 +49,10 @@ _OPENINGS = {
     r"table\.csv": rb"[^\n]*,",
     r"table\.md": rb"In the paper: ",
 }
-_OPENING_BYTES = 4096
+# An MP4's index comes first, and this holds that of a day's video.
+_OPENING_BYTES = 1 << 25
+# The record is written last, but a copy may have given the files new times in any order.
+_SECONDS_TO_COPY = 300
 _WORKING_NAMES = r"(report|summary)\.json|video\.mp4|truth\.mkv|\.rpca-lock|\.obsolete"
 # What macOS, Windows and NFS put beside any file.
 _SYSTEM_NAMES = r"\._.*|\.DS_Store|Thumbs\.db|\.nfs[0-9a-f]+"
@@ -86,11 +91,11 @@ def our_results(folder: Path, record_name: str) -> set[Path]:
     else:
         names = record["files"] if record else []
     listed = [folder / name for name in names if isinstance(name, str) and name == Path(name).name]
-    ours = {path for path in listed if _is_unchanged(path, checksums)}
+    ours = {path for path in listed if _is_unchanged(path, folder / record_name, checksums)}
     return ours | ({folder / record_name} if record else set())
 
 
-def _is_unchanged(path: Path, checksums: dict[str, str] | None) -> bool:
+def _is_unchanged(path: Path, record: Path, checksums: dict[str, str] | None) -> bool:
     opening = next((v for k, v in _OPENINGS.items() if re.fullmatch(k, path.name)), None)
     if opening is None or not _is_plain_file(path):
         return False
@@ -99,6 +104,8 @@ def _is_unchanged(path: Path, checksums: dict[str, str] | None) -> bool:
         return True
     if checksums is not None:
         return checksum(path) == checksums[path.name]
+    if record.exists() and path.stat().st_mtime > record.stat().st_mtime + _SECONDS_TO_COPY:
+        return False
     with path.open("rb") as file:
         return re.match(opening, file.read(_OPENING_BYTES), re.DOTALL) is not None
 
