@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import os
+import time
 import uuid
 from collections.abc import Generator, Sequence
 from dataclasses import replace
@@ -15,11 +16,12 @@ from rpca_cli.errors import RpcaError
 from rpca_cli.jobs.ownership import check_working_folder, remove_working_folder
 from rpca_cli.jobs.part import PARTS_FOLDER, Part
 from rpca_cli.jobs.staging import check_folder, writing_to
-from rpca_cli.signals import finally_doing, stopping_when, uninterrupted
+from rpca_cli.signals import finally_doing, stop_if_told, stopping_when, uninterrupted
 from rpca_cli.version import __version__
 
 _SECONDS_TO_CONNECT = 5
 _SECONDS_FOR_A_WORKER = 60
+_SECONDS_TO_WAIT = 0.02
 _PARTS_PER_SLOT = 2
 _MEMORY_SHARE = 0.7
 _PATHS_CHECKED = 1000
@@ -37,7 +39,8 @@ class Cluster:
                 "--scheduler needs Dask. Install the cluster extra: pip install '.[cluster]' in "
                 "rpca's folder, or pip install 'dask[distributed]'."
             ) from None
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        for name in ("distributed", "distributed.client"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
         self._dask: Any = distributed
         self._address = address
         try:
@@ -94,7 +97,12 @@ class Cluster:
             parts[whole] = dict.fromkeys(pieces)
             for task in pieces or [whole]:
                 submit(whole, task)
-        for future in finishing:
+        while running:
+            stop_if_told()
+            if not finishing.has_ready():
+                time.sleep(_SECONDS_TO_WAIT)
+                continue
+            future = next(finishing)
             whole, task = running.pop(future)
             outcome = self._outcome(future)
             if task.part is None:
@@ -194,7 +202,11 @@ def _split(task: Task, most: int) -> list[Task]:
     if most < 2:
         return []
     try:
-        clip = Clip(open_source(task.path, task.settings.fps), task.settings, Stopwatch())
+        clip = Clip(
+            open_source(task.path, task.settings.fps, task.settings.channel),
+            task.settings,
+            Stopwatch(),
+        )
     except RpcaError:
         return []
     length = task.settings.window

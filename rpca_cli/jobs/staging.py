@@ -87,6 +87,7 @@ def staged(
 
     Results of an earlier run that are not written again are removed; other files stay.
     """
+    stop_if_told()
     with writing_to(folder), locked(folder), contextlib.ExitStack() as stack:
         stage = Stage(folder, _record_among(names), overwrite, inputs, stack)
         ownership.check_working_folder(stage.partial)

@@ -106,6 +106,17 @@ def test_a_worker_that_dies_fails_only_its_file(busy):
     assert "killed by SIGKILL" in busy.communicate(timeout=120)[1]
     assert busy.returncode == 1
     assert statuses() == {"1.mp4": "done", "2.mp4": "failed", "3.mp4": "done"}
+    assert not Path("out/2.mp4").exists()
+
+
+def test_a_worker_that_is_ended_without_warning_leaves_nothing(busy):
+    """Windows has no gentler way to stop one."""
+    busy.send_signal(signal.SIGSTOP)
+    max(psutil.Process(busy.pid).children(), key=lambda child: child.memory_info().rss).kill()
+    busy.terminate()
+    busy.send_signal(signal.SIGCONT)
+    assert busy.communicate(timeout=60) == ("", "Interrupted.\n")
+    assert list(Path("out").iterdir()) == [Path("out/1.mp4")]
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])

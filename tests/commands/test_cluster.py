@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -82,6 +83,29 @@ def test_killing_a_worker_loses_nothing(long_clip):
     assert read_json("out/long.mp4/report.json")["parts"] == 4
     separate(long_clip, "local", window=600)
     assert_same_result("out/long.mp4", "local")
+
+
+def test_workers_stop_with_the_batch_and_leave_the_users_files(clip, long_clip):
+    with cluster(2) as (address, _):
+        for window in (3000, 600):
+            batch = start(
+                "batch", long_clip, "-o", "out", "--scheduler", address, "--window", window
+            )
+            wait_for(lambda: list(Path("out").glob("long.mp4/**/.rpca-partial/*.csv")))
+            batch.send_signal(signal.SIGINT)
+            assert batch.communicate(timeout=60) == ("", "Interrupted.\n")
+            assert batch.returncode == 130
+            assert not Path("out").exists()
+
+        again = ("batch", clip, "-o", "out", "--scheduler", address, "--window", 10, "--overwrite")
+        succeed(*again)
+        assert not Path("out/long.mp4").exists()
+        assert read_json("out/video.mp4/report.json")["parts"] == 4
+
+        Path("out/video.mp4/background.png").write_text("mine")
+        before = contents("out/video.mp4")
+        assert "background.png was not written by rpca" in rpca(*again).stderr
+        assert contents("out/video.mp4") == before
 
 
 def test_a_worker_that_cannot_see_the_input_is_reported_first(clip):
