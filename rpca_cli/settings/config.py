@@ -1,14 +1,15 @@
 """TOML config files: flat keys named like the flags."""
 
+import contextlib
 import os
-import tomllib
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 from rpca_cli.errors import UsageError
-from rpca_cli.settings.option import ValidatedSettings, suggestion
-from rpca_cli.unicode_text import decode_text
+from rpca_cli.settings.option import Option, ValidatedSettings, suggestion
+from rpca_cli.settings.typed_toml import read_table
 
 CONFIG_VERSION = 1
 
@@ -24,30 +25,59 @@ def load_settings(
 
 
 def _read_config(path: Path, kind: type[ValidatedSettings]) -> dict[str, Any]:
-    try:
-        table = tomllib.loads(decode_text(path.read_bytes()))
-    except OSError as error:
-        raise UsageError(f"Cannot read config {path}: {error.strerror}. Check the path.") from None
-    except UnicodeError:
-        raise UsageError(f"Config {path} is not Unicode text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise UsageError(
-            f'Config {path} is not valid TOML: {error}. Write lines like: method = "gd"'
-        ) from None
-    version = table.pop("config_version", CONFIG_VERSION)
-    if version != CONFIG_VERSION:
-        raise UsageError(
-            f"Config {path} has config_version {version!r}, and this release reads "
-            f"{CONFIG_VERSION}. Upgrade rpca."
-        )
+    table: dict[str, tuple[str, Any]] = {}
+    for key, value in read_table(path).items():
+        name = re.sub(r"[-\s]", "_", key.strip().lstrip("-")).lower()
+        if name in table:
+            raise UsageError(f"Config {path} has both {table[name][0]} and {key}. Keep one.")
+        table[name] = key, value
+    if "config_version" in table:
+        _check_version(path, table.pop("config_version")[1])
     known = kind.options()
     values = {}
-    for key, value in table.items():
-        name = key.replace("-", "_")
+    for name, (key, value) in table.items():
+        if isinstance(value, dict):
+            raise UsageError(f"Config {path} has a section [{key}]. Keys are flat: take it out.")
         if name not in known:
             raise UsageError(f"Unknown key {key!r} in {path}. {suggestion(name, known)}")
         try:
-            values[name] = known[name].checked(name, value)
+            values[name] = known[name].checked(name, _as_meant(value, known[name]))
         except UsageError as error:
             raise UsageError(f"In {path}: {error}") from None
     return values
+
+
+def _check_version(path: Path, stated: Any) -> None:
+    version = _number(stated)
+    if version == CONFIG_VERSION:
+        return
+    is_later = isinstance(version, int) and version > CONFIG_VERSION
+    remedy = "Upgrade rpca." if is_later else f"Write config_version = {CONFIG_VERSION}"
+    raise UsageError(
+        f"Config {path} has config_version {stated!r}, and this release reads "
+        f"{CONFIG_VERSION}. {remedy}"
+    )
+
+
+def _as_meant(value: Any, option: Option) -> Any:
+    """Quotes around a number or a switch change nothing."""
+    if option.kind in (int, float):
+        return _number(value)
+    if option.kind is bool and isinstance(value, str):
+        return {"true": True, "false": False}.get(value.strip().lower(), value)
+    for text in value if isinstance(value, list) else [value]:
+        if isinstance(text, str) and re.search(r"\S[\b\t\n\f\r]\S", text):
+            raise UsageError(
+                f"the backslash in {text!r} reads as an escape. Put the path in single quotes."
+            )
+    return value
+
+
+def _number(value: Any) -> Any:
+    """The number that a value spells, whole if it can be; else the value, for its error."""
+    if isinstance(value, str):
+        for spelling in (int, float):
+            with contextlib.suppress(ValueError):
+                value = spelling(value.replace("\N{MINUS SIGN}", "-"))
+                break
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -50,7 +50,7 @@ class Option:
         if self.kind is str:
             if not isinstance(value, str | os.PathLike):
                 raise ValueError("must be text")
-            return os.fspath(value)
+            return os.fspath(value).strip().lower() if self.choices else os.fspath(value)
         accepted = numbers.Integral if self.kind is int else numbers.Real
         if isinstance(value, bool) or not isinstance(value, accepted):
             raise ValueError("must be a whole number" if self.kind is int else "must be a number")

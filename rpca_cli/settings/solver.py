@@ -1,6 +1,7 @@
 """The options of a solve."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from rpca_cli.settings.option import ValidatedSettings, option
 
@@ -14,11 +15,27 @@ METHOD_OPTIONS = frozenset(
 )
 
 
+def parse_method(value: Any) -> str:
+    """A method's name in any letter case, as its package spells it."""
+    if not isinstance(value, str):
+        raise ValueError("must be text")
+    name = value.strip()
+    if name == name.lower():
+        return name
+    # Not at the top: `rpca --help` loads this module.
+    from rpca_cli.solvers.registry import method_names
+
+    known = method_names()
+    return name if name in known else {k.lower(): k for k in known}.get(name.lower(), name)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SolverSettings(ValidatedSettings):
     """None leaves the choice to the method."""
 
-    method: str = option("gd", str, "Solver to use; `rpca methods` lists them.", _SOLVER)
+    method: str = option(
+        "gd", str, "Solver to use; `rpca methods` lists them.", _SOLVER, parse=parse_method
+    )
     rank: int | None = option(
         None, int, "Rank of the low-rank part. Default: estimated.", _SOLVER, at_least=1
     )
