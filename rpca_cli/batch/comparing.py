@@ -40,7 +40,10 @@ def compare(
     for name in names:
         if name not in known:
             raise UsageError(f"There is no method {name!r}. {suggestion(name, known)}")
-    inputs = [*open_source(path).files, *(Truth(truth).source.files if truth else [])]
+    inputs = [
+        *open_source(path, channel=settings.channel).files,
+        *(Truth(truth).source.files if truth else []),
+    ]
     showings: list[Showing] = []
     with staged(folder, _FILES, overwrite, inputs) as stage:
         partial = stage.partial

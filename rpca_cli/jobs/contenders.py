@@ -73,14 +73,15 @@ def run_contender(contender: Contender) -> Showing | RpcaError:
             name: _picture(contender.folder / name, shown)
             for name in ("background.mp4", "mask.mkv")
         }
-        pictures["input"] = _picture(contender.path, shown + report["input"]["first_frame"])
+        number = shown + report["input"]["first_frame"]
+        pictures["input"] = _picture(contender.path, number, contender.settings.channel)
         return Showing(row, shown, pictures, report["warnings"])
     except RpcaError as error:
         return error
 
 
-def _picture(path: Path, number: int) -> Pixels:
-    source = open_source(path)
+def _picture(path: Path, number: int, channel: int | None = None) -> Pixels:
+    source = open_source(path, channel=channel)
     _, pixels = next(itertools.islice(source.lazy_frames(Faults()), number, None))
     return to_picture(pixels(), source.format, _PICTURE_SIDE)
 
@@ -93,7 +94,7 @@ def _run_baseline(contender: Contender) -> dict[str, Any]:
     """It writes what a method does, but renews the background only for the shown frame."""
     started, settings, folder = time.perf_counter(), contender.settings, contender.folder
     cv2.setNumThreads(settings.threads or available_cores())
-    clip = Clip(open_source(contender.path, settings.fps), settings, Stopwatch())
+    clip = Clip(open_source(contender.path, settings.fps, settings.channel), settings, Stopwatch())
     kind: FrameFormat = clip.format
     timings: list[Timing] = []
 
@@ -120,7 +121,7 @@ def _run_baseline(contender: Contender) -> dict[str, Any]:
         "settings": settings.as_dict(),
         "timings": {"total": time.perf_counter() - started},
         "peak_memory_bytes": peak_memory(),
-        "warnings": [],
+        "warnings": clip.source.warnings,
     }
     write_json(folder / REPORT, report)
     return report

@@ -92,7 +92,7 @@ class Truth:
         kind, path = self.source.format, folder / "ROI.bmp"
         if not path.exists():
             return np.zeros(kind.width * kind.height, bool)
-        region = np.atleast_3d(read_picture(path)).max(axis=2)
+        region = read_picture(path).max(axis=2)
         if region.shape != (kind.height, kind.width):
             raise InputError(f"{path} is not the size of the labels. Replace or remove it.")
         outside: Pixels = region.ravel() == 0

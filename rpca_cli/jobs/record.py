@@ -172,7 +172,7 @@ class Record:
             "settings": settings,
             "timings": stopwatch.timings(),
             "peak_memory_bytes": peak_memory(),
-            "warnings": [*faults.messages(), *self._warnings],
+            "warnings": [*faults.messages(), *source.warnings, *self._warnings],
             "iterations": solution.iterations if solution else 0,
             "stop_reason": solution.stop_reason if solution else "saved_model",
             "history": [dataclasses.asdict(line) for line in solution.history] if solution else [],

@@ -31,7 +31,7 @@ def _region(flag: str, region: str, shape: tuple[int, ...]) -> Pixels | tuple[sl
         if x >= shape[1] or y >= shape[0]:
             raise UsageError(f"{flag} {region} is outside the {size} frame. Give X,Y,WIDTH,HEIGHT.")
         return np.s_[y : y + height, x : x + width]
-    picture = np.atleast_3d(read_picture(Path(region)))[..., :3].max(axis=2)
+    picture = read_picture(Path(region)).max(axis=2)
     if abs(picture.shape[1] * shape[0] / (picture.shape[0] * shape[1]) - 1) > 0.03:
         raise InputError(
             f"{region} is {picture.shape[1]}x{picture.shape[0]}, another shape than the {size} "

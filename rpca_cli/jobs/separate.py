@@ -69,7 +69,7 @@ def run_separation(
     solver = solver_for(settings)
     with _one_thread_per_library():
         with stopwatch.stage("decode"):
-            clip = Clip(open_source(path, settings.fps), settings, stopwatch)
+            clip = Clip(open_source(path, settings.fps, settings.channel), settings, stopwatch)
         splitter = Splitter(clip, settings, solver, stopwatch, progress)
         names = planned_files(settings, clip.format)
         inputs = [*clip.source.files, *settings.side_files()]

@@ -68,7 +68,7 @@ class Splitter:
         empty_scene = (
             None
             if settings.background is None
-            else read_frame(Path(settings.background), clip.format)
+            else read_frame(Path(settings.background), clip.format, settings.channel)
         )
         self._fitter = Fitter(
             grids,

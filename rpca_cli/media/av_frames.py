@@ -1,7 +1,6 @@
 """Between PyAV's frames and ours."""
 
 import re
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import av
@@ -144,8 +143,3 @@ def filter_graph(kind: FrameFormat, layout: str, name: str, arguments: str) -> a
     graph.link_nodes(source, graph.add(name, arguments), graph.add("buffersink"))
     graph.configure()
     return graph
-
-
-def plausible_rate(*rates: Any) -> Fraction | None:
-    """The first rate that a camera could have: some headers hold the clock's instead."""
-    return next((Fraction(r.numerator, r.denominator) for r in rates if r and 0 < r < 1000), None)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import av
 import av.logging
 from av.container import InputContainer
+from av.video.frame import PictureType
 
 from rpca_cli.media.source import MAX_PIXELS
 
@@ -35,9 +36,11 @@ logging.getLogger("libav").propagate = False
 
 
 @contextlib.contextmanager
-def open_container(path: Path, tally: "Tally | None" = None) -> Iterator[InputContainer]:
+def open_container(
+    path: Path, tally: "Tally | None" = None, **options: str
+) -> Iterator[InputContainer]:
     """FFmpeg gets an open file and no protocols, so no name or playlist can lead it elsewhere."""
-    options = {"protocol_whitelist": "none", "max_pixels": str(MAX_PIXELS), "pattern_type": "none"}
+    options |= {"protocol_whitelist": "none", "max_pixels": str(MAX_PIXELS), "pattern_type": "none"}
     with path.open("rb") as file:
         with av.logging.Capture() as complaints:
             opened = av.open(_Unnamed(file, path.suffix), "r", options=options, **_ANY_METADATA)
@@ -112,7 +115,7 @@ def safe_entry(path: Path, index: int, frame: int) -> int:
         one_frame_a_packet = container.format.name.startswith(("mov", "matroska"))
         if not one_frame_a_packet or container.streams[index].codec_context.name == "vp8":
             return 0
-        latest = -math.inf
+        latest, earliest = -math.inf, math.inf
         packets = itertools.islice(_packets(container, index, Tally()), frame + _LONGEST_REORDER)
         for number, packet in enumerate(packets):
             opens_blind = number == 0 and not packet.is_keyframe
@@ -123,8 +126,22 @@ def safe_entry(path: Path, index: int, frame: int) -> int:
                 entries.pop()
             if packet.is_keyframe and packet.pts > latest and number <= frame:
                 entries.append((number, packet.pts))
-            latest = max(latest, packet.pts)
-    return entries[-1][0] if entries and not complaints else 0
+            latest, earliest = max(latest, packet.pts), min(earliest, packet.pts)
+    if not entries or complaints or entries[-1][0] == 0:
+        return 0
+    # A decoder holds frames back until its picture is whole. With intra refresh that is long after
+    # a key frame, and if it is so at the file's start, packet numbers are not frame numbers.
+    is_sure = _opens_with(path, index, 0, earliest) and _opens_with(path, index, *entries[-1])
+    return entries[-1][0] if is_sure else 0
+
+
+def _opens_with(path: Path, index: int, skipped: int, pts: float) -> bool:
+    """Whether decoding from packet `skipped` on begins with a whole picture of that time."""
+    with open_container(path) as container:
+        first = next(decode(container, index, Tally(), skipped), None)
+    if first is None or first.complaints or first.frame.is_corrupt:
+        return False
+    return first.frame.pts == pts and first.frame.pict_type == PictureType.I
 
 
 def _packets(container: InputContainer, index: int, tally: Tally) -> Iterator[Any]:

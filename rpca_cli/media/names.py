@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-IMAGE_SUFFIXES = frozenset(
-    [".bmp", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"]
+TIFF_SUFFIXES = frozenset([".btf", ".lsm", ".stk", ".tf2", ".tf8", ".tif", ".tiff"])
+IMAGE_SUFFIXES = TIFF_SUFFIXES | frozenset(
+    [".avif", ".bmp", ".jp2", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".pnm", ".ppm", ".webp"]
 )
 VIDEO_SUFFIXES = frozenset(
     f".{suffix}"
@@ -14,9 +15,13 @@ VIDEO_SUFFIXES = frozenset(
         "3gp m4v mov mp4",
         "m2ts mpeg mpg mts ts vob",
         "264 265 h264 h265 hevc mjpeg mjpg y4m",
-        "asf avi dav dv flv gif mkv mxf ogv webm wmv",
+        "apng asf avi dav dv flv gif mkv mxf ogv webm wmv",
     )
     for suffix in family.split()
+)
+# Among a folder's images these may be frames to their owner, so passing over them is reported.
+OTHER_MEDIA_SUFFIXES = VIDEO_SUFFIXES | frozenset(
+    [".arw", ".cr2", ".cr3", ".dng", ".exr", ".fits", ".heic", ".heif", ".jxl", ".nef", ".npy"]
 )
 
 

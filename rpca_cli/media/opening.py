@@ -4,38 +4,68 @@ from fractions import Fraction
 from pathlib import Path
 
 from rpca_cli.errors import InputError
-from rpca_cli.media.names import IMAGE_SUFFIXES, is_pattern, matches, visible_files
+from rpca_cli.media.arrays import ArrayReel
+from rpca_cli.media.axes import Choice
+from rpca_cli.media.names import (
+    IMAGE_SUFFIXES,
+    OTHER_MEDIA_SUFFIXES,
+    is_pattern,
+    matches,
+    visible_files,
+)
+from rpca_cli.media.rates import simplified
+from rpca_cli.media.reels import Reel, Unreadable
+from rpca_cli.media.sniffing import is_for_ffmpeg, open_reel
 from rpca_cli.media.source import Source
-from rpca_cli.media.stacks import ArrayStack, ImageFiles, TiffStack
+from rpca_cli.media.stacks import Stack
 from rpca_cli.media.video import VideoSource
 
 
-def open_source(path: Path, fps: float | None = None) -> Source:
-    """A video, GIF, image, TIFF stack or .npy file, or a folder or pattern of images."""
-    rate = None if fps is None else Fraction(fps).limit_denominator(1001)
+def open_source(path: Path, fps: float | None = None, channel: int | None = None) -> Source:
+    """A video, animation, image, TIFF stack or .npy file, or a folder or pattern of images.
+
+    `fps` replaces the input's own timing. `channel` picks one of a stack's, or one colour.
+    """
     try:
-        return _open(path, rate)
+        return _open(path, None if fps is None else simplified(fps), channel)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def _open(path: Path, rate: Fraction | None) -> Source:
+def _open(path: Path, rate: Fraction | None, channel: int | None) -> Source:
     if path.is_dir() or is_pattern(path):
-        files = visible_files(path.iterdir() if path.is_dir() else matches(path), IMAGE_SUFFIXES)
-        if not files:
-            raise InputError(f"{path} has no images. For a folder of videos, use rpca batch.")
-        return ImageFiles(path, files, rate)
+        return _open_folder(path, rate, channel)
     if not path.exists():
         raise InputError(f"{path} does not exist. Give the path of a local file.")
     if not path.is_file():
         raise InputError(f"{path} is not a regular file. Save the video to a file first.")
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty. Give a video with frames in it.")
-    suffix = path.suffix.lower()
-    if suffix in (".tif", ".tiff"):
-        return TiffStack(path, rate)
-    if suffix == ".npy":
-        return ArrayStack(path, rate)
-    if suffix in IMAGE_SUFFIXES:
-        return ImageFiles(path, [path], rate)
-    return VideoSource(path, rate)
+    if path.suffix.lower() == ".npy":
+        return Stack(path, [ArrayReel(path, Choice(channel))], rate, channel)
+    if is_for_ffmpeg(path):
+        return VideoSource(path, rate, channel)
+    return Stack(path, [open_reel(path, Choice(channel))], rate, channel)
+
+
+def _open_folder(path: Path, rate: Fraction | None, channel: int | None) -> Source:
+    entries = list(path.iterdir() if path.is_dir() else matches(path))
+    files = visible_files(entries, IMAGE_SUFFIXES)
+    if not files:
+        raise InputError(f"{path} has no images. For a folder of videos, use rpca batch.")
+    opened: list[Reel | InputError] = []
+    for file in files:
+        try:
+            opened.append(open_reel(file, Choice(channel, is_among_others=len(files) > 1)))
+        except InputError as error:
+            opened.append(error)
+    has_stacks = any(isinstance(reel, Reel) and len(reel.looks) > 1 for reel in opened)
+    reels = [
+        reel if isinstance(reel, Reel) else Unreadable(file, reel, has_stacks)
+        for file, reel in zip(files, opened, strict=True)
+    ]
+    source = Stack(path, reels, rate, channel)
+    if others := visible_files(entries, OTHER_MEDIA_SUFFIXES):
+        more = f" and {len(others) - 1} more" if len(others) > 1 else ""
+        source.note(f"has media that are not read as its frames: {others[0].name}{more}.")
+    return source

@@ -1,19 +1,16 @@
 """What every kind of input offers, and the stated limits on it."""
 
 import abc
-from collections.abc import Callable, Generator, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
-
-import numpy as np
 
 from rpca_cli.errors import InputError
 from rpca_cli.media.frames import Frame, FrameFormat, Pixels, Timing
 
 MAX_SIDE = 16384
 MAX_PIXELS = 8192 * 8192
-DEFAULT_RATE = Fraction(25)
 _PLACES_NAMED = 5
 
 
@@ -80,14 +77,26 @@ LazyFrame = tuple[Timing, Callable[[], Pixels]]
 class Source(abc.ABC):
     """An input that can be read any number of times, also at once."""
 
-    path: Path
     format: FrameFormat
     # From the header, which may be wrong; good for progress bars and plans.
     estimated_frames: int | None
-    # Every file that is read, so that no output replaces one.
-    files: list[Path]
     # The first frame's timestamp.
     start_time = Fraction(0)
+
+    def __init__(self, path: Path, files: list[Path]) -> None:
+        self.path = path
+        # Every file that is read, so that no output replaces one.
+        self.files = files
+        self._notes: dict[str, None] = {}
+
+    def note(self, remark: str) -> None:
+        """Keep what was assumed or left out, as the rest of a sentence about the input."""
+        self._notes[remark] = None
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reading the frames may add to them."""
+        return [f"The input {remark}" for remark in list(self._notes)]
 
     @abc.abstractmethod
     def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
@@ -107,20 +116,3 @@ def check_size(path: Path, width: int, height: int) -> None:
             f"{path} has frames of {width}x{height}; the limit is {MAX_SIDE} on a side and "
             f"{MAX_PIXELS // 10**6} megapixels. Shrink or crop it first."
         )
-
-
-def with_levels(kind: FrameFormat, samples: Iterable[Pixels]) -> FrameFormat:
-    """Stretch deep grey or RGB data for display if they leave most of their range unused."""
-    if kind.bits == 8 or not kind.full_range or (kind.channels == 3 and not kind.is_rgb):
-        return kind
-    ranges = np.array([(pixels.min(), pixels.max()) for pixels in samples], float)
-    low, high = ranges[:, 0].min(), ranges[:, 1].max()
-    fits = low >= -0.25 * kind.peak and high <= 1.25 * kind.peak
-    if fits and (high - low >= 0.25 * kind.peak or high == low):
-        return kind
-    if high == low:
-        return replace(kind, levels=(min(0.0, 2 * low), max(0.0, 2 * high)))
-    # The margin is for what the samples missed.
-    margin = 0.15 * (high - low)
-    floor = low - margin if low < 0 else max(0.0, low - margin)
-    return replace(kind, levels=(float(floor), float(high + margin)))

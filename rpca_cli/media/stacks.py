@@ -1,195 +1,190 @@
-"""Inputs made of pictures: image files in a row, TIFF stacks and NumPy arrays."""
+"""Inputs made of pictures: one file of them, or many files in a row."""
 
-import abc
 import contextlib
 import functools
+import itertools
 import math
-from collections.abc import Callable, Generator, Iterator
+import statistics
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.media.colour import convert
-from rpca_cli.media.frames import Pixels, Timing
-from rpca_cli.media.pictures import from_array, read_picture, tiff_page
-from rpca_cli.media.source import (
-    DEFAULT_RATE,
-    Fault,
-    Faults,
-    LazyFrame,
-    Source,
-    check_size,
-    with_levels,
-)
+from rpca_cli.media import unusable
+from rpca_cli.media.axes import check_colour
+from rpca_cli.media.colour import convert, quantise
+from rpca_cli.media.frames import FrameFormat, Pixels, Timing
+from rpca_cli.media.levels import SAMPLED_FRAMES, with_levels
+from rpca_cli.media.pictures import as_frame, picture_format
+from rpca_cli.media.rates import ASSUMED_RATE, DEFAULT_RATE, clock_for
+from rpca_cli.media.reels import Look, Reel, Unreadable, unreadable
+from rpca_cli.media.source import Fault, Faults, LazyFrame, Source
 
-Reader = Callable[[int], Pixels]
-
-_PICTURES_FOR_LEVELS = 32
+# An 8-bit copy of 16-bit data may hold the same numbers, or the top of 10, 12 or 14 bits.
+_COPY_GAINS = (1, 4, 16, 64)
+# Pictures of one scene are about this close in brightness, as a ratio.
+_SAME_BRIGHTNESS = 1.5
 
 
-class _Stack(Source):
-    """Pictures at a steady rate. The first that can be read sets the size and depth."""
+class Stack(Source):
+    """All the pictures together decide the size, depth and colour, never the first alone."""
 
     estimated_frames: int
-    _is_cut = False
-
-    def __init__(self, path: Path, count: int, fps: Fraction | None) -> None:
-        self.path, self.estimated_frames = path, count
-        rate = fps or DEFAULT_RATE
-        with self._reader() as read:
-            first = next((a for i in range(count) if (a := _attempt(read, i)) is not None), None)
-            if first is None and count == 0:
-                raise InputError(f"{path} holds no frames. Give a stack with at least one.")
-            kind = from_array(read(0) if first is None else first)[1]
-            self.format = replace(kind, rate=rate, time_base=1 / rate)
-            spread = range(0, count, -(-count // _PICTURES_FOR_LEVELS))
-            others = (a for i in spread if (a := _attempt(read, i)) is not None)
-            pictures = (
-                picture for group in ([first], others) for picture in group if picture is not None
-            )
-            self.format = with_levels(self.format, map(self._pixels, pictures))
-
-    @abc.abstractmethod
-    def _reader(self) -> contextlib.AbstractContextManager[Reader]:
-        """Gives a function that reads a picture by its number, or raises InputError."""
-
-    def _label(self, index: int) -> str:
-        return ""
-
-    def _pixels(self, picture: Pixels) -> Pixels:
-        pixels, kind = from_array(picture)
-        return convert(pixels, kind, replace(self.format, levels=None))
-
-    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
-        number, step = 0, self.format.time_base
-        with self._reader() as read:
-            for index in range(self.estimated_frames):
-                if (picture := _attempt(read, index)) is None:
-                    faults.add(Fault("missing", number, float(index * step), 1, self._label(index)))
-                    continue
-                yield Timing(number, index * step, step), functools.partial(self._pixels, picture)
-                number += 1
-        if self._is_cut:
-            end = float(self.estimated_frames * step)
-            faults.add(Fault("missing", number, end, None, "where the file is cut"))
-
-
-def _attempt(read: Reader, index: int) -> Pixels | None:
-    try:
-        return read(index)
-    except InputError:
-        return None
-
-
-class ImageFiles(_Stack):
-    def __init__(self, path: Path, files: list[Path], fps: Fraction | None = None) -> None:
-        self.files = files
-        super().__init__(path, len(files), fps)
-
-    @contextlib.contextmanager
-    def _reader(self) -> Iterator[Reader]:
-        yield lambda index: read_picture(self.files[index])
-
-    def _label(self, index: int) -> str:
-        return self.files[index].name
-
-
-class TiffStack(_Stack):
-    def __init__(self, path: Path, fps: Fraction | None = None) -> None:
-        import tifffile
-
-        self.path, self.files = path, [path]
-        self._raw: _RawFrames | None = None
-        try:
-            with tifffile.TiffFile(path) as file:
-                count, first = len(file.pages), file.pages.first
-                check_size(path, first.imagewidth, first.imagelength)
-                stated = (file.imagej_metadata or {}).get("images", 0)
-                if not stated and file.is_shaped:
-                    stated = (
-                        math.prod((file.shaped_metadata or [{}])[0].get("shape", [0])) // first.size
-                    )
-                if stated > count and first.is_contiguous and first.dtype is not None:
-                    # Large stacks list one page and store the rest after it.
-                    dtype = first.dtype.newbyteorder(file.byteorder)
-                    self._raw, count = (
-                        _RawFrames(path, first.dataoffsets[0], first.shape, dtype),
-                        stated,
-                    )
-                else:
-                    file.filehandle.seek(file.pages.next_page_offset or 0)
-                    self._is_cut = any(file.filehandle.read(file.tiff.offsetsize) or b"\1")
-        except InputError:
-            raise
-        except Exception:
-            raise InputError(f"{path} is not a readable TIFF file. Check the file.") from None
-        super().__init__(path, count, fps)
-
-    @contextlib.contextmanager
-    def _reader(self) -> Iterator[Reader]:
-        import tifffile
-
-        with tifffile.TiffFile(self.path) as file:
-
-            def read(index: int) -> Pixels:
-                try:
-                    picture = tiff_page(self.path, file.pages[index])
-                except Exception:
-                    picture = None
-                return read_picture(self.path, index) if picture is None else picture
-
-            yield self._raw or read
-
-
-class ArrayStack(_Stack):
-    """A .npy file of frames x height x width, with 1, 3 or 4 channels last if any."""
-
-    def __init__(self, path: Path, fps: Fraction | None = None) -> None:
-        self.files = [path]
-        header = np.lib.format
-        try:
-            with path.open("rb") as file:
-                old = header.read_magic(file) == (1, 0)
-                read_header = header.read_array_header_1_0 if old else header.read_array_header_2_0
-                shape, by_column, dtype = read_header(file)
-                offset = file.tell()
-            self._read: Reader = _RawFrames(path, offset, shape[1:], dtype)
-            if by_column and dtype.kind in "buif":
-                self._read = np.load(path, mmap_mode="r", allow_pickle=False).__getitem__
-        except Exception:
-            raise InputError(f"{path} is not a whole .npy file. Save it with numpy.save.") from None
-        has_frames = len(shape) == 3 or (len(shape) == 4 and shape[3] in (1, 3, 4))
-        if dtype.kind not in "buif" or not has_frames or 0 in shape:
-            raise InputError(
-                f"{path} holds {dtype} of shape {shape}. Give numbers as frames x height x width, "
-                "with any colour channels last; for a matrix, use rpca decompose."
-            )
-        check_size(path, shape[2], shape[1])
-        # A header may promise far more frames than the file holds.
-        present = (path.stat().st_size - offset) // (math.prod(shape[1:]) * dtype.itemsize)
-        self._is_cut = shape[0] > present + 100_000
-        super().__init__(path, present if self._is_cut else shape[0], fps)
-
-    @contextlib.contextmanager
-    def _reader(self) -> Iterator[Reader]:
-        yield self._read
-
-
-class _RawFrames:
-    """Reads rather than maps, since mapped pages would count towards memory."""
 
     def __init__(
-        self, path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]
+        self, path: Path, reels: Sequence[Reel], fps: Fraction | None, channel: int | None
     ) -> None:
-        self._path, self._offset, self._shape, self._dtype = path, offset, shape, dtype
+        super().__init__(path, [reel.path for reel in reels])
+        self._reels, self._channel = reels, channel
+        self._places = [(reel, index) for reel in reels for index in range(len(reel.looks))]
+        self.estimated_frames = len(self._places)
+        for reel in reels:
+            for note in reel.notes:
+                self.note(note)
+        looks = [look for reel in reels if not isinstance(reel, Unreadable) for look in reel.looks]
+        self._check_readable()
+        if channel is not None and not any(reel.picks_channel for reel in reels):
+            check_colour(path, any(look.is_colour for look in looks), channel)
+            looks = [look._replace(is_colour=False) for look in looks]
+        self.format = self._timed(self._common_format(looks), fps)
+        self._gains: dict[int, float] = {}
+        self._match_depths()
+        self.format = with_levels(self.format, self._samples(SAMPLED_FRAMES))
+        self._mender = unusable.Mender(
+            self.format, functools.partial(self._samples, unusable.FRAMES_FOR_USUAL)
+        )
 
-    def __call__(self, index: int) -> Pixels:
-        size = math.prod(self._shape)
-        offset = self._offset + index * size * self._dtype.itemsize
-        if offset + size * self._dtype.itemsize > self._path.stat().st_size:
-            raise InputError(f"{self._path} is cut short. Copy it again.")
-        return np.fromfile(self._path, self._dtype, size, offset=offset).reshape(self._shape)
+    def _check_readable(self) -> None:
+        if not self._places:
+            raise InputError(f"{self.path} holds no frames. Give a stack with at least one.")
+        first: InputError | None = None
+        with contextlib.closing(_pictures(self._places)) as pictures:
+            for picture in pictures:
+                if not isinstance(picture, InputError):
+                    return
+                first = first or picture
+        raise InputError(str(first))
+
+    def _common_format(self, looks: Sequence[Look]) -> FrameFormat:
+        (width, height), usual = Counter(look[:2] for look in looks).most_common(1)[0]
+        coloured, depths = sum(look.is_colour for look in looks), {look.bits for look in looks}
+        total = len(looks)
+        if usual < total:
+            self.note(
+                f"has pictures of different sizes: {total - usual} of {total} are scaled to "
+                f"{width}x{height}."
+            )
+        if 0 < coloured < total:
+            self.note(
+                f"mixes grey and colour: {total - coloured} of {total} pictures are grey, and may "
+                "look like change. To compare brightness alone, give --gray."
+            )
+        if len(depths) > 1:
+            listed = " and ".join(map(str, sorted(depths)))
+            self.note(f"mixes depths of {listed} bits. All are scaled to match the deepest.")
+        return picture_format(Look(width, height, coloured > 0, max(depths)))
+
+    def _timed(self, kind: FrameFormat, fps: Fraction | None) -> FrameFormat:
+        stated = [step for reel in self._reels for step in reel.durations or ()]
+        if fps is not None or not stated:
+            if fps is None and self.estimated_frames > 1:
+                self.note(ASSUMED_RATE)
+            rate = fps or DEFAULT_RATE
+            self._durations = [1 / rate] * self.estimated_frames
+            return replace(kind, rate=rate, time_base=1 / rate)
+        usual = statistics.median_low(stated)
+        if len(stated) < self.estimated_frames:
+            self.note(f"states only some frames' times. The others last {float(usual):g} s each.")
+        steps = [step for r in self._reels for step in r.durations or [usual] * len(r.looks)]
+        rate, tick = clock_for(steps)
+        self._durations = [max(1, round(step / tick)) * tick for step in steps]
+        return replace(kind, rate=rate, time_base=tick)
+
+    def _match_depths(self) -> None:
+        """White stays white, unless brightness shows that the shallower numbers mean otherwise."""
+        by_depth: dict[int, list[tuple[Reel, int]]] = {}
+        for reel, index in self._places:
+            if not isinstance(reel, Unreadable):
+                by_depth.setdefault(reel.looks[index].bits, []).append((reel, index))
+        if len(by_depth) == 1:
+            return
+        brightness = {
+            bits: float(np.median(values))
+            for bits, places in by_depth.items()
+            if (values := [np.nanmedian(each) for each in _spread(places, 5)])
+        }
+        deepest = brightness.get(self.format.bits, 0.0)
+        for bits, own in brightness.items():
+            for gain in _COPY_GAINS:
+                if 0 < deepest / _SAME_BRIGHTNESS < gain * own < deepest * _SAME_BRIGHTNESS:
+                    self._gains[bits] = gain
+
+    def _samples(self, count: int) -> Iterator[Pixels]:
+        return map(self._converted, _spread(self._places, count))
+
+    def _converted(self, picture: Pixels) -> Pixels:
+        picture, target = np.atleast_3d(picture), replace(self.format, levels=None)
+        if self._channel is not None and target.channels == 1 and picture.shape[2] >= 3:
+            picture = picture[..., self._channel]
+        pixels, kind = as_frame(picture)
+        if kind.bits != target.bits and (gain := self._gains.get(kind.bits)):
+            pixels = quantise(pixels * np.float32(gain), target)
+            kind = replace(kind, bits=target.bits)
+        return convert(pixels, kind, target)
+
+    def _pixels(self, picture: Pixels) -> Pixels:
+        pixels = self._converted(picture)
+        if self.format.bits == 32 and self._mender.mend(pixels):
+            self.note(unusable.NOTE)
+        return pixels
+
+    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
+        number, time = 0, Fraction(0)
+        with contextlib.closing(_pictures(self._places)) as pictures:
+            steps = zip(self._places, self._durations, pictures, strict=True)
+            for (reel, index), step, picture in steps:
+                label = reel.path.name if len(self._reels) > 1 else ""
+                if isinstance(picture, InputError):
+                    count = None if isinstance(reel, Unreadable) and reel.may_hold_many else 1
+                    faults.add(Fault("missing", number, float(time), count, label))
+                else:
+                    yield Timing(number, time, step), functools.partial(self._pixels, picture)
+                    number += 1
+                time += step
+                if reel.is_cut and index == len(reel.looks) - 1:
+                    cut = f"where {label or 'the file'} is cut"
+                    faults.add(Fault("missing", number, float(time), None, cut))
+
+
+def _pictures(places: Iterable[tuple[Reel, int]]) -> Generator[Pixels | InputError]:
+    """Each picture, or why it cannot be read. Only one file is open at a time."""
+    for reel, group in itertools.groupby(places, key=lambda place: place[0]):
+        with contextlib.ExitStack() as files:
+            read = None
+            for _, index in group:
+                picture: Pixels | InputError
+                try:
+                    read = read or files.enter_context(reel.reader())
+                    picture = read(index)
+                except MemoryError:
+                    raise
+                except Exception as error:
+                    picture = unreadable(reel.path, error)
+                yield picture
+
+
+def _spread(places: Sequence[tuple[Reel, int]], count: int) -> Iterator[Pixels]:
+    """Up to `count` readable pictures from all over."""
+    spread = _pictures(places[:: math.ceil(len(places) / count)])
+    found = False
+    for picture in spread:
+        if not isinstance(picture, InputError):
+            found = True
+            yield picture
+    if not found:
+        readable = (each for each in _pictures(places) if not isinstance(each, InputError))
+        yield from itertools.islice(readable, count)

@@ -28,6 +28,9 @@ def inspect(path: Path) -> Structure:
         if head[:4] == b"GIF8":
             file.seek(max(0, size - 64))
             return Structure(b"\0;" not in file.read()[-8:])
+        if head[:4] == b"\x89PNG":
+            file.seek(max(0, size - 64))
+            return Structure(b"IEND" not in file.read())
         for packet, sync in ((188, 0), (192, 4)):
             if head[sync] == head[sync + packet] == 0x47:
                 return Structure(True if size % packet else None)

@@ -1,4 +1,4 @@
-"""Video files and GIFs."""
+"""Video files, and the animations that FFmpeg reads: GIF, PNG and AVIF."""
 
 import functools
 import itertools
@@ -14,25 +14,30 @@ from av.container import InputContainer
 from av.video.reformatter import VideoReformatter
 
 from rpca_cli.errors import InputError
-from rpca_cli.media import av_frames, structure
+from rpca_cli.media import av_frames, structure, unusable
+from rpca_cli.media.axes import check_colour
+from rpca_cli.media.colour import convert
 from rpca_cli.media.decoding import Decoded, Tally, decode, open_container, safe_entry
-from rpca_cli.media.frames import Pixels, Timing
+from rpca_cli.media.frames import BT601, Pixels, Timing
+from rpca_cli.media.levels import SAMPLED_FRAMES, may_stretch, with_levels
 from rpca_cli.media.losses import LossFinder
-from rpca_cli.media.source import DEFAULT_RATE, Faults, LazyFrame, Source, check_size, with_levels
+from rpca_cli.media.rates import ASSUMED_RATE, DEFAULT_RATE
+from rpca_cli.media.source import Faults, LazyFrame, Source, check_size
 from rpca_cli.media.timeline import ordered
+from rpca_cli.media.video_survey import pace_of, spread_frames
 
 # FFmpeg will render a text file as a video of a terminal.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
-# These carry no times, so FFmpeg makes them up from a rate that it may have guessed.
-_UNTIMED: Any = av.format.Flags.no_timestamps.value
-_FRAMES_FOR_LEVELS = 24
+# Frames looked at for colour in a video that opens in grey, as a camera does at night.
+_FRAMES_FOR_COLOUR = 8
 
 
 class VideoSource(Source):
-    """`fps` replaces the file's own timing."""
+    """`fps` replaces the file's own timing, and `channel` picks red, green or blue."""
 
-    def __init__(self, path: Path, fps: Fraction | None = None) -> None:
-        self.path, self.files, self._fps = path, [path], fps
+    def __init__(self, path: Path, fps: Fraction | None = None, channel: int | None = None) -> None:
+        super().__init__(path, [path])
+        self._fps, self._channel = fps, channel
         self._structure = structure.inspect(path)
         try:
             for index in self._candidate_streams():
@@ -46,8 +51,20 @@ class VideoSource(Source):
                 raise self._unreadable("has no video frames that can be decoded")
         except (av.FFmpegError, UnicodeError):
             raise self._unreadable("is not a video, or is damaged beyond reading") from None
-        opening = (frame.pixels for frame in itertools.islice(self.frames(), _FRAMES_FOR_LEVELS))
-        self.format = with_levels(self.format, opening)
+        self._upright = self.format
+        if channel is not None:
+            check_colour(path, self.format.channels == 3, channel)
+            self.format = replace(self.format.as_rgb(self.format.bits), channels=1, matrix=BT601)
+        if may_stretch(self.format):
+            self.format = with_levels(self.format, self._samples(SAMPLED_FRAMES))
+        self._mender = unusable.Mender(
+            self.format, functools.partial(self._samples, unusable.FRAMES_FOR_USUAL)
+        )
+
+    def _samples(self, count: int) -> Iterator[Pixels]:
+        reformatter = VideoReformatter()
+        for frame in spread_frames(self.path, self._index, count):
+            yield self._converted(frame, reformatter)
 
     def _unreadable(self, reason: str) -> InputError:
         if self._structure.lacks_mp4_index:
@@ -78,13 +95,15 @@ class VideoSource(Source):
         check_size(self.path, first.width, first.height)
         self._orientation = av_frames.Orientation.of(first)
         self._stored = av_frames.stored_format(first, self._orientation.transpose)
+        if self._stored.channels == 1:
+            self._allow_for_colour()
         self._interlaced = first.interlaced_frame and min(first.width, first.height) >= 8
-        self._untimed = bool(self._fps or container.format.flags & _UNTIMED)
-        stated = [stream.average_rate, stream.guessed_rate]
-        if container.format.flags & _UNTIMED:
-            stated.insert(0, stream.codec_context.framerate)
-        rate = self._fps or av_frames.plausible_rate(*stated) or DEFAULT_RATE
-        tick = 1 / rate if self._untimed or not stream.time_base else stream.time_base
+        pace = pace_of(self.path, self._index)
+        self._untimed = self._fps is not None or not pace.has_times
+        rate = self._fps or pace.rate or DEFAULT_RATE
+        if self._fps is None and pace.rate is None and not pace.has_times:
+            self.note(ASSUMED_RATE)
+        tick = 1 / rate if self._untimed else stream.time_base
         aspect = stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1
         self.format = replace(
             self._stored,
@@ -98,6 +117,13 @@ class VideoSource(Source):
         self.start_time = 0 * tick if self._untimed else (first.pts or 0) * tick
         seconds = (container.duration or 0) / av.time_base
         self.estimated_frames = stream.frames or max(0, round(seconds * rate)) or None
+
+    def _allow_for_colour(self) -> None:
+        for frame in spread_frames(self.path, self._index, _FRAMES_FOR_COLOUR):
+            kind = av_frames.stored_format(frame, self._orientation.transpose)
+            if kind.channels == 3:
+                self._stored = kind.resized(self._stored.width, self._stored.height)
+                return
 
     def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
         tick, tally = self.format.time_base, Tally()
@@ -123,13 +149,28 @@ class VideoSource(Source):
             losses.finish(retimed=self._fps is not None)
 
     def _pixels(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> Pixels:
+        if (frame.width, frame.height) != (self._stored.width, self._stored.height):
+            self.note(
+                f"changes size. Frames are scaled to {self.format.width}x{self.format.height}."
+            )
+        if self._stored.channels == 1 and av_frames.stored_format(frame, False).channels == 3:
+            self.note("has a few frames in colour, which are read as grey like the rest.")
+        pixels = self._converted(frame, reformatter)
+        if self.format.bits == 32 and self._mender.mend(pixels):
+            self.note(unusable.NOTE)
+        return pixels
+
+    def _converted(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> Pixels:
         stored = av_frames.plane_views(
             av_frames.conform(frame, self._stored, reformatter), self._stored
         )
-        pixels = self.format.empty()
-        for target, plane in zip(self.format.planes(pixels), stored, strict=True):
+        pixels = self._upright.empty()
+        for target, plane in zip(self._upright.planes(pixels), stored, strict=True):
             target[:] = self._orientation.apply(plane)
-        return pixels
+        if self._channel is None:
+            return pixels
+        colours = self._upright.as_rgb(self._upright.bits)
+        return colours.planes(convert(pixels, self._upright, colours))[self._channel].flatten()
 
     def _deinterlaced(
         self, decoded: Iterator[Decoded], reformatter: VideoReformatter

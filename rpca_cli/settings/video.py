@@ -15,7 +15,7 @@ DEFAULT_OUTPUTS = ("background", "foreground", "mask", "html", "frames", "events
 OUTPUTS = (*DEFAULT_OUTPUTS, "overlay", "side-by-side", "residual", "alpha", "factors")
 
 _TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d+)?)s?")
-_SIZE = re.compile(r"(\d+(?:\.\d+)?) *(?:([KMGT])I?)?B?")
+_SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([KMGT])I?)?B?")
 
 
 def parse_outputs(value: Any) -> tuple[str, ...]:
@@ -23,7 +23,7 @@ def parse_outputs(value: Any) -> tuple[str, ...]:
     if not isinstance(words, list | tuple) or not all(isinstance(word, str) for word in words):
         raise ValueError("must be a list of names")
     chosen: set[str] = set()
-    for word in filter(None, map(str.strip, words)):
+    for word in filter(None, (word.strip().lower() for word in words)):
         name = word.removeprefix("+")
         if name not in (*OUTPUTS, "all"):
             raise UsageError(f"There is no output {name!r}. {suggestion(name, OUTPUTS)}")
@@ -35,7 +35,7 @@ def parse_outputs(value: Any) -> tuple[str, ...]:
 
 def parse_position(value: Any) -> int | str:
     """A frame number stays a number; a time stays text, which `seconds` reads."""
-    text = str(value).strip()
+    text = re.sub(r"\s+s$", "s", str(value).strip().lower())
     if not _TIME.fullmatch(text):
         raise ValueError("must be a frame number (120) or a time (4.8s, 1:30)")
     return int(text) if text.isdigit() else text
@@ -66,14 +66,14 @@ def parse_regions(value: Any) -> tuple[str, ...]:
         if not isinstance(region, str | os.PathLike):
             raise ValueError("must be X,Y,WIDTH,HEIGHT or a picture")
         text = os.fspath(region)
-        if re.fullmatch(r"[-\d,. ]*", text) and rectangle(text) is None:
+        if re.fullmatch(r"[-\d,.\s]*", text) and rectangle(text) is None:
             raise ValueError("must be X,Y,WIDTH,HEIGHT in whole pixels, or a picture")
         regions.append(text)
     return tuple(regions)
 
 
 def rectangle(region: str) -> tuple[int, ...] | None:
-    match = re.fullmatch(r"(\d+),(\d+),([1-9]\d*),([1-9]\d*)", region.replace(" ", ""))
+    match = re.fullmatch(r"(\d+),(\d+),([1-9]\d*),([1-9]\d*)", "".join(region.split()))
     return tuple(map(int, match.groups())) if match else None
 
 
@@ -93,13 +93,21 @@ class Settings(SolverSettings):
     )
     scale: float = option(1.0, float, "Shrink frames by this factor.", "Input", above=0, at_most=1)
     gray: bool = option(False, bool, "Use one channel.", "Input")
+    channel: int | None = option(
+        None,
+        int,
+        "Read only this channel, from 0: a stack's, or red, green, blue.",
+        "Input",
+        at_least=0,
+        metavar="N",
+    )
     fps: float | None = option(
         None,
         float,
         "Frame rate of images, or in place of a video's.",
         "Input",
         at_least=0.001,
-        at_most=1000,
+        at_most=1e6,
     )
     strict: bool = option(False, bool, "Fail if frames are missing or damaged.", "Input")
 

@@ -1,0 +1,98 @@
+"""Chooses the values shown as black and white, for deep data that use little of their range."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from rpca_cli.media.frames import FrameFormat, Pixels
+
+# Frames, spread over the input, from which the limits are taken.
+SAMPLED_FRAMES = 32
+# Pixels of each plane that are looked at, which bounds the memory.
+_MOST_PIXELS = 100_000
+# The share of a frame's pixels that may lie beyond each limit, as a cosmic ray's track does.
+_STRAY_PIXELS = 1e-4
+# The share of frames that may lie far beyond each limit, as a flash or a dropped frame does.
+_STRAY_FRAMES = 0.1
+# The least span, in typical changes of a pixel between frames: noise then stays near 8 of 255.
+_LEAST_SPAN = 32
+# Of the span, on each side, for what the samples missed.
+_MARGIN = 0.15
+
+
+def may_stretch(kind: FrameFormat) -> bool:
+    return kind.bits > 8 and kind.full_range and (kind.channels == 1 or kind.is_rgb)
+
+
+def with_levels(kind: FrameFormat, samples: Iterable[Pixels]) -> FrameFormat:
+    """Stretch deep grey or RGB data for display if they leave most of their range unused."""
+    limits = _limits(kind, samples) if may_stretch(kind) else None
+    if limits is None:
+        return kind
+    low, high = limits
+    fits = low >= -0.25 * kind.peak and high <= 1.25 * kind.peak
+    if fits and (high - low >= 0.25 * kind.peak or high == low):
+        return kind
+    if high == low:
+        return replace(kind, levels=(min(0.0, 2 * low), max(0.0, 2 * high)))
+    margin = _MARGIN * (high - low)
+    floor = low - margin if low < 0 else max(0.0, low - margin)
+    return replace(kind, levels=(floor, high + margin))
+
+
+def _limits(kind: FrameFormat, samples: Iterable[Pixels]) -> tuple[float, float] | None:
+    """The range of the scene, whatever hot, dead or stuck pixels and stray frames hold."""
+    thinned = [_thinned(kind, pixels) for pixels in samples]
+    if not thinned:
+        return None
+    raw, smooth = np.stack(thinned, axis=1)
+    changes = np.fmax.reduce(raw) > np.fmin.reduce(raw)
+    # Among noisy pixels, one that never changes is stuck, saturated or padding.
+    is_noisy = changes.mean() > 0.5
+    if is_noisy:
+        raw, smooth = raw[:, changes], smooth[:, changes]
+    shares = (_STRAY_PIXELS, 1 - _STRAY_PIXELS)
+    ranges = [np.quantile(v, shares, method="nearest") for v in map(_finite, smooth) if v.size]
+    if not ranges:
+        return None
+    lows, highs = np.array(ranges, float).T
+    low = float(np.quantile(lows, _STRAY_FRAMES, method="higher"))
+    high = float(np.quantile(highs, 1 - _STRAY_FRAMES, method="lower"))
+    span = high - low
+    low, high = lows[lows >= low - span].min(), highs[highs <= high + span].max()
+    # Things of a pixel or two were smoothed away too, so leave them room above the noise.
+    steps = _finite(np.abs(np.diff(raw, axis=0)))
+    noise = max(float(np.median(steps)) if steps.size else 0.0, float(kind.bits < 32))
+    room = max(0.0, _LEAST_SPAN * noise - (high - low)) if high > low else math.inf
+    low = max(low - room / 2, float(np.nanmin(raw)))
+    return float(low), float(min(high + room, float(np.nanmax(raw))))
+
+
+def _thinned(kind: FrameFormat, pixels: Pixels) -> Pixels:
+    """Some of a frame's samples as they are, and the same ones without lone pixels and lines."""
+    stride = math.ceil(math.sqrt(kind.width * kind.height / _MOST_PIXELS))
+    pairs = []
+    for plane in kind.planes(pixels):
+        known = np.isfinite(plane)
+        filled = plane if known.all() else np.where(known, plane, _typical(plane[known]))
+        # Mirrored, since a repeated edge would outvote its neighbours.
+        padded = cv2.copyMakeBorder(filled, 1, 1, 1, 1, cv2.BORDER_REFLECT_101)
+        smooth = cv2.medianBlur(padded, 3)[1:-1, 1:-1]
+        chosen = np.s_[::stride, ::stride]
+        pair = np.where(
+            known[chosen], np.array([plane[chosen], smooth[chosen]], np.float32), np.nan
+        )
+        pairs.append(pair.reshape(2, -1))
+    return np.concatenate(pairs, axis=1)
+
+
+def _typical(values: Pixels) -> float:
+    return float(np.median(values)) if values.size else 0.0
+
+
+def _finite(values: Pixels) -> Pixels:
+    finite: Pixels = values[np.isfinite(values)]
+    return finite
