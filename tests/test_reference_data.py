@@ -31,6 +31,26 @@ def test_every_frame_at_its_upright_size(row):
         assert result.report["motion"]["peak_fraction"] < 0.01
 
 
+@pytest.mark.parametrize(
+    ("case", "options", "frames", "least"),
+    [
+        ("animated_images/input.webp", {}, 20, 0.8),
+        ("animated_images/input.png", {}, 20, 0.8),
+        ("folder_of_stacks/input", {}, 60, 0.9),
+        ("lzw_rgb16_stack/input.tif", {}, 12, 0.8),
+        ("hyperstack_channels/input.tif", {"channel": 0}, 20, 0.8),
+        ("hot_pixel_16bit/input.tif", {}, 30, 0.9),
+        ("grey_first_photo/input", {}, 15, 0.8),
+    ],
+)
+def test_what_labs_and_cameras_save(case, options, frames, least):
+    path = SHARED / "cases" / case
+    separate(path, "out", outputs="mask", **options)
+    scores = evaluate("out", path.parent / "truth.mkv")
+    assert scores["frames"] == frames
+    assert scores["f_measure"] >= least
+
+
 def test_scores_agree_with_the_reference_scorer():
     clip = SHARED / "clips/pedestrians"
     Path("clips").mkdir()

@@ -50,10 +50,11 @@ def _limits(kind: FrameFormat, samples: Iterable[Pixels]) -> tuple[float, float]
         return None
     raw, smooth = np.stack(thinned, axis=1)
     changes = np.fmax.reduce(raw) > np.fmin.reduce(raw)
-    # Among noisy pixels, one that never changes is stuck, saturated or padding.
-    is_noisy = changes.mean() > 0.5
-    if is_noisy:
-        raw, smooth = raw[:, changes], smooth[:, changes]
+    # Among noisy pixels, one that never changes is stuck, saturated or padding. Without noise,
+    # only those at either end of the range are known to be.
+    alive = changes if changes.mean() > 0.5 else changes | ~np.isin(raw[0], (0, kind.peak))
+    if alive.any():
+        raw, smooth = raw[:, alive], smooth[:, alive]
     shares = (_STRAY_PIXELS, 1 - _STRAY_PIXELS)
     ranges = [np.quantile(v, shares, method="nearest") for v in map(_finite, smooth) if v.size]
     if not ranges:

@@ -38,6 +38,8 @@ class TiffReel(Reel):
         for index in chosen:
             series, facts = contents.series[index], contents.facts[index]
             check_size(path, *_size(series))
+            if series.style.dtype.kind == "c":
+                raise InputError(f"{path} holds complex numbers. Save their magnitude or phase.")
             is_rgb = series.style.has_colour_samples
             roles = roles_of(
                 series.axes,
@@ -100,7 +102,11 @@ class TiffReel(Reel):
 
             # One page may hold many frames.
             @functools.lru_cache(maxsize=1)
-            def decode(index: int) -> Pixels:
+            def decode(index: int | None) -> Pixels:
+                if index is None:
+                    raise InputError(
+                        f"{self.path} lacks some planes of a frame. Save the stack as one file."
+                    )
                 return np.asarray(tiff().pages[index].asarray(maxworkers=1))
 
             def read(index: int) -> Pixels:

@@ -1,7 +1,6 @@
 """What ImageJ and OME write about a stack besides its axes: times and channel names."""
 
 import contextlib
-import itertools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -36,10 +35,13 @@ class Facts(NamedTuple):
     def durations(self, moments: Sequence[int]) -> list[Fraction] | None:
         if self.interval is not None and self.interval > 0:
             return [self.interval] * len(moments)
-        if self.times is None or not self.times.keys() >= set(moments):
+        times = self.times or {}
+        # The last time point lasts as long as the one before.
+        starts = [moment if moment + 1 in times else moment - 1 for moment in moments]
+        if not all(start in times and start + 1 in times for start in starts):
             return None
-        steps = [self.times[b] - self.times[a] for a, b in itertools.pairwise(moments)]
-        return [*steps, steps[-1]] if steps and min(steps) > 0 else None
+        steps = [times[start + 1] - times[start] for start in starts]
+        return steps if steps and min(steps) > 0 else None
 
 
 def imagej_facts(metadata: dict[str, Any]) -> Facts:

@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import math
+import struct
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -91,7 +92,16 @@ def _plain(file: Any) -> Contents:
         style = styles.setdefault(style, style)
         is_extra = bool(page.is_reduced or page.is_mask)
         series.append(Series(style.axes, style.shape, style, [index], None, is_extra))
-    return Contents(series, [Facts()] * len(series), is_cut=_goes_on(file))
+    is_cut = _goes_on(file)
+    lost_its_axes = is_cut and _lost_tags(file)
+    return Contents(series, [Facts()] * len(series), lost_its_axes=lost_its_axes, is_cut=is_cut)
+
+
+def _lost_tags(file: Any) -> bool:
+    """OME's description is written last, so a cut takes it, and tifffile drops its tag."""
+    file.filehandle.seek(file.pages.first.offset)
+    (listed,) = struct.unpack(file.tiff.tagnoformat, file.filehandle.read(file.tiff.tagnosize))
+    return bool(listed > len(file.pages.first.tags))
 
 
 def _goes_on(file: Any) -> bool:

@@ -24,7 +24,7 @@ from rpca_cli.media.losses import LossFinder
 from rpca_cli.media.rates import ASSUMED_RATE, DEFAULT_RATE
 from rpca_cli.media.source import Faults, LazyFrame, Source, check_size
 from rpca_cli.media.timeline import ordered
-from rpca_cli.media.video_survey import pace_of, spread_frames
+from rpca_cli.media.video_survey import counted_frames, pace_of, spread_frames
 
 # FFmpeg will render a text file as a video of a terminal.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
@@ -115,8 +115,9 @@ class VideoSource(Source):
             turned = self.format.resized(first.height, first.width)
             self.format = replace(turned, pixel_aspect=1 / turned.pixel_aspect)
         self.start_time = 0 * tick if self._untimed else (first.pts or 0) * tick
-        seconds = (container.duration or 0) / av.time_base
-        self.estimated_frames = stream.frames or max(0, round(seconds * rate)) or None
+        seconds = (container.duration or 0) / av.time_base if pace.has_times else 0
+        stated = stream.frames or max(0, round(seconds * (pace.rate or 0)))
+        self.estimated_frames = stated or counted_frames(self.path, self._index)
 
     def _allow_for_colour(self) -> None:
         for frame in spread_frames(self.path, self._index, _FRAMES_FOR_COLOUR):

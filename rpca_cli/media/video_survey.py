@@ -1,4 +1,4 @@
-"""Looks over a whole video before it is read: at its pace, and at frames from all along it."""
+"""Looks over a whole video before it is read: its pace, its length, and frames from all over."""
 
 import contextlib
 import itertools
@@ -17,6 +17,8 @@ _UNTIMED: Any = av.format.Flags.no_timestamps.value
 _TELLTALE_RATE = Fraction(9973, 397)
 # Packets: enough that their reordering hardly changes the span of their times.
 _PACKETS_TIMED = 200
+# Packets: several windows' worth. Past that, a window is sampled well without a count.
+_MOST_COUNTED = 20_000
 # Frames between samples at most, where all those between must be decoded too.
 _FRAMES_APART = 8
 
@@ -45,6 +47,19 @@ def pace_of(path: Path, index: int) -> Pace:
         rate = believed_rate(stated if len(set(stamps)) > 1 else stated[:2], stamps, tick)
         # A clock that is coarser than the frames gives several of them one time.
         return Pace(rate, rate is None or rate * tick <= 1 or len(set(stamps)) == len(stamps))
+
+
+def counted_frames(path: Path, index: int) -> int | None:
+    """For a video that states no length. Taken for a long one, it would be sampled too thinly."""
+    count = 0
+    with (
+        open_container(path) as container,
+        contextlib.suppress(av.FFmpegError, IndexError),
+        av.logging.Capture(),
+    ):
+        for packet in itertools.islice(container.demux(container.streams[index]), _MOST_COUNTED):
+            count += packet.size > 0
+    return count if 0 < count < _MOST_COUNTED - 1 else None
 
 
 def spread_frames(path: Path, index: int, count: int) -> Iterator[av.VideoFrame]:

@@ -12,7 +12,7 @@ from rpca_cli.unicode_text import UNDECODABLE, decode_text
 _TOKEN = re.compile(
     r"""(?P<text>\"\"\"(?s:.*?)\"\"\"|'''(?s:.*?)'''|"(?:\\.|[^"\\\n])*"|'[^'\n]*')"""
     r"""|[\u201c\u201d\u201e\u2018\u2019](?P<curly>[^'"\n]*?)[\u201c\u201d\u2018\u2019]"""
-    r"|(?P<comment>#.*)|(?P<switch>\b(?i:true|false)\b)|(?P<other>[^\n -~])"
+    r"|(?P<comment>#.*|(?m:^```\w*$))|(?P<switch>\b(?i:true|false)\b)|(?P<other>[^\n -~])"
 )
 _EXAMPLE = 'Write lines like: method = "gd"'
 # What a line that TOML rejects looks like, and the remedy. The first that matches is given.

@@ -106,7 +106,7 @@ class Settings(SolverSettings):
         float,
         "Frame rate of images, or in place of a video's.",
         "Input",
-        at_least=0.001,
+        at_least=1e-5,
         at_most=1e6,
     )
     strict: bool = option(False, bool, "Fail if frames are missing or damaged.", "Input")

@@ -26,6 +26,32 @@ def test_as_editors_save_it(encoding, newline):
     assert load_settings(Settings, "my.toml", {}) == expected
 
 
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ('Method = "GD-Partial "\nvariant = "Paper"', {"method": "gd-partial", "variant": "paper"}),
+        ('config_version = "1"\nrank = " 2"\nscale = "0.5"', {"rank": 2, "scale": 0.5}),
+        ("\xa0max-iter\xa0=\u202f1e3\u200b\n\x1a", {"max_iter": 1000}),
+        ("```toml\nrank = 2\n```\n", {"rank": 2}),
+        ('gray = True\nstrict = "FALSE"', {"gray": True}),
+        ("outputs = [\u201cMask\u201d]", {"outputs": ("mask",)}),
+        ('start = "4.8\xa0S"\nmax_memory = "2\xa0gb"', {"start": "4.8s", "max_memory": 2**31}),
+        ("background = 'A\xa0#True\\n.png'", {"background": "A\xa0#True\\n.png"}),
+    ],
+)
+def test_as_people_type_it(typed, meant):
+    Path("my.toml").write_text(typed, "utf-8")
+    assert load_settings(Settings, "my.toml", {}) == Settings(**meant)
+
+
+def test_a_legacy_code_page_may_be_in_comments_only():
+    Path("my.toml").write_text(TEXT, "cp1252")
+    assert load_settings(Settings, "my.toml", {}).rank == 2
+    Path("my.toml").write_text(TEXT + 'background = "café.png"', "cp1252")
+    with pytest.raises(UsageError, match=r"Line 6 .* UTF-8"):
+        load_settings(Settings, "my.toml", {})
+
+
 def test_an_unknown_key_gets_the_nearest(clip):
     Path("my.toml").write_text("corruptoin = 0.1")
     assert_refused(rpca("separate", clip, "--config", "my.toml"), 2, "my.toml", "'corruption'?")
@@ -39,6 +65,13 @@ def test_an_unknown_key_gets_the_nearest(clip):
         ('gray = "yes"', "true or false"),
         ("rank: 2", "not valid TOML"),
         ("config_version = 2", "Upgrade"),
+        ('config_version = "one"', "Write config_version = 1"),
+        ("method = gd", "quotes"),
+        ("scale = 0,5", "decimal point"),
+        (r'background = "C:\Users\a.png"', "single quotes"),
+        (r'background = "D:\new\tank.png"', "single quotes"),
+        ("max-iter = 1\nmax_iter = 2", "Keep one"),
+        ("[separate]\nrank = 1", "section"),
     ],
 )
 def test_bad_values(text, words):
