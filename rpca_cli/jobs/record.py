@@ -31,6 +31,7 @@ _TRAVELLING_CAMERA = (
     "The camera pans or zooms, so no one background fits and the masks will be poor. "
     "Use --start and --end to pick a stretch in which it holds still."
 )
+_ONE_FRAME = "The input has a single frame, so nothing in it can move. Give a video or a series."
 
 
 class Record:
@@ -151,6 +152,8 @@ class Record:
         faults = splitter.faults.between(
             first.number, splitter.following and splitter.following.number
         )
+        if self.frames == source.estimated_frames == 1:
+            self._warnings[_ONE_FRAME] = None
         return {
             "schema_version": SCHEMA_VERSION,
             "rpca_version": __version__,

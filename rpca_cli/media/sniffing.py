@@ -7,6 +7,7 @@ from rpca_cli.media.axes import Choice
 from rpca_cli.media.images import ImageReel
 from rpca_cli.media.names import IMAGE_SUFFIXES, TIFF_SUFFIXES
 from rpca_cli.media.reels import Reel, unreadable
+from rpca_cli.media.structure import png_chunks
 from rpca_cli.media.tiff import TiffReel
 
 # Classic and BigTIFF, in either byte order.
@@ -41,7 +42,4 @@ def _head(path: Path) -> bytes:
 def _is_animated_png(path: Path) -> bool:
     """The chunk that says so comes before the first picture's data."""
     with path.open("rb") as file:
-        file.seek(8)
-        while len(chunk := file.read(8)) == 8 and chunk[4:] not in (b"acTL", b"IDAT"):
-            file.seek(int.from_bytes(chunk[:4]) + 4, 1)
-    return chunk[4:] == b"acTL"
+        return next((k for k in png_chunks(file) if k in (b"acTL", b"IDAT")), None) == b"acTL"

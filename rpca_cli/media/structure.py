@@ -2,6 +2,7 @@
 
 import os
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -29,12 +30,19 @@ def inspect(path: Path) -> Structure:
             file.seek(max(0, size - 64))
             return Structure(b"\0;" not in file.read()[-8:])
         if head[:4] == b"\x89PNG":
-            file.seek(max(0, size - 64))
-            return Structure(b"IEND" not in file.read())
+            return Structure(b"IEND" not in png_chunks(file))
         for packet, sync in ((188, 0), (192, 4)):
             if head[sync] == head[sync + packet] == 0x47:
                 return Structure(True if size % packet else None)
     return Structure(None)
+
+
+def png_chunks(file: BinaryIO) -> Iterator[bytes]:
+    """The kind of each chunk, for as long as their lengths lead from one to the next."""
+    file.seek(8)
+    while len(header := file.read(8)) == 8 and header[4:].isalpha():
+        yield header[4:]
+        file.seek(int.from_bytes(header[:4]) + 4, os.SEEK_CUR)
 
 
 def _mp4(file: BinaryIO, size: int) -> Structure:

@@ -17,6 +17,7 @@ from rpca_cli.media.frames import Pixels
 from rpca_cli.media.images import open_image, read_image
 from rpca_cli.media.reels import Reader, Reel
 from rpca_cli.media.source import check_size
+from rpca_cli.media.tiff_pages import decoded
 from rpca_cli.media.tiff_series import Contents, Series, open_tiff, read_contents
 
 
@@ -30,7 +31,7 @@ class TiffReel(Reel):
             if isinstance(error, OSError) and error.strerror:
                 raise
             raise InputError(f"{path} is not a readable TIFF file. Check the file.") from None
-        self.is_cut = contents.is_cut
+        self.is_cut, self._pages_are_alike = contents.is_cut, contents.pages_are_alike
         self._frames: list[tuple[Series, Roles, int]] = []
         durations: list[Fraction] = []
         own_choice = choice._replace(is_among_others=choice.is_among_others or len(chosen) > 1)
@@ -107,7 +108,10 @@ class TiffReel(Reel):
                     raise InputError(
                         f"{self.path} lacks some planes of a frame. Save the stack as one file."
                     )
-                return np.asarray(tiff().pages[index].asarray(maxworkers=1))
+                pages = tiff().pages
+                # Then only the tags that say where the data are need parsing, in half the time.
+                pages.useframes = self._pages_are_alike
+                return decoded(pages[index])
 
             def read(index: int) -> Pixels:
                 series, roles, moment = self._frames[index]

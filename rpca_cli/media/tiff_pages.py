@@ -15,6 +15,19 @@ _AS_STORED = (_WHITE_IS_ZERO, 1, _RGB, _PALETTE, 32803, 34892)
 _JPEG = (6, 7, 33007, 34892)
 # Values of ExtraSamples.
 _ALPHA = (1, 2)
+_UNCOMPRESSED = 1
+
+
+def decoded(page: Any) -> Pixels:
+    """A page's samples. Recent tifffile pads a cut page with zeros, which would pass for motion."""
+    size = page.parent.filehandle.size
+    parts = zip(page.dataoffsets, page.databytecounts, strict=False)
+    lost = sum(min(count, max(0, offset + count - size)) for offset, count in parts)
+    # Some programs state a full last strip where the picture needs only part of one.
+    is_plain = page.keyframe.compression == _UNCOMPRESSED
+    if lost > (max(0, sum(page.databytecounts) - page.keyframe.nbytes) if is_plain else 0):
+        raise EOFError
+    return np.asarray(page.asarray(maxworkers=1))
 
 
 class Style(NamedTuple):

@@ -42,6 +42,8 @@ class Contents(NamedTuple):
     has_other_files: bool = False
     lost_its_axes: bool = False
     is_cut: bool = False
+    # Every page is known to be stored just as the first is.
+    pages_are_alike: bool = False
 
 
 def open_tiff(path: Path, **options: Any) -> Any:
@@ -80,10 +82,12 @@ def _plain(file: Any) -> Contents:
     """Each page in the file's order. tifffile's series would group them by size or compression."""
     series: list[Series] = []
     styles: dict[Style, Style] = {}
+    storages = set()
     for index in range(len(file.pages)):
         try:
             page = file.pages[index].aspage()
             style = Style.of(page, file.is_imagej)
+            storages.add((page.hash, page.jpegtables, style.has_palette and index))
         except Exception:
             if not series:
                 raise
@@ -93,8 +97,13 @@ def _plain(file: Any) -> Contents:
         is_extra = bool(page.is_reduced or page.is_mask)
         series.append(Series(style.axes, style.shape, style, [index], None, is_extra))
     is_cut = _goes_on(file)
-    lost_its_axes = is_cut and _lost_tags(file)
-    return Contents(series, [Facts()] * len(series), lost_its_axes=lost_its_axes, is_cut=is_cut)
+    return Contents(
+        series,
+        [Facts()] * len(series),
+        lost_its_axes=is_cut and _lost_tags(file),
+        is_cut=is_cut,
+        pages_are_alike=len(storages) == 1,
+    )
 
 
 def _lost_tags(file: Any) -> bool:

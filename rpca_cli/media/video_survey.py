@@ -40,8 +40,9 @@ def pace_of(path: Path, index: int) -> Pace:
         stamps = []
         with contextlib.suppress(av.FFmpegError, IndexError), av.logging.Capture():
             for packet in itertools.islice(container.demux(stream), _PACKETS_TIMED):
-                if packet.size and packet.pts is not None:
-                    stamps.append(packet.pts)
+                stamp = packet.dts if packet.pts is None else packet.pts
+                if packet.size and stamp is not None:
+                    stamps.append(stamp)
         tick = Fraction(stream.time_base.numerator, stream.time_base.denominator)
         stated = [stream.average_rate, stream.guessed_rate, stream.codec_context.framerate]
         rate = believed_rate(stated if len(set(stamps)) > 1 else stated[:2], stamps, tick)

@@ -65,7 +65,10 @@ def test_storage_changes_nothing(frames, options):
     ids=lambda value: str(list(value)) if isinstance(value, dict) else "",
 )
 def test_samples_mean_what_the_tags_say(stored, options, expected):
-    tifffile.imwrite("a.tif", stored, **options)
+    try:
+        tifffile.imwrite("a.tif", stored, **options)
+    except NotImplementedError:
+        pytest.skip("this imagecodecs reads packed samples, but cannot write them")
     assert_array_equal(read("a.tif").frames, expected)
 
 

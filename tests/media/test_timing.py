@@ -43,6 +43,10 @@ def test_the_still_of_an_animated_png_is_no_frame(path):
     assert_array_equal(read(path).frames, PICTURES[10::10])
 
 
+def test_a_still_is_called_one():
+    assert "single frame" in separate(encode(PICTURES[:1], "a.png"), outputs="mask").warnings[0]
+
+
 def test_a_cut_animation():
     data = Path(animate("a.png")).read_bytes()
     Path("a.png").write_bytes(data[: len(data) * 6 // 10])
@@ -76,7 +80,7 @@ def test_a_stream_that_states_its_rate(name):
 )
 def test_high_speed(name, rate):
     source = ("-f", "rawvideo", "-pix_fmt", "rgb24", "-s", "64x48", "-r", rate, "-i", "-")
-    ffmpeg(*source, "-c:v", "mjpeg", name, stdin=PICTURES.tobytes())
+    ffmpeg(*source, "-c:v", "libx264", "-pix_fmt", "yuv420p", name, stdin=PICTURES.tobytes())
     result = separate(name, "out", outputs="mask,foreground")
     assert (result.report["input"]["fps"], result.warnings) == (rate, [])
     for video in ("mask.mkv", "foreground.mp4"):
