@@ -165,11 +165,11 @@ def _cut_imagej(path: Path, file: Any) -> Series:
     shape = tuple(int(metadata.get(name, 1)) for name in ("frames", "slices", "channels"))
     if math.prod(shape) == 1:
         shape = (int(metadata["images"]), 1, 1)
-    raw, style = _raw(path, file, first, first.dataoffsets[0]), Style.of(first, True)
+    start, style = first.dataoffsets[0], Style.of(first, True)
+    end_to_end = len(file.pages) == 1 or file.pages[1].dataoffsets[0] == start + first.nbytes
+    raw = _raw(path, file, first, start) if first.is_final and end_to_end else None
     return Series("TZC" + style.axes, shape + style.shape, style, range(math.prod(shape)), raw)
 
 
 def _raw(path: Path, file: Any, first: Any, offset: int) -> RawPictures:
-    if not first.is_final:
-        raise ValueError("the pages need decoding")
     return RawPictures(path, offset, first.shape, first.dtype.newbyteorder(file.byteorder))
