@@ -5,7 +5,7 @@ CLIPS ?= $(DATA)/clips
 TABLES ?= peers
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-scaling bench-batch quality lock
+.PHONY: demo test lint bench bench-scaling bench-batch quality interrupts lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -29,6 +29,9 @@ bench-batch: .venv/.installed-dev
 
 quality: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.quality $(CLIPS) $(TABLES)
+
+interrupts: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.interrupts 200
 
 lock: .venv/.installed-dev
 	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from rpca_cli.errors import InputError
 from rpca_cli.file_names import folded
 from rpca_cli.media.names import (
+    TIFF_SUFFIXES,
     VIDEO_SUFFIXES,
     is_pattern,
     matches,
@@ -19,7 +20,8 @@ from rpca_cli.media.names import (
 )
 
 # A folder's .tif files are more likely thumbnails, so stacks must be named or matched.
-_NAMED_SUFFIXES = VIDEO_SUFFIXES | {".npy", ".tif", ".tiff"}
+_NAMED_SUFFIXES = VIDEO_SUFFIXES | TIFF_SUFFIXES | {".npy"}
+_MAY_BE_ANIMATED = frozenset({".avif", ".png", ".webp"})
 _RESULT_MARKS = ("report.json", ".rpca-partial", ".rpca-parts")
 
 
@@ -37,7 +39,7 @@ def discover(paths: Sequence[Path], output: Path, recursive: bool) -> list[Item]
             root, files = given, list(_walk(given, results, recursive))
         elif is_pattern(given):
             root = pattern_root(given)
-            files = visible_files(matches(given), _NAMED_SUFFIXES)
+            files = _clips_among(matches(given), _NAMED_SUFFIXES)
             files = [
                 f for f in files if results not in _real(f).parents and not _holds_results(f.parent)
             ]
@@ -68,11 +70,28 @@ def _is_known_as_other(path: Path) -> bool:
     kind = mimetypes.guess_type(path.name)[0] or (
         "text/" if path.suffix in (".db", ".md", ".ini") else "video/"
     )
-    return path.suffix.lower() not in _NAMED_SUFFIXES and not kind.startswith("video/")
+    return not (kind.startswith("video/") or _clips_among([path], _NAMED_SUFFIXES))
+
+
+def _clips_among(paths: list[Path], suffixes: frozenset[str]) -> list[Path]:
+    files = visible_files(paths, suffixes | _MAY_BE_ANIMATED)
+    return [path for path in files if path.suffix.lower() in suffixes or _is_animated(path)]
+
+
+def _is_animated(path: Path) -> bool:
+    from PIL import Image
+
+    try:
+        with Image.open(path) as picture:
+            return bool(getattr(picture, "is_animated", False))
+    except Exception:
+        # Pillow fails on a damaged thumbnail with every kind of exception.
+        return False
 
 
 def _holds_results(folder: Path) -> bool:
-    named_as_result = folder.suffix.lower() in _NAMED_SUFFIXES or folder.name.endswith("_rpca")
+    named_as_result = folder.suffix.lower() in _NAMED_SUFFIXES | _MAY_BE_ANIMATED
+    named_as_result |= folder.name.endswith("_rpca")
     return named_as_result and any((folder / mark).exists() for mark in _RESULT_MARKS)
 
 
@@ -83,7 +102,7 @@ def _walk(folder: Path, results: Path, recursive: bool) -> Iterator[Path]:
         raise InputError(
             f"Cannot list {folder}: {error.strerror}. Check its permissions."
         ) from None
-    yield from visible_files(entries, VIDEO_SUFFIXES)
+    yield from _clips_among(entries, VIDEO_SUFFIXES)
     if recursive:
         for inner in natural_order(
             entry for entry in entries if entry.is_dir() and not entry.is_symlink()
