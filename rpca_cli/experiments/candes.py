@@ -8,8 +8,8 @@ import numpy as np
 from rpca_cli.experiments.trials import Outcome, Run, dense, gaussian_factors, traced
 from rpca_cli.reports.plots import Curves, Heatmap, Panel, Picture
 from rpca_cli.settings.solver import SolverSettings
-from rpca_cli.solvers.alm import AugmentedLagrangian
 from rpca_cli.solvers.base import Array
+from rpca_cli.solvers.methods.alm import AugmentedLagrangian
 
 _PAPER_ERRORS = {
     (500, 0.05): 1.1e-6,

@@ -16,11 +16,11 @@ from rpca_cli.solvers.descent import (
     row_radii,
     spectral_norm,
 )
-from rpca_cli.solvers.double_threshold import OVERALL_MARGIN
 from rpca_cli.solvers.estimator import safe_level
 from rpca_cli.solvers.losses import Loss
-from rpca_cli.solvers.observations import upper_quantile
+from rpca_cli.solvers.methods.double_threshold import OVERALL_MARGIN
 from rpca_cli.solvers.stopping import History, Step, iterate
+from rpca_cli.solvers.storage.observations import upper_quantile
 
 _INITIAL_ROUNDS = 10
 _INITIAL_STEP = 0.4

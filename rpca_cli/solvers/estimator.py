@@ -6,8 +6,8 @@ import numpy as np
 
 from rpca_cli.kernels.limits import correct_limits
 from rpca_cli.solvers.base import Array, Factors
-from rpca_cli.solvers.observations import Limits, Observations, Sweep
 from rpca_cli.solvers.stopping import has_stalled
+from rpca_cli.solvers.storage.observations import Limits, Observations, Sweep
 
 _HIGHEST_LEVEL = 0.95
 

@@ -14,11 +14,11 @@ from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import balanced, no_factors, norm
 from rpca_cli.solvers.base import Callback, Factors, Solution, StopReason
 from rpca_cli.solvers.estimator import SparseEstimator, safe_levels
-from rpca_cli.solvers.observations import Observations
-from rpca_cli.solvers.observing import observe
 from rpca_cli.solvers.spectral import leading_triplets
 from rpca_cli.solvers.staged_start import estimate_corruption, refine, staged_start
 from rpca_cli.solvers.stopping import History, Step, iterate
+from rpca_cli.solvers.storage.choosing import observe
+from rpca_cli.solvers.storage.observations import Observations
 
 _DEFAULT_TOL = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-11}
 _DEFAULT_MAX_ITER = 1000

@@ -10,8 +10,8 @@ from rpca_cli.errors import InputError, UsageError
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import balanced, factored_svd, no_factors
 from rpca_cli.solvers.base import Array, Callback, Factors, Solution, Solver, StopReason
-from rpca_cli.solvers.scattered import ScatteredObservations
 from rpca_cli.solvers.staged_start import noise_level, outlier_limit
+from rpca_cli.solvers.storage.scattered import ScatteredObservations
 
 # As shares of a typical entry, and of the largest singular value.
 _LEAST_OUTLIER = 1e-6

@@ -10,7 +10,7 @@ from rpca_cli.solvers.base import Solver
 ENTRY_POINT_GROUP = "rpca_cli.solvers"
 
 _BUILT_IN = {
-    name: EntryPoint(name, f"{__package__}.{target}", ENTRY_POINT_GROUP)
+    name: EntryPoint(name, f"{__package__}.methods.{target}", ENTRY_POINT_GROUP)
     for name, target in {
         "alm": "alm:AugmentedLagrangian",
         "gd": "gd:GradientDescent",

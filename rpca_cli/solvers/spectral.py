@@ -4,7 +4,7 @@ import numpy as np
 
 from rpca_cli.solvers.algebra import gram, orthonormal, times
 from rpca_cli.solvers.base import Array, Factors
-from rpca_cli.solvers.observations import Limits, Observations
+from rpca_cli.solvers.storage.observations import Limits, Observations
 
 _SPARE = 4
 

@@ -14,9 +14,9 @@ from rpca_cli.solvers.algebra import balanced, beside, distance, factored_svd, n
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.descent import scaled_steps
 from rpca_cli.solvers.estimator import SparseEstimator
-from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.spectral import leading_triplets
 from rpca_cli.solvers.stopping import has_stalled
+from rpca_cli.solvers.storage.observations import Observations
 
 _CLIPPED = (0.5, 0.5)
 _FIRST_BLOCK = 12

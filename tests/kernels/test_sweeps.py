@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from rpca_cli import Factors, SolverSettings
 from rpca_cli.solvers.estimator import SparseEstimator
-from rpca_cli.solvers.observations import Limits
-from rpca_cli.solvers.observing import observe
-from rpca_cli.solvers.tiled import TiledObservations
+from rpca_cli.solvers.storage.choosing import observe
+from rpca_cli.solvers.storage.observations import Limits
+from rpca_cli.solvers.storage.tiled import TiledObservations
 from tests import twins
 
 

@@ -18,9 +18,9 @@ from rpca_cli.solvers.descent import (
 )
 from rpca_cli.solvers.estimator import safe_levels
 from rpca_cli.solvers.factored import FactoredSolver, estimator_for
-from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.spectral import leading_triplets
 from rpca_cli.solvers.stopping import Step
+from rpca_cli.solvers.storage.observations import Observations
 
 # The paper's gamma' and lambda: the count of outliers allowed, over the count expected.
 OVERALL_MARGIN = 1.25

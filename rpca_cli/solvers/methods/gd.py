@@ -10,9 +10,9 @@ from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Callback, Factors, Solution
 from rpca_cli.solvers.descent import assumed_incoherence, plain_steps, scaled_steps
 from rpca_cli.solvers.factored import FactoredSolver, estimator_for, thresholded_svd
-from rpca_cli.solvers.observations import Observations
-from rpca_cli.solvers.observing import observed_share
 from rpca_cli.solvers.stopping import Step
+from rpca_cli.solvers.storage.choosing import observed_share
+from rpca_cli.solvers.storage.observations import Observations
 
 
 class GradientDescent(FactoredSolver):

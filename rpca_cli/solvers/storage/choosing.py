@@ -7,9 +7,9 @@ import numpy as np
 from rpca_cli.errors import InputError
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Array
-from rpca_cli.solvers.observations import Observations
-from rpca_cli.solvers.scattered import ScatteredObservations
-from rpca_cli.solvers.tiled import TiledObservations, run_length
+from rpca_cli.solvers.storage.observations import Observations
+from rpca_cli.solvers.storage.scattered import ScatteredObservations
+from rpca_cli.solvers.storage.tiled import TiledObservations, run_length
 
 _BLOCK = 1 << 22
 

@@ -7,7 +7,7 @@ import numpy as np
 from rpca_cli.kernels.entries import line_residuals, select_in_lines, sweep_lines
 from rpca_cli.kernels.threads import in_parallel, thread_count
 from rpca_cli.solvers.base import Array, Factors
-from rpca_cli.solvers.observations import Limits, Observations, Sweep, pick
+from rpca_cli.solvers.storage.observations import Limits, Observations, Sweep, pick
 
 
 class ScatteredObservations(Observations):

@@ -12,8 +12,8 @@ from rpca_cli.solvers.descent import StepSize
 from rpca_cli.solvers.estimator import SparseEstimator
 from rpca_cli.solvers.factored import FactoredSolver, estimator_for, thresholded_svd
 from rpca_cli.solvers.manifold import Point, Tangent, orthographic, projective
-from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.stopping import Step
+from rpca_cli.solvers.storage.observations import Observations
 
 Retraction = Callable[[Point, Tangent, float], Point]
 

@@ -11,10 +11,10 @@ from rpca_cli.solvers.algebra import balanced, no_factors
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.manifold import Point, Tangent, aligned, projective
-from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.spectral import leading_triplets
 from rpca_cli.solvers.staged_start import noise_level, outlier_limit
 from rpca_cli.solvers.stopping import Step
+from rpca_cli.solvers.storage.observations import Observations
 
 _DECAY = 0.7
 _STAGE_STEPS = 8

@@ -10,7 +10,7 @@ from rpca_cli.kernels.threads import in_parallel, thread_count
 from rpca_cli.kernels.tiles import GROUP, sweep_tiles
 from rpca_cli.solvers.algebra import gram
 from rpca_cli.solvers.base import Array, Factors
-from rpca_cli.solvers.observations import Limits, Observations, Sweep, pick, upper_quantile
+from rpca_cli.solvers.storage.observations import Limits, Observations, Sweep, pick, upper_quantile
 
 _RUN_BYTES = 2048
 _SHORTEST_RUN = 32

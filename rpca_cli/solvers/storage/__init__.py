@@ -1,0 +1,1 @@
+"""How observed entries are held and swept."""
