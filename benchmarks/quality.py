@@ -25,7 +25,8 @@ from rpca_cli.media.opening import open_source
 from rpca_cli.reports.tables import Row
 from rpca_cli.scenes.recording import record
 from rpca_cli.scenes.scene import Scene
-from rpca_cli.separation import fitting, lighting, masks, noise, plate
+from rpca_cli.separation.background import fitting, lighting, plate
+from rpca_cli.separation.foreground import masks, noise
 
 Scorer = Callable[[Path, Path], float]
 

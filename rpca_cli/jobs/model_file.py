@@ -9,10 +9,10 @@ import numpy as np
 
 from rpca_cli.errors import InputError
 from rpca_cli.media.frames import FrameFormat
-from rpca_cli.separation.camera import tracking_shape
+from rpca_cli.separation.background.model import SceneModel
+from rpca_cli.separation.camera.alignment import tracking_shape
+from rpca_cli.separation.foreground.masks import Noise
 from rpca_cli.separation.grids import Grids
-from rpca_cli.separation.masks import Noise
-from rpca_cli.separation.model import SceneModel
 
 MODEL_VERSION = 1
 _LAYOUT = ("width", "height", "channels", "chroma_shift", "bits", "full_range", "matrix", "levels")

@@ -18,7 +18,7 @@ from rpca_cli.media.pictures import preview_jpeg, write_png
 from rpca_cli.reports.motion import MotionLog
 from rpca_cli.reports.strict_json import plain_values, write_json
 from rpca_cli.resources import peak_memory
-from rpca_cli.separation.model import SceneModel, background
+from rpca_cli.separation.background.model import SceneModel, background
 from rpca_cli.separation.rendering import Separated
 from rpca_cli.separation.views import view
 from rpca_cli.settings.video import Settings

@@ -20,10 +20,10 @@ from rpca_cli.media.pictures import read_frame
 from rpca_cli.media.source import Faults
 from rpca_cli.progress import Progress
 from rpca_cli.resources import available_cores
-from rpca_cli.separation.fitting import Fit, Fitter
+from rpca_cli.separation.background.fitting import Fit, Fitter
+from rpca_cli.separation.background.model import SceneModel
+from rpca_cli.separation.foreground.masks import MaskMaker
 from rpca_cli.separation.grids import Grids, nearest
-from rpca_cli.separation.masks import MaskMaker
-from rpca_cli.separation.model import SceneModel
 from rpca_cli.separation.rendering import Renderer, Separated
 from rpca_cli.separation.windows import Window, survey
 from rpca_cli.settings.video import Settings

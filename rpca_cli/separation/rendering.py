@@ -8,11 +8,11 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Frame, Pixels, Timing
-from rpca_cli.separation.camera import tracking_view, warp
+from rpca_cli.separation.background.model import SceneModel, background
+from rpca_cli.separation.background.regression import fit_coefficients
+from rpca_cli.separation.camera.alignment import tracking_view, warp
+from rpca_cli.separation.foreground.masks import MaskMaker
 from rpca_cli.separation.grids import Grids
-from rpca_cli.separation.masks import MaskMaker
-from rpca_cli.separation.model import SceneModel, background
-from rpca_cli.separation.regression import fit_coefficients
 from rpca_cli.stopwatch import Stopwatch
 
 _FITTED_SAMPLES = 2500

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rpca_cli.media.frames import Frame, Pixels
-from rpca_cli.separation.cuts import mark_cuts
+from rpca_cli.separation.camera.cuts import mark_cuts
 from rpca_cli.separation.grids import Grids
 
 _CARRY_EVERY = 5

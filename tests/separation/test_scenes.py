@@ -9,7 +9,7 @@ from PIL import Image
 
 from rpca_cli import evaluate, separate
 from rpca_cli.scenes.scene import CROSSING, SAMPLES, Scene, Walker
-from rpca_cli.separation.camera import Aligner
+from rpca_cli.separation.camera.alignment import Aligner
 from tests.footage import f_measure, filmed, watch
 from tests.support import ROOT
 

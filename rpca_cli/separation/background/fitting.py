@@ -8,14 +8,14 @@ import numpy as np
 
 from rpca_cli.errors import SolverError
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.camera import Aligner, survey_camera, tracking_view, warp
+from rpca_cli.separation.background.lighting import grow_start
+from rpca_cli.separation.background.model import SceneModel, background
+from rpca_cli.separation.background.plate import find_plate
+from rpca_cli.separation.background.regression import fit_basis
+from rpca_cli.separation.camera.alignment import Aligner, survey_camera, tracking_view, warp
+from rpca_cli.separation.foreground.masks import MaskMaker
+from rpca_cli.separation.foreground.noise import measure_noise
 from rpca_cli.separation.grids import Grids, black_frame, spread
-from rpca_cli.separation.lighting import grow_start
-from rpca_cli.separation.masks import MaskMaker
-from rpca_cli.separation.model import SceneModel, background
-from rpca_cli.separation.noise import measure_noise
-from rpca_cli.separation.plate import find_plate
-from rpca_cli.separation.regression import fit_basis
 from rpca_cli.separation.windows import Sample
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import factored_svd

@@ -7,8 +7,8 @@ import numpy as np
 
 from rpca_cli.kernels.frames import combine
 from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.separation.camera import Aligner
-from rpca_cli.separation.masks import Noise
+from rpca_cli.separation.camera.alignment import Aligner
+from rpca_cli.separation.foreground.masks import Noise
 
 _BLOCK = 2048
 

@@ -6,10 +6,10 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.background.plate import ALIKE, DIFFERENT, distance
+from rpca_cli.separation.background.regression import fit_basis, fit_coefficients
 from rpca_cli.separation.grids import disc
 from rpca_cli.separation.order import unrest
-from rpca_cli.separation.plate import ALIKE, DIFFERENT, distance
-from rpca_cli.separation.regression import fit_basis, fit_coefficients
 
 MOST_RANK = 6
 _LEAST_SPREAD = 0.2

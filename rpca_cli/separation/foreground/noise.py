@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.foreground.masks import CERTAIN_SIGMAS, MaskMaker, Noise
 from rpca_cli.separation.grids import disc, nearest
-from rpca_cli.separation.masks import CERTAIN_SIGMAS, MaskMaker, Noise
 from rpca_cli.separation.order import unrest
 
 # For luma and for colour: the least deviation, in grey levels, and the measured one's weight.

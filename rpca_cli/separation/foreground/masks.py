@@ -10,7 +10,7 @@ import numpy as np
 from rpca_cli.kernels.frames import colour_evidence, total_evidence
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.camera import warp_plane
+from rpca_cli.separation.camera.alignment import warp_plane
 from rpca_cli.separation.grids import Grids, disc, nearest
 
 # Evidence of this many standard deviations is certain, and smoothed evidence of half is a match.

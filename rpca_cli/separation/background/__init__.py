@@ -1,0 +1,1 @@
+"""The start, the matrix, the call to the solver, and the model."""

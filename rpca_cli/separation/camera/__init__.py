@@ -1,0 +1,1 @@
+"""Where each frame looks: shake, pans and cuts."""

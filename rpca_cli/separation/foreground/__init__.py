@@ -1,0 +1,1 @@
+"""Noise, evidence, shapes and edges."""
