@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.measuring import RPCA, SAMPLE, ffmpeg, in_turns, mebibytes, run, separate, versus
-from rpca_cli.reports.tables import Row
+from rpca_cli.results.reports.tables import Row
 from rpca_cli.settings.video import DEFAULT_OUTPUTS
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import imageio_ffmpeg
 
-from rpca_cli.reports.tables import Row, markdown
+from rpca_cli.results.reports.tables import Row, markdown
 
 RPCA = str(Path(sys.executable).with_name("rpca"))
 SAMPLE = Path(__file__).parents[1] / "sample_videos/street/video.mp4"

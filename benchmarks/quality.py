@@ -20,9 +20,9 @@ import numpy as np
 
 from benchmarks.measuring import ffmpeg, print_rows
 from rpca_cli import Settings, evaluate, separate
-from rpca_cli.jobs.contenders import Contender, run_contender
+from rpca_cli.jobs.compare.contenders import Contender, run_contender
 from rpca_cli.media.opening import open_source
-from rpca_cli.reports.tables import Row
+from rpca_cli.results.reports.tables import Row
 from rpca_cli.scenes.recording import record
 from rpca_cli.scenes.scene import Scene
 from rpca_cli.separation.background import fitting, lighting, plate

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import job_speed, solver_speed
 from benchmarks.measuring import print_rows
-from rpca_cli.reports.tables import Row
+from rpca_cli.results.reports.tables import Row
 
 
 def rows(data: Path, python: Path, scratch: Path, chosen: list[str]) -> Iterator[Row]:

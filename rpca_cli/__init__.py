@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
     from rpca_cli.jobs.decompose import Decomposition, decompose
     from rpca_cli.jobs.evaluate import evaluate
-    from rpca_cli.jobs.result import Result
     from rpca_cli.jobs.separate import separate
+    from rpca_cli.results.result import Result
     from rpca_cli.settings.solver import SolverSettings
     from rpca_cli.settings.video import Settings
     from rpca_cli.solvers.any_loss import minimise_loss
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "jobs.decompose": ("Decomposition", "decompose"),
     "jobs.evaluate": ("evaluate",),
-    "jobs.result": ("Result",),
+    "results.result": ("Result",),
     "jobs.separate": ("separate",),
     "settings.solver": ("SolverSettings",),
     "settings.video": ("Settings",),

@@ -13,9 +13,9 @@ from typing import Any
 
 from rpca_cli.batch.tasks import Outcome, Task, run_task
 from rpca_cli.errors import RpcaError
-from rpca_cli.jobs.ownership import check_working_folder, remove_working_folder
-from rpca_cli.jobs.part import PARTS_FOLDER, Part
-from rpca_cli.jobs.staging import check_folder, writing_to
+from rpca_cli.pipeline.part import PARTS_FOLDER, Part
+from rpca_cli.results.ownership import check_working_folder, remove_working_folder
+from rpca_cli.results.staging import check_folder, writing_to
 from rpca_cli.signals import finally_doing, stop_if_told, stopping_when, uninterrupted
 from rpca_cli.version import __version__
 
@@ -194,9 +194,9 @@ def _run_in_slot(task: Task) -> Outcome:
 
 def _split(task: Task, most: int) -> list[Task]:
     """Parts of whole windows, or none if the video is better done in one piece."""
-    from rpca_cli.jobs.clip import Clip
-    from rpca_cli.jobs.outputs import planned_files
     from rpca_cli.media.opening import open_source
+    from rpca_cli.pipeline.clip import Clip
+    from rpca_cli.results.outputs import planned_files
     from rpca_cli.stopwatch import Stopwatch
 
     if most < 2:

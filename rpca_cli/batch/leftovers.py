@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from rpca_cli.errors import OutputError
-from rpca_cli.jobs.locking import LOCK, InUseError, locked, remove_if_empty
-from rpca_cli.jobs.ownership import remove_working_folder, stranger_in
-from rpca_cli.jobs.part import PARTS_FOLDER
-from rpca_cli.jobs.staging import PARTIAL
+from rpca_cli.pipeline.part import PARTS_FOLDER
+from rpca_cli.results.locking import LOCK, InUseError, locked, remove_if_empty
+from rpca_cli.results.ownership import remove_working_folder, stranger_in
+from rpca_cli.results.staging import PARTIAL
 
 
 def clear_leftovers(folders: Iterable[Path], seconds_to_wait: float = 0) -> None:

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rpca_cli.errors import RpcaError
-from rpca_cli.jobs.ownership import REPORT, read_record, remove_working_folder
-from rpca_cli.jobs.part import PARTS_FOLDER, Part
-from rpca_cli.jobs.staging import READY, writing_to
+from rpca_cli.pipeline.part import PARTS_FOLDER, Part
+from rpca_cli.results.ownership import REPORT, read_record, remove_working_folder
+from rpca_cli.results.staging import READY, writing_to
 from rpca_cli.settings.video import Settings
 
 STATE_VERSION = 1
@@ -79,7 +79,7 @@ class Outcome(NamedTuple):
 
 def run_task(task: Task) -> Outcome:
     """Never raises, except to stop the worker."""
-    from rpca_cli.jobs.joining import join_parts
+    from rpca_cli.batch.joining import join_parts
     from rpca_cli.jobs.separate import NoFramesError, run_separation
 
     try:

@@ -40,7 +40,7 @@ def command(
 ) -> None:
     """Split any matrix into a low-rank part and sparse outliers."""
     from rpca_cli.jobs.decompose import decompose
-    from rpca_cli.jobs.result import output_folder
+    from rpca_cli.results.result import output_folder
 
     folder = output_folder(matrix, output)
     with ProgressBars(quiet, unit="iterations") as progress:

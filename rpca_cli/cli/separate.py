@@ -37,8 +37,8 @@ def command(
 ) -> None:
     """Split a video into background and foreground."""
     settings = load_settings(Settings, config, options)
-    from rpca_cli.jobs.result import output_folder
     from rpca_cli.jobs.separate import run_separation
+    from rpca_cli.results.result import output_folder
 
     with ProgressBars(quiet) as progress:
         result = run_separation(input, output_folder(input, output), settings, overwrite, progress)

@@ -1,1 +1,1 @@
-"""Whole jobs, from an input path to files on disk; the commands and the library call these."""
+"""Each command's work, from a path to a result; the command line and the library call these."""

@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse
 
 from rpca_cli.errors import SolverError
-from rpca_cli.jobs.result import SCHEMA_VERSION, PathLike
-from rpca_cli.jobs.staging import REPORT, staged
 from rpca_cli.matrices.reading import read_matrix
 from rpca_cli.progress import Progress, no_progress
-from rpca_cli.reports.strict_json import plain_values
 from rpca_cli.resources import default_memory_limit, peak_memory
+from rpca_cli.results.reports.strict_json import plain_values
+from rpca_cli.results.result import SCHEMA_VERSION, PathLike
+from rpca_cli.results.staging import REPORT, staged
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Array, Counting, Factors, StopReason

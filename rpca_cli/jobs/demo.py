@@ -4,12 +4,12 @@ import shutil
 from pathlib import Path
 
 from rpca_cli.jobs.evaluate import evaluate
-from rpca_cli.jobs.outputs import as_os_errors, planned_files
-from rpca_cli.jobs.result import Result
 from rpca_cli.jobs.separate import run_separation
-from rpca_cli.jobs.staging import staged
 from rpca_cli.media.frames import FrameFormat
 from rpca_cli.progress import Progress
+from rpca_cli.results.outputs import as_os_errors, planned_files
+from rpca_cli.results.result import Result
+from rpca_cli.results.staging import staged
 from rpca_cli.scenes.recording import record
 from rpca_cli.scenes.scene import SAMPLES
 from rpca_cli.settings.video import Settings

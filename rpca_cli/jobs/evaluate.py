@@ -11,14 +11,14 @@ import numpy as np
 
 from rpca_cli.errors import InputError
 from rpca_cli.file_names import explaining_bad_paths
-from rpca_cli.jobs.outputs import BACKGROUND_PICTURE
-from rpca_cli.jobs.result import SCHEMA_VERSION, PathLike
-from rpca_cli.jobs.staging import REPORT
 from rpca_cli.media.colour import convert
 from rpca_cli.media.frames import Pixels
 from rpca_cli.media.opening import open_source
 from rpca_cli.media.pictures import read_picture
 from rpca_cli.media.source import Source
+from rpca_cli.results.outputs import BACKGROUND_PICTURE
+from rpca_cli.results.result import SCHEMA_VERSION, PathLike
+from rpca_cli.results.staging import REPORT
 from rpca_cli.unicode_text import decode_text
 
 Kind = Literal["mask", "background"]

@@ -6,10 +6,10 @@ from pathlib import Path
 from rpca_cli.errors import UsageError
 from rpca_cli.experiments import EXPERIMENTS
 from rpca_cli.experiments.trials import Run
-from rpca_cli.jobs.result import SCHEMA_VERSION, Result
-from rpca_cli.jobs.staging import REPORT, staged
-from rpca_cli.reports.plots import write_figure
-from rpca_cli.reports.tables import markdown, write_csv
+from rpca_cli.results.reports.plots import write_figure
+from rpca_cli.results.reports.tables import markdown, write_csv
+from rpca_cli.results.result import SCHEMA_VERSION, Result
+from rpca_cli.results.staging import REPORT, staged
 from rpca_cli.settings.option import suggestion
 from rpca_cli.stopwatch import Stopwatch
 

@@ -10,17 +10,17 @@ import cv2
 
 from rpca_cli.errors import InputError, OutputError
 from rpca_cli.file_names import folded
-from rpca_cli.jobs.clip import Clip
-from rpca_cli.jobs.model_file import save_model
-from rpca_cli.jobs.outputs import VideoOutputs, planned_files
-from rpca_cli.jobs.part import Part
-from rpca_cli.jobs.record import Record
-from rpca_cli.jobs.result import STAGES, PathLike, Result, output_folder
-from rpca_cli.jobs.splitting import Splitter
-from rpca_cli.jobs.staging import staged
 from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.media.opening import open_source
+from rpca_cli.pipeline.clip import Clip
+from rpca_cli.pipeline.part import Part
+from rpca_cli.pipeline.splitting import Splitter
 from rpca_cli.progress import Progress, no_progress
+from rpca_cli.results.model_file import save_model
+from rpca_cli.results.outputs import VideoOutputs, planned_files
+from rpca_cli.results.report_builder import Record
+from rpca_cli.results.result import STAGES, PathLike, Result, output_folder
+from rpca_cli.results.staging import staged
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.registry import solver_for

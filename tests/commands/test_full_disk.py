@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from rpca_cli import OutputError, decompose, separate
-from rpca_cli.jobs.joining import join_parts
-from rpca_cli.jobs.part import Part
+from rpca_cli.batch.joining import join_parts
 from rpca_cli.jobs.separate import run_separation
+from rpca_cli.pipeline.part import Part
 from rpca_cli.settings.video import Settings
 from tests.support import ROOT, assert_refused, contents, rpca
 

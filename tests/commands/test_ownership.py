@@ -12,7 +12,7 @@ from PIL import Image
 
 from rpca_cli import OutputError, Settings, decompose, separate
 from rpca_cli.batch.tasks import Task, run_task
-from rpca_cli.jobs.ownership import our_results, stranger_in
+from rpca_cli.results.ownership import our_results, stranger_in
 from tests.footage import ffmpeg
 from tests.support import ROOT, assert_refused, contents, read_json, rpca, succeed
 

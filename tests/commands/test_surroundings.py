@@ -11,7 +11,7 @@ from pathlib import Path, PureWindowsPath
 import pytest
 
 import rpca_cli
-from rpca_cli.batch import local
+from rpca_cli import workers as local
 from rpca_cli.batch.discovery import discover, from_common_folder
 from rpca_cli.cli.app import run
 from tests.support import ROOT, RPCA, assert_refused, read_json, rpca

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 from rpca_cli import Settings, UsageError, separate
-from rpca_cli.batch import comparing
+from rpca_cli.jobs.compare import comparison
 from rpca_cli.progress import no_progress
 from rpca_cli.scenes.scene import Scene
 from tests.footage import encode, f_measure, filmed, watch
@@ -39,11 +39,11 @@ def test_in_a_batchs_config():
 def test_in_a_comparison(monkeypatch):
     # A fresh process for each contender would only make the test slow.
     monkeypatch.setattr(
-        comparing, "run_locally", lambda run, items, **_: [(item, run(item)) for item in items]
+        comparison, "run_locally", lambda run, items, **_: [(item, run(item)) for item in items]
     )
     truth = encode(MASKS[..., None].repeat(3, 3), "truth.mkv", "-c:v", "ffv1", "-pix_fmt", "gray")
     given = (["gd"], truth, Settings(channel=1), False, no_progress)
-    report = comparing.compare(Path("a.tif"), Path("out"), *given).report
+    report = comparison.compare(Path("a.tif"), Path("out"), *given).report
     assert report["rows"][0]["f_measure"] > 0.8
 
 

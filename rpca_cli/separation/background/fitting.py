@@ -8,6 +8,7 @@ import numpy as np
 
 from rpca_cli.errors import SolverError
 from rpca_cli.media.frames import Pixels
+from rpca_cli.pipeline.windows import Sample
 from rpca_cli.separation.background.lighting import grow_start
 from rpca_cli.separation.background.model import SceneModel, background
 from rpca_cli.separation.background.plate import find_plate
@@ -16,7 +17,6 @@ from rpca_cli.separation.camera.alignment import Aligner, survey_camera, trackin
 from rpca_cli.separation.foreground.masks import MaskMaker
 from rpca_cli.separation.foreground.noise import measure_noise
 from rpca_cli.separation.grids import Grids, black_frame, spread
-from rpca_cli.separation.windows import Sample
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import factored_svd
 from rpca_cli.solvers.base import Factors, Solution, Solver, StopReason, sampled_share

@@ -5,22 +5,22 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from rpca_cli.batch.local import Died, run_locally
 from rpca_cli.errors import RpcaError, UsageError
-from rpca_cli.jobs.contenders import Contender, Showing, run_contender
+from rpca_cli.jobs.compare.baselines import BASELINES
+from rpca_cli.jobs.compare.contenders import Contender, Showing, run_contender
 from rpca_cli.jobs.evaluate import Truth
-from rpca_cli.jobs.outputs import as_os_errors
-from rpca_cli.jobs.result import SCHEMA_VERSION, Result
-from rpca_cli.jobs.staging import REPORT, staged, writing_to
 from rpca_cli.media.opening import open_source
 from rpca_cli.progress import Progress
-from rpca_cli.reports.plots import Panel, Picture, write_figure
-from rpca_cli.reports.tables import write_csv
-from rpca_cli.separation.baselines import BASELINES
+from rpca_cli.results.outputs import as_os_errors
+from rpca_cli.results.reports.plots import Panel, Picture, write_figure
+from rpca_cli.results.reports.tables import write_csv
+from rpca_cli.results.result import SCHEMA_VERSION, Result
+from rpca_cli.results.staging import REPORT, staged, writing_to
 from rpca_cli.settings.option import suggestion
 from rpca_cli.settings.solver import METHOD_OPTIONS
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.registry import find_solver, method_names
+from rpca_cli.workers import Died, run_locally
 
 _FILES = ["comparison.csv", "comparison.png", REPORT]
 _ALWAYS = ("mog2", "median")

@@ -14,19 +14,19 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.jobs.outputs import (
+from rpca_cli.media.joining import join_videos
+from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
+from rpca_cli.results.outputs import (
     BACKGROUND_PICTURE,
     FILE_NAMES,
     append_arrays,
     as_os_errors,
     factor_names,
 )
-from rpca_cli.jobs.part import PART_NOTES, PART_ROWS
-from rpca_cli.jobs.result import Result
-from rpca_cli.jobs.staging import REPORT, staged
-from rpca_cli.media.joining import join_videos
-from rpca_cli.reports.motion import MotionLog
-from rpca_cli.reports.pages import write_report_page
+from rpca_cli.results.reports.motion import MotionLog
+from rpca_cli.results.reports.pages import write_report_page
+from rpca_cli.results.result import Result
+from rpca_cli.results.staging import REPORT, staged
 from rpca_cli.settings.video import Settings
 
 Report = dict[str, Any]

@@ -4,12 +4,12 @@ import math
 from typing import NamedTuple
 
 from rpca_cli.errors import InputError
-from rpca_cli.jobs.outputs import VIDEOS
+from rpca_cli.pipeline.windows import SamplePlan
 from rpca_cli.resources import default_memory_limit
+from rpca_cli.results.outputs import VIDEOS
 from rpca_cli.separation.background.fitting import NOISE_FRAMES
 from rpca_cli.separation.background.lighting import MOST_RANK
 from rpca_cli.separation.grids import Grids
-from rpca_cli.separation.windows import SamplePlan
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solver, sampled_share
 

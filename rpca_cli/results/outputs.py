@@ -11,12 +11,12 @@ from typing import Any, Self
 import av
 import numpy as np
 
-from rpca_cli.jobs.overlap import Behind
-from rpca_cli.jobs.staging import REPORT
 from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.media.writing import CRF, open_writer
+from rpca_cli.pipeline.queues import Behind
+from rpca_cli.results.staging import REPORT
+from rpca_cli.results.views import view
 from rpca_cli.separation.rendering import Separated
-from rpca_cli.separation.views import view
 from rpca_cli.settings.video import Settings
 from rpca_cli.stopwatch import Stopwatch
 

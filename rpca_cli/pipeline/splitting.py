@@ -8,24 +8,24 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rpca_cli.errors import InputError, UsageError
-from rpca_cli.jobs.clip import Clip
-from rpca_cli.jobs.memory import plan_memory
-from rpca_cli.jobs.model_file import load_model
-from rpca_cli.jobs.outputs import needs_background
-from rpca_cli.jobs.overlap import ahead
-from rpca_cli.jobs.part import Part
-from rpca_cli.jobs.regions import allowed_area
 from rpca_cli.media.frames import Frame, Timing
 from rpca_cli.media.pictures import read_frame
 from rpca_cli.media.source import Faults
+from rpca_cli.pipeline.clip import Clip
+from rpca_cli.pipeline.memory import plan_memory
+from rpca_cli.pipeline.part import Part
+from rpca_cli.pipeline.queues import ahead
+from rpca_cli.pipeline.regions import allowed_area
+from rpca_cli.pipeline.windows import Window, survey
 from rpca_cli.progress import Progress
 from rpca_cli.resources import available_cores
+from rpca_cli.results.model_file import load_model
+from rpca_cli.results.outputs import needs_background
 from rpca_cli.separation.background.fitting import Fit, Fitter
 from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.foreground.masks import MaskMaker
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.rendering import Renderer, Separated
-from rpca_cli.separation.windows import Window, survey
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solver
 from rpca_cli.stopwatch import Stopwatch

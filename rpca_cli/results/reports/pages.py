@@ -12,8 +12,8 @@ from urllib.parse import quote
 
 import jinja2
 
-from rpca_cli.reports.motion import Curve
-from rpca_cli.reports.tables import shown
+from rpca_cli.results.reports.motion import Curve
+from rpca_cli.results.reports.tables import shown
 
 # The drawing area of a chart, in the units of its viewBox.
 _WIDTH, _HEIGHT = 1000, 100

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rpca_cli.reports.strict_json import write_json
+from rpca_cli.results.reports.strict_json import write_json
 
 EVENTS_VERSION = 1
 FRAMES_HEADER = "frame,time,foreground_fraction\n"

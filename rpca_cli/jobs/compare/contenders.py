@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 import cv2
 
 from rpca_cli.errors import RpcaError
-from rpca_cli.jobs.clip import Clip
+from rpca_cli.jobs.compare.baselines import BASELINES, baseline
 from rpca_cli.jobs.evaluate import evaluate
 from rpca_cli.jobs.separate import run_separation
-from rpca_cli.jobs.staging import REPORT
 from rpca_cli.media.colour import convert, to_picture
 from rpca_cli.media.frames import FrameFormat, Pixels, Timing
 from rpca_cli.media.opening import open_source
 from rpca_cli.media.pictures import from_array
 from rpca_cli.media.source import Faults
 from rpca_cli.media.writing import VideoWriter
-from rpca_cli.reports.strict_json import write_json
+from rpca_cli.pipeline.clip import Clip
 from rpca_cli.resources import available_cores, peak_memory
-from rpca_cli.separation.baselines import BASELINES, baseline
+from rpca_cli.results.reports.strict_json import write_json
+from rpca_cli.results.staging import REPORT
 from rpca_cli.settings.video import Settings
 from rpca_cli.stopwatch import Stopwatch
 

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from rpca_cli.jobs.clip import Clip
-from rpca_cli.jobs.outputs import BACKGROUND_PICTURE, FILE_NAMES, append_factors, planned_files
-from rpca_cli.jobs.part import PART_NOTES, PART_ROWS
-from rpca_cli.jobs.result import SCHEMA_VERSION
-from rpca_cli.jobs.splitting import Splitter, SplitWindow
 from rpca_cli.media.frames import Pixels, Timing
 from rpca_cli.media.pictures import preview_jpeg, write_png
-from rpca_cli.reports.motion import MotionLog
-from rpca_cli.reports.strict_json import plain_values, write_json
+from rpca_cli.pipeline.clip import Clip
+from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
+from rpca_cli.pipeline.splitting import Splitter, SplitWindow
 from rpca_cli.resources import peak_memory
+from rpca_cli.results.outputs import BACKGROUND_PICTURE, FILE_NAMES, append_factors, planned_files
+from rpca_cli.results.reports.motion import MotionLog
+from rpca_cli.results.reports.strict_json import plain_values, write_json
+from rpca_cli.results.result import SCHEMA_VERSION
+from rpca_cli.results.views import view
 from rpca_cli.separation.background.model import SceneModel, background
 from rpca_cli.separation.rendering import Separated
-from rpca_cli.separation.views import view
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solution, StopReason
 from rpca_cli.stopwatch import Stopwatch
@@ -114,7 +114,7 @@ class Record:
             if path := self._path("events"):
                 self._motion.write_events(path)
             if page:
-                from rpca_cli.reports.pages import write_report_page
+                from rpca_cli.results.reports.pages import write_report_page
 
                 write_report_page(page, report, pictures, self._motion.curve())
         return report

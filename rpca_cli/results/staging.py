@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from rpca_cli.errors import OutputError
-from rpca_cli.jobs import ownership
-from rpca_cli.jobs.locking import locked
-from rpca_cli.jobs.ownership import CHECKSUMS, SUMMARY
-from rpca_cli.jobs.ownership import REPORT as REPORT
-from rpca_cli.reports.strict_json import plain_values, write_json
+from rpca_cli.results import ownership
+from rpca_cli.results.locking import locked
+from rpca_cli.results.ownership import CHECKSUMS, SUMMARY
+from rpca_cli.results.ownership import REPORT as REPORT
+from rpca_cli.results.reports.strict_json import plain_values, write_json
 from rpca_cli.signals import finally_doing, stop_if_told, uninterrupted
 
 PARTIAL, READY = ".rpca-partial", ".rpca-ready"

@@ -8,7 +8,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from rpca_cli.errors import OutputError
-from rpca_cli.jobs.ownership import check_lock
+from rpca_cli.results.ownership import check_lock
 from rpca_cli.signals import finally_doing, uninterrupted
 
 LOCK = ".rpca-lock"

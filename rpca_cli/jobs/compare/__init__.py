@@ -1,0 +1,1 @@
+"""`rpca compare`: methods and baselines on one clip."""

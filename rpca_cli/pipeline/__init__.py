@@ -1,0 +1,1 @@
+"""Streams a clip through windows, in planned memory."""

@@ -1,0 +1,1 @@
+"""All that is written: ownership and staging, videos, reports and models."""
