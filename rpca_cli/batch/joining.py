@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.media.joining import join_videos
+from rpca_cli.media.concatenation import join_videos
 from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
 from rpca_cli.results.outputs import (
     BACKGROUND_PICTURE,

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rpca_cli.cli.options import ConfigFlag, JsonFlag, QuietFlag, output_flag, settings_flags
+from rpca_cli.cli.flags import ConfigFlag, JsonFlag, QuietFlag, output_flag, settings_flags
 from rpca_cli.cli.terminal import ProgressBars, plain, print_json, say, warn
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.video import Settings

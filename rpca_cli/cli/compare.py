@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rpca_cli.cli.options import (
+from rpca_cli.cli.flags import (
     ConfigFlag,
     JsonFlag,
     OverwriteFlag,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from rpca_cli.cli.options import JsonFlag, OverwriteFlag, QuietFlag, output_flag
+from rpca_cli.cli.flags import JsonFlag, OverwriteFlag, QuietFlag, output_flag
 from rpca_cli.cli.terminal import ProgressBars, show_result
 
 EXAMPLE = "rpca demo -o demo"

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from rpca_cli.cli.options import JsonFlag
+from rpca_cli.cli.flags import JsonFlag
 from rpca_cli.cli.terminal import print_json, print_table
 
 EXAMPLE = "rpca evaluate street_rpca sample_videos/street/truth.mkv"

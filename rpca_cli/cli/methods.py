@@ -1,6 +1,6 @@
 """`rpca methods`."""
 
-from rpca_cli.cli.options import JsonFlag
+from rpca_cli.cli.flags import JsonFlag
 from rpca_cli.cli.terminal import print_json, print_table, warn
 from rpca_cli.errors import RpcaError
 from rpca_cli.settings.option import flag

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rpca_cli.cli.options import JsonFlag, OverwriteFlag, QuietFlag, output_flag
+from rpca_cli.cli.flags import JsonFlag, OverwriteFlag, QuietFlag, output_flag
 from rpca_cli.cli.terminal import ProgressBars, show_result
 from rpca_cli.experiments import EXPERIMENTS
 

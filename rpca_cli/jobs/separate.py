@@ -18,7 +18,7 @@ from rpca_cli.pipeline.splitting import Splitter
 from rpca_cli.progress import Progress, no_progress
 from rpca_cli.results.model_file import save_model
 from rpca_cli.results.outputs import VideoOutputs, planned_files
-from rpca_cli.results.report_builder import Record
+from rpca_cli.results.report_builder import ReportBuilder
 from rpca_cli.results.result import STAGES, PathLike, Result, output_folder
 from rpca_cli.results.staging import staged
 from rpca_cli.settings.config import load_settings
@@ -79,7 +79,7 @@ def run_separation(
         with staged(folder, names, overwrite, inputs) as stage:
             if model_file is not None:
                 stage.check_model(model_file)
-            record = Record(stage.partial, clip, settings, is_part=part is not None)
+            record = ReportBuilder(stage.partial, clip, settings, is_part=part is not None)
             _stream(splitter, part or Part(), record, stage.partial, settings, stopwatch, progress)
             if model_file is not None:
                 stage.add_model(
@@ -101,7 +101,7 @@ def _model_file(settings: Settings, folder: Path, names: list[str]) -> Path | No
 def _stream(
     splitter: Splitter,
     part: Part,
-    record: Record,
+    record: ReportBuilder,
     folder: Path,
     settings: Settings,
     stopwatch: Stopwatch,

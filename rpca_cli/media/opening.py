@@ -18,7 +18,7 @@ from rpca_cli.media.reels import Reel, Unreadable
 from rpca_cli.media.sniffing import is_for_ffmpeg, open_reel
 from rpca_cli.media.source import Source
 from rpca_cli.media.stacks import Stack
-from rpca_cli.media.video import VideoSource
+from rpca_cli.media.video_file import VideoSource
 
 
 def open_source(path: Path, fps: float | None = None, channel: int | None = None) -> Source:

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 Item = TypeVar("Item")
 
 
-def ahead(items: Generator[Item], depth: int) -> Generator[Item]:
+def prefetched(items: Generator[Item], depth: int) -> Generator[Item]:
     """The same items, made up to `depth` in advance; with a depth of 0, on this thread."""
     with contextlib.closing(items):
         if depth == 0:
@@ -32,7 +32,7 @@ def ahead(items: Generator[Item], depth: int) -> Generator[Item]:
             pool.shutdown(cancel_futures=True)
 
 
-class Behind(Generic[Item]):
+class WriterThread(Generic[Item]):
     """Hands items to `consume`, which may lag by `depth`. Its errors come out of `put`."""
 
     def __init__(self, consume: Callable[[Item], None], depth: int) -> None:

@@ -14,7 +14,7 @@ from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.memory import plan_memory
 from rpca_cli.pipeline.part import Part
-from rpca_cli.pipeline.queues import ahead
+from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.regions import allowed_area
 from rpca_cli.pipeline.windows import Window, survey
 from rpca_cli.progress import Progress
@@ -145,7 +145,7 @@ class Splitter:
             )
 
     def _read(self, faults: Faults, first: int) -> Generator[Frame]:
-        return ahead(self._clip.frames(faults, first), self.plan.queue_depth)
+        return prefetched(self._clip.frames(faults, first), self.plan.queue_depth)
 
     def _survey(self, part: Part) -> Generator[Window]:
         """A part is surveyed from two windows earlier, so that it gets a whole run's models."""

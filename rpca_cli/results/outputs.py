@@ -13,7 +13,7 @@ import numpy as np
 
 from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.media.writing import CRF, open_writer
-from rpca_cli.pipeline.queues import Behind
+from rpca_cli.pipeline.queues import WriterThread
 from rpca_cli.results.staging import REPORT
 from rpca_cli.results.views import view
 from rpca_cli.separation.rendering import Separated
@@ -84,7 +84,7 @@ class VideoOutputs:
     ) -> None:
         self._stopwatch = stopwatch
         self._writers = []
-        self._queues: list[Behind[Separated]] = []
+        self._queues: list[WriterThread[Separated]] = []
         with contextlib.ExitStack() as cleanup, as_os_errors():
             for file, name in video_files(settings, kind).items():
                 shown = view(name, kind, settings.lossless)
@@ -101,7 +101,7 @@ class VideoOutputs:
                         writer.write(draw(frame), frame.timing)
 
                 self._writers.append(writer)
-                self._queues.append(Behind(encode, depth))
+                self._queues.append(WriterThread(encode, depth))
                 cleanup.callback(self._queues[-1].stop)
             self._cleanup = cleanup.pop_all()
 

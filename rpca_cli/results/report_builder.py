@@ -34,7 +34,7 @@ _TRAVELLING_CAMERA = (
 _ONE_FRAME = "The input has a single frame, so nothing in it can move. Give a video or a series."
 
 
-class Record:
+class ReportBuilder:
     last_model: SceneModel
 
     def __init__(self, folder: Path, clip: Clip, settings: Settings, is_part: bool) -> None:

@@ -25,7 +25,7 @@ def order_statistic(pictures: Sequence[Pixels] | Pixels, index: int) -> Pixels:
     return smallest[-1]
 
 
-def unrest(changes: Sequence[Pixels] | Pixels, share: float) -> Pixels:
+def robust_deviation(changes: Sequence[Pixels] | Pixels, share: float) -> Pixels:
     """A low quantile of each pixel's change, which something that stands there does not raise."""
     low = order_statistic(changes, int(share * len(changes))).astype(np.float32)
     if len(changes) < _LEAST_FOR_STEPS:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rpca_cli.kernels.frames import colour_evidence, combine, total_evidence
+from rpca_cli.kernels.pixels import colour_evidence, combine, total_evidence
 from rpca_cli.kernels.shrink import shrink_and_update
 from tests import twins
 

@@ -9,7 +9,7 @@ from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.plate import ALIKE, DIFFERENT, distance
 from rpca_cli.separation.background.regression import fit_basis, fit_coefficients
 from rpca_cli.separation.grids import disc
-from rpca_cli.separation.order import unrest
+from rpca_cli.separation.order import robust_deviation
 
 MOST_RANK = 6
 _LEAST_SPREAD = 0.2
@@ -50,10 +50,10 @@ def grow_start(frames: Pixels, plate: Pixels, rank: int | None, most_rank: int) 
 
 
 def _objects(residual: Pixels, like_plate: Pixels) -> Pixels:
-    """What stands out of both its frame and its pixel's usual unrest."""
+    """What stands out of both its frame and its pixel's robust deviation."""
     size = np.abs(residual).sum(axis=1)
     by_frame = np.median(size[:, ::3, ::3], axis=(1, 2))
-    by_pixel = unrest(size[:: -(-len(size) // 32)], 0.2)
+    by_pixel = robust_deviation(size[:: -(-len(size) // 32)], 0.2)
     limit = np.maximum(
         np.maximum(6 * by_pixel, DIFFERENT), _OBJECT_SIGMAS * by_frame[:, None, None]
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpca_cli.kernels.frames import combine
+from rpca_cli.kernels.pixels import combine
 from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.separation.camera.alignment import Aligner
 from rpca_cli.separation.foreground.masks import Noise

@@ -122,7 +122,7 @@ def survey_camera(lumas: Sequence[Pixels]) -> tuple[Aligner | None, bool]:
     # The median of shaken frames is blurred, so it is sharpened by aligning to a real frame.
     aligner = Aligner(min(views, key=lambda view: cv2.norm(view, typical, cv2.NORM_L1)))
     steadied = [warp_plane(view, np.linalg.inv(aligner.shake(view))) for view in views]
-    helps = _unrest(steadied) < _WORTHWHILE * _unrest([_blurred_alike(view) for view in views])
+    helps = _scatter(steadied) < _WORTHWHILE * _scatter([_blurred_alike(view) for view in views])
     return (Aligner(_median(steadied)) if helps else None), False
 
 
@@ -150,7 +150,7 @@ def _blurred_alike(view: Pixels) -> Pixels:
     return warp_plane(view, shift)
 
 
-def _unrest(views: Sequence[Pixels]) -> float:
+def _scatter(views: Sequence[Pixels]) -> float:
     typical = _median(views)
     return float(np.mean([_difference(view, typical) for view in views]))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.frames import colour_evidence, total_evidence
+from rpca_cli.kernels.pixels import colour_evidence, total_evidence
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.camera.alignment import warp_plane
@@ -46,7 +46,7 @@ class MaskMaker:
     # 255 where foreground may be reported.
     allowed: Pixels | None = None
 
-    def keener(self, factor: float) -> "MaskMaker":
+    def with_sensitivity_times(self, factor: float) -> "MaskMaker":
         return replace(self, sensitivity=self.sensitivity * factor)
 
     @property

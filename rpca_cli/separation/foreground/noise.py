@@ -8,7 +8,7 @@ import numpy as np
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.foreground.masks import CERTAIN_SIGMAS, MaskMaker, Noise
 from rpca_cli.separation.grids import disc, nearest
-from rpca_cli.separation.order import unrest
+from rpca_cli.separation.order import robust_deviation
 
 # For luma and for colour: the least deviation, in grey levels, and the measured one's weight.
 _FLOORS, _WEIGHTS = (1.5, 2.0), (0.6, 0.9)
@@ -16,8 +16,8 @@ _FLOORS, _WEIGHTS = (1.5, 2.0), (0.6, 0.9)
 _PER_QUARTILE = (2.8, 1.6)
 _QUARTILE_FRAMES = 20
 _ROUNDS = 2
-# Whatever a keener mask finds is left out, so that crowds do not pass for noise.
-_KEENER = 1.5
+# Whatever a more sensitive mask finds is left out, so that crowds do not pass for noise.
+_NOISE_SENSITIVITY = 1.5
 _LEAST_TOLERANCE, _MOST_TOLERANCE = 0.012, 0.035
 
 
@@ -30,18 +30,18 @@ def measure_noise(
     ]
     few = changes[:: -(-len(changes) // _QUARTILE_FRAMES)]
     variances = [
-        np.square(unrest(sizes, 0.25) * np.float32(factor))
+        np.square(robust_deviation(sizes, 0.25) * np.float32(factor))
         for sizes, factor in zip(zip(*few, strict=True), _PER_QUARTILE, strict=False)
     ]
     variances = [cv2.blur(variance, (5, 5)) for variance in variances]
     tolerance = _tolerance(frames, backgrounds, changes, masks, _noise(variances, _LEAST_TOLERANCE))
-    keen, margin = masks.keener(_KEENER), disc(2)
+    sensitive, margin = masks.with_sensitivity_times(_NOISE_SENSITIVITY), disc(2)
     for _ in range(_ROUNDS):
         noise = _noise(variances, tolerance)
         sums = [variance / 2 for variance in variances]
         counts = [np.full_like(variance, 0.5) for variance in variances]
         for frame, background, sizes in zip(frames, backgrounds, changes, strict=True):
-            clear = (cv2.dilate(keen(frame, background, noise), margin) == 0).view(np.uint8)
+            clear = (cv2.dilate(sensitive(frame, background, noise), margin) == 0).view(np.uint8)
             for size, total, count in zip(sizes, sums, counts, strict=True):
                 where = nearest(clear, size.shape)
                 cv2.accumulateSquare(size, total, where)

@@ -17,10 +17,10 @@ from rpca_cli.errors import InputError
 from rpca_cli.media import av_frames, structure, unusable
 from rpca_cli.media.axes import check_colour
 from rpca_cli.media.colour import convert
+from rpca_cli.media.damage import LossFinder
 from rpca_cli.media.decoding import Decoded, Tally, decode, open_container, safe_entry
 from rpca_cli.media.frames import BT601, Pixels, Timing
 from rpca_cli.media.levels import SAMPLED_FRAMES, may_stretch, with_levels
-from rpca_cli.media.losses import LossFinder
 from rpca_cli.media.rates import ASSUMED_RATE, DEFAULT_RATE
 from rpca_cli.media.source import Faults, LazyFrame, Source, check_size
 from rpca_cli.media.timeline import ordered
