@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from rpca_cli.results.result import Result
     from rpca_cli.settings.solver import SolverSettings
     from rpca_cli.settings.video import Settings
-    from rpca_cli.solvers.any_loss import minimise_loss
     from rpca_cli.solvers.base import Factors, Iteration, Solution, Solver, StopReason
     from rpca_cli.solvers.losses import EntryLoss, Loss, SensingLoss
+    from rpca_cli.solvers.methods.double_threshold import minimise_loss
 
 _HOMES = {
     "jobs.decompose": ("Decomposition", "decompose"),
@@ -29,7 +29,7 @@ _HOMES = {
     "jobs.separate": ("separate",),
     "settings.solver": ("SolverSettings",),
     "settings.video": ("Settings",),
-    "solvers.any_loss": ("minimise_loss",),
+    "solvers.methods.double_threshold": ("minimise_loss",),
     "solvers.base": ("Factors", "Iteration", "Solution", "Solver", "StopReason"),
     "solvers.losses": ("EntryLoss", "Loss", "SensingLoss"),
 }

@@ -3,6 +3,8 @@
 `sh` and `python` examples are run. `console` ones install things or need other machines.
 """
 
+import doctest
+import inspect
 import re
 import subprocess
 import sys
@@ -10,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+import rpca_cli
 from rpca_cli import Settings
 from rpca_cli.settings.option import flag
 from tests.support import ROOT, with_rpca_on_path
@@ -30,6 +33,17 @@ def test_examples_run(page):
     for language, command in (("sh", ["bash", "-euc"]), ("python", [sys.executable, "-c"])):
         for example in examples(page, language):
             subprocess.run([*command, example], env=with_rpca_on_path(), check=True)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in rpca_cli.__all__ if inspect.isfunction(getattr(rpca_cli, name))]
+)
+def test_each_public_function_has_an_example_that_runs(name):
+    Path("sample_videos").symlink_to(ROOT / "sample_videos")
+    (example,) = doctest.DocTestFinder().find(getattr(rpca_cli, name))
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted > 0
+    assert failed == 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

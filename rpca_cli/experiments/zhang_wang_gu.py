@@ -15,9 +15,9 @@ from rpca_cli.experiments.trials import (
 )
 from rpca_cli.results.reports.plots import Curves, Panel
 from rpca_cli.solvers.algebra import norm
-from rpca_cli.solvers.any_loss import minimise_loss
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.losses import SensingLoss
+from rpca_cli.solvers.methods.double_threshold import minimise_loss
 
 _BETA = 0.1
 _PAPER_SENSING = {(100, 3): 5.51e-3, (150, 4): 5.33e-3, (200, 5): 4.75e-3}

@@ -58,12 +58,29 @@ def decompose(
 ) -> Decomposition:
     """Split a matrix into a low-rank part and sparse outliers, as `rpca decompose` does.
 
-    `matrix` is a path, an array in which NaN is missing, or a SciPy sparse matrix whose stored
-    entries are the observed ones. Files are written only if `output` names a folder. `options`
-    are the fields of `SolverSettings`; rank and corruption are estimated unless given.
+    Finds L and S with Y = L + S + noise on the observed entries. The default method minimises
+    |U V' + S - Y|^2 over factors of a fixed rank, with few outliers in each row and column.
 
-        result = decompose(numpy.outer(range(1, 51), range(1, 41)))
-        print(result.report["rank"], result.low_rank, result.sparse)
+    Args:
+        matrix: A path, an array in which NaN is missing, or a SciPy sparse matrix whose stored
+            entries are the observed ones.
+        output: A folder for the results. Without it, nothing is written.
+        key: Which array of a .npz or .mat file.
+        config, overwrite, progress: As for `separate`.
+        **options: The fields of `SolverSettings`. Rank and corruption are estimated unless given.
+
+    Returns:
+        L, its factors, S and the report.
+
+    References:
+        Yi, Park, Chen and Caramanis (2016), "Fast Algorithms for Robust PCA via Gradient Descent".
+
+    Example:
+        >>> matrix = np.outer(np.linspace(1, 2, 50), np.linspace(1, 2, 40))
+        >>> matrix[3, 5] += 9
+        >>> result = decompose(matrix)
+        >>> print(result.report["rank"], f"{result.sparse[3, 5]:.2f}")
+        1 9.00
     """
     stopwatch = Stopwatch("read", "solve")
     settings = load_settings(SolverSettings, config, options)

@@ -32,9 +32,22 @@ _LABELS = (_BACKGROUND, _SHADOW, 85, _NOT_SCORED, 170, _FOREGROUND)
 def evaluate(result: PathLike, truth: PathLike, kind: Kind | None = None) -> dict[str, Any]:
     """Score `result` against `truth`, as `rpca evaluate` does.
 
-    `result` is a folder that `separate` wrote, a video or images. `truth` is a video or images
-    of labels (255 foreground, 0 background, anything else not scored), a changedetection.net
-    folder, or a true background. `kind` says which; by default the truth's values do.
+    Masks get precision, recall and F = 2 TP / (2 TP + FP + FN), pooled over all scored pixels.
+    Backgrounds get the mean error in grey levels, and PSNR.
+
+    Args:
+        result: A folder that `separate` wrote, a video or images.
+        truth: A video or images of labels (255 foreground, 0 background, anything else not
+            scored), a changedetection.net folder, or a true background.
+        kind: "mask" or "background". By default the truth's values say which.
+
+    References:
+        Goyette, Jodoin, Porikli, Konrad and Ishwar (2012), changedetection.net.
+
+    Example:
+        >>> truth = "sample_videos/street/truth.mkv"
+        >>> evaluate(truth, truth)["f_measure"]
+        1.0
     """
     result, reference = Path(result), Truth(Path(truth))
     kind = kind or ("mask" if reference.looks_like_labels() else "background")

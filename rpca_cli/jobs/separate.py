@@ -38,13 +38,30 @@ def separate(
 ) -> Result:
     """Split a video into background and foreground, as `rpca separate` does.
 
-    `input` is a video, a folder or pattern of images, a TIFF stack or a .npy file. `output` is
-    the folder for the results, by default `<input stem>_rpca`. `options` are the fields of
-    `Settings`, named like the flags; they win over the `config` file. Warnings are in the
-    result. A failure raises an `RpcaError` and leaves the output folder as it was.
+    The frames are the columns of a matrix Y = L + S. The chosen method finds the low-rank L,
+    which is the background; the mask is where a frame stands out of the noise around L.
 
-        result = separate("lobby.mp4", method="gd", subsample=0.2)
-        print(result.files["mask.mkv"], result.report["timings"]["total"])
+    Args:
+        input: A video, a folder or pattern of images, a TIFF stack or a .npy file.
+        output: The folder for the results. Default: `<input stem>_rpca`.
+        config: A TOML file of options.
+        overwrite: Replace an earlier result in that folder.
+        progress: Called with a stage's name, the frames done, and their total if it is known.
+        **options: The fields of `Settings`, named like the flags. They win over `config`.
+
+    Returns:
+        The folder, its report and any warnings.
+
+    Raises:
+        RpcaError: With the cause and the remedy. The output folder stays as it was.
+
+    References:
+        Candes, Li, Ma and Wright (2011), "Robust Principal Component Analysis?", section 4.3.
+
+    Example:
+        >>> result = separate("sample_videos/street/video.mp4", "street", subsample=0.2)
+        >>> result.report["input"]["frames"], result.files["mask.mkv"].exists()
+        (100, True)
     """
     settings = load_settings(Settings, config, options)
     folder = output_folder(Path(input), output)

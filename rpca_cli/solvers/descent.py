@@ -1,4 +1,4 @@
-"""Gradient steps on the factors: as Yi et al. take them, and preconditioned."""
+"""What gradient steps on the factors share: constraint sets, balancing and preconditioning."""
 
 import math
 from collections.abc import Iterator
@@ -42,21 +42,6 @@ def balanced_step(factors: Factors, descent: Factors, rate: float, balancing: fl
         left + rate * (descent.left - times(left, imbalance)),
         right + rate * (descent.right + times(right, imbalance)),
     )
-
-
-def plain_steps(
-    estimator: SparseEstimator, start: Factors, step: float, incoherence: float, balancing: float
-) -> Iterator[Step]:
-    """Projected gradient descent with eta = step / sigma_1."""
-    radii = row_radii(start, incoherence)
-    rate = step / (spectral_norm(start.left) * spectral_norm(start.right))
-    fraction = estimator.data.fraction
-    factors = projected(start, radii)
-    while True:
-        sweep = estimator.sweep(factors)
-        descent = Factors(sweep.rows.products / fraction, sweep.columns.products / fraction)
-        factors = projected(balanced_step(factors, descent, rate, balancing), radii)
-        yield Step(factors, sweep.residual)
 
 
 class StepSize:

@@ -1,4 +1,7 @@
-"""Points, tangents and retractions on the manifold of matrices of a fixed rank."""
+"""Points, tangents and retractions on the manifold of matrices of a fixed rank.
+
+Numbers are the equations of Zhang and Yang (2018).
+"""
 
 from typing import NamedTuple
 
@@ -30,7 +33,7 @@ class Point(NamedTuple):
 
 
 class Tangent(NamedTuple):
-    """The projection of a matrix D: u @ middle @ v.T + left @ v.T + u @ right.T."""
+    """(7), the projection of a matrix D: u @ middle @ v.T + left @ v.T + u @ right.T."""
 
     middle: Array
     left: Array
@@ -49,7 +52,7 @@ class Tangent(NamedTuple):
 
 
 def orthographic(point: Point, tangent: Tangent, step: float) -> Point:
-    """X v (u' X v)^-1 u' X, where X is the point plus the step."""
+    """(10): X v (u' X v)^-1 u' X, where X is the point plus the step."""
     core = point.core + step * tangent.middle
     inverse = np.linalg.pinv(core, rcond=np.finfo(point.u.dtype).eps)
     u, left_triangle = orthonormal(point.u + times(tangent.left, step * inverse))
@@ -58,7 +61,7 @@ def orthographic(point: Point, tangent: Tangent, step: float) -> Point:
 
 
 def projective(point: Point, tangent: Tangent, step: float) -> Point:
-    """The nearest matrix of the same rank to the point plus the step."""
+    """(8): the nearest matrix of the same rank to the point plus the step."""
     rank = len(point.core)
     left, left_triangle = orthonormal(beside(point.u, tangent.left))
     right, right_triangle = orthonormal(beside(point.v, tangent.right))

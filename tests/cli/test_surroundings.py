@@ -11,7 +11,7 @@ from pathlib import Path, PureWindowsPath
 import pytest
 
 import rpca_cli
-from rpca_cli import workers as local
+from rpca_cli import workers
 from rpca_cli.batch.discovery import discover, from_common_folder
 from rpca_cli.cli.app import run
 from tests.support import ROOT, RPCA, assert_refused, read_json, rpca
@@ -161,7 +161,7 @@ def test_more_workers_than_windows_can_wait_for(monkeypatch):
         assert len(pipes) <= 63
         return multiprocessing.connection.wait(pipes, timeout)
 
-    monkeypatch.setattr(local, "wait", wait)
-    monkeypatch.setattr(local, "_Worker", Echo)
-    monkeypatch.setattr(local, "_stop", lambda workers: None)
-    assert dict(local.run_locally(str, range(100), 100)) == dict.fromkeys(range(100), "done")
+    monkeypatch.setattr(workers, "wait", wait)
+    monkeypatch.setattr(workers, "_Worker", Echo)
+    monkeypatch.setattr(workers, "_stop", lambda everyone: None)
+    assert dict(workers.run_locally(str, range(100), 100)) == dict.fromkeys(range(100), "done")

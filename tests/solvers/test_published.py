@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rpca_cli import Factors, SolverSettings
-from rpca_cli.solvers.any_loss import double_threshold
+from rpca_cli.solvers.methods.double_threshold import double_threshold
 from rpca_cli.solvers.registry import solver_for
 from tests import twins
 from tests.problems import corrupted, product, relative_error

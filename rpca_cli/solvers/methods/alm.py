@@ -1,4 +1,8 @@
-"""Principal Component Pursuit by augmented Lagrange multipliers: Candes et al. (2011)."""
+"""Principal Component Pursuit by augmented Lagrange multipliers: Candes et al. (2011).
+
+"Robust Principal Component Analysis?": program (1.1), or (1.5) with entries missing, by
+Algorithm 1. Lines are that algorithm's.
+"""
 
 import math
 from dataclasses import replace
@@ -106,14 +110,16 @@ class _Pursuit:
         weight = math.inf if settings.corruption == 0 else settings.sparsity_weight
         mu, growth = self._first_penalty()
         largest_mu = mu * _LARGEST_GROWTH
-        self.state[:] = 0
+        self.state[:] = 0  # line 1
         self._update_entries(0.0, weight / mu)
         nuclear_norm = 0.0
         watched = history.callback is not None and not isinstance(history.callback, Counting)
         for _ in range(settings.max_iter):
+            # Line 3: L = D(M - S + Y / mu), by singular value thresholding.
             previous, nuclear_norm = nuclear_norm, self._shrink_spectrum(1 / mu)
             factors = self.factors() if watched else no_factors(self.data.shape, float)
             next_mu = min(mu * growth, largest_mu)
+            # Lines 4 and 5: S by soft thresholding, then the multiplier Y.
             misfit = self._update_entries(mu / next_mu, weight / next_mu) / size
             mu = next_mu
             line = history.add(misfit, abs(nuclear_norm - previous) / (nuclear_norm or 1.0))

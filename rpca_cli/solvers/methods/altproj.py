@@ -69,6 +69,7 @@ def _stage(
 ) -> Iterator[tuple[Factors, float]]:
     """Projections onto one rank, each with the threshold beta (sigma_k+1 + sigma_k / 2^t)."""
     for turn in itertools.count():
+        # S is Y - L above the threshold, and L the best fit of this rank to Y - S.
         u, values, v = leading_triplets(
             data,
             factors,

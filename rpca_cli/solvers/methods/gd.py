@@ -1,4 +1,7 @@
-"""Gradient descent on the factors: Yi, Park, Chen and Caramanis (2016), Algorithms 1 and 2."""
+"""Gradient descent on the factors: Algorithms 1 and 2 of Yi, Park, Chen and Caramanis (2016).
+
+"Fast Algorithms for Robust PCA via Gradient Descent". Numbers are the paper's equations and lines.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,7 +11,15 @@ import numpy as np
 
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Callback, Factors, Solution
-from rpca_cli.solvers.descent import assumed_incoherence, plain_steps, scaled_steps
+from rpca_cli.solvers.descent import (
+    assumed_incoherence,
+    balanced_step,
+    projected,
+    row_radii,
+    scaled_steps,
+    spectral_norm,
+)
+from rpca_cli.solvers.estimator import SparseEstimator
 from rpca_cli.solvers.factored import FactoredSolver, estimator_for, thresholded_svd
 from rpca_cli.solvers.stopping import Step
 from rpca_cli.solvers.storage.choosing import observed_share
@@ -16,7 +27,7 @@ from rpca_cli.solvers.storage.observations import Observations
 
 
 class GradientDescent(FactoredSolver):
-    """Minimises |U V' + S - Y|^2 / 2p + c |U'U - V'V|^2, with S from the sparse estimator."""
+    """Minimises |U V' + S - Y|^2 / 2p + c |U'U - V'V|^2, which is (8), or (9) for p < 1."""
 
     name = "gd"
     summary = "Gradient descent on the factors (Yi et al.). The default."
@@ -37,6 +48,7 @@ class GradientDescent(FactoredSolver):
     def published_start(
         self, data: Observations, settings: SolverSettings, generator: np.random.Generator
     ) -> Factors:
+        # Lines 1 to 3: the SVD of what T leaves of Y.
         level = (settings.corruption or 0.0) * (1 if data.fraction == 1 else 2)
         return thresholded_svd(data, settings.rank or 1, level, generator)
 
@@ -45,8 +57,23 @@ class GradientDescent(FactoredSolver):
         if settings.variant == "tuned":
             return scaled_steps(estimator, start, settings.step, settings.incoherence)
         assert settings.step and settings.incoherence
-        balancing = 1 / 2 if data.fraction == 1 else 1 / 16
-        return plain_steps(estimator, start, settings.step, settings.incoherence, balancing)
+        return published_steps(estimator, start, settings.step, settings.incoherence)
+
+
+def published_steps(
+    estimator: SparseEstimator, start: Factors, step: float, incoherence: float
+) -> Iterator[Step]:
+    """Phase II, with eta = step / sigma_1."""
+    p = estimator.data.fraction
+    eta = step / (spectral_norm(start.left) * spectral_norm(start.right))
+    radii = row_radii(start, incoherence)  # (7)
+    factors = projected(start, radii)  # line 4
+    while True:
+        sweep = estimator.sweep(factors)  # line 6: S = T[Y - U V'], by (4)
+        descent = Factors(sweep.rows.products / p, sweep.columns.products / p)  # of (5) or (6)
+        factors = balanced_step(factors, descent, eta, 1 / 2 if p == 1 else 1 / 16)  # lines 7, 8
+        factors = projected(factors, radii)
+        yield Step(factors, sweep.residual)
 
 
 class PartialGradientDescent(GradientDescent):

@@ -1,4 +1,7 @@
-"""Gradient descent on the manifold of low-rank matrices: Zhang and Yang (2018)."""
+"""Gradient descent on the manifold of low-rank matrices: Zhang and Yang (2018).
+
+"Robust PCA by Manifold Optimization", Algorithms 1 and 2. Numbers are the paper's equations.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -25,7 +28,7 @@ _MOST_HALVINGS = 12
 
 
 class Riemannian(FactoredSolver):
-    """Minimises |F(L - Y)|^2 / 2 over matrices of one rank, where F zeroes the outliers."""
+    """Minimises |F(L - Y)|^2 / 2 over matrices of one rank, which is (2), or (5) for p < 1."""
 
     name = "riemannian"
     summary = "Gradient descent on the low-rank manifold (Zhang and Yang)."
@@ -49,6 +52,7 @@ class Riemannian(FactoredSolver):
     def published_start(
         self, data: Observations, settings: SolverSettings, generator: np.random.Generator
     ) -> Factors:
+        # The best fit of this rank to F(Y).
         level = (settings.gamma or _PAPER_GAMMA) * (settings.corruption or 0.0)
         return thresholded_svd(data, settings.rank or 1, level, generator)
 
@@ -59,11 +63,12 @@ class Riemannian(FactoredSolver):
         point = Point.of(start)
         factors = point.factors
         while True:
-            sweep = estimator.sweep(factors, point.bases)
+            sweep = estimator.sweep(factors, point.bases)  # D = F(Y - L), by (3) or (4)
             products, fraction = Factors(sweep.rows.products, sweep.columns.products), data.fraction
             if settings.variant == "tuned" and not settings.line_search:
                 products, fraction = data.as_if_complete(sweep, point.v), 1.0
-            tangent = Tangent.of(point, *products)
+            tangent = Tangent.of(point, *products)  # (7)
+            # (11): step along the tangent, and retract by (8) or (10).
             if settings.line_search:
                 longest = settings.step or _LONGEST_STEP
                 point = _backtrack(estimator, point, tangent, retract, longest)
