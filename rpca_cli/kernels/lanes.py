@@ -124,6 +124,23 @@ def _if_greater(typing: Any, first: Any, second: Any, then: Any, otherwise: Any)
     return first(first, second, then, otherwise), emit
 
 
+def _zero_unless(typing: Any, bits: Any, offset: Any, vector: Any) -> Any:
+    """Zero the lanes whose bits, from bit number `offset` of the bytes `bits` on, are clear."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, place, values = arguments
+        word = ir.IntType(max(8, vector.lanes))
+        byte = _address(context, builder, bits, array, builder.lshr(place, place.type(3)), 1)
+        flags = builder.load(builder.bitcast(byte, word.as_pointer()), align=1)
+        if vector.lanes < 8:
+            flags = builder.lshr(flags, builder.trunc(builder.and_(place, place.type(7)), word))
+            flags = builder.trunc(flags, ir.IntType(vector.lanes))
+        lanes = builder.bitcast(flags, ir.VectorType(ir.IntType(1), vector.lanes))
+        return builder.select(lanes, values, ir.Constant(values.type, None))
+
+    return vector(bits, types.intp, vector), emit
+
+
 def _integers(vector: _Vector) -> Any:
     return ir.VectorType(ir.IntType(vector.number.bitwidth), vector.lanes)
 
@@ -172,5 +189,6 @@ splat = intrinsic(_splat)
 total = intrinsic(_total)
 magnitude = intrinsic(_magnitude)
 if_greater = intrinsic(_if_greater)
+zero_unless = intrinsic(_zero_unless)
 tally = intrinsic(_tally)
 tallied = intrinsic(_tallied)

@@ -20,6 +20,7 @@ from rpca_cli.kernels.lanes import (
     tallied,
     tally,
     total,
+    zero_unless,
 )
 
 GROUP = 4
@@ -42,6 +43,7 @@ def _threshold(
 @kernel
 def sweep_tiles(
     values: Any,
+    present: Any,
     starts: Any,
     columns: Any,
     first_tile: int,
@@ -61,7 +63,8 @@ def sweep_tiles(
 
     An entry beyond both of its limits becomes zero or, with `clip`, the larger limit with its
     sign. After the products, the sums hold each line's count beyond its own limit. `runs` is
-    scratch space for GROUP runs. Returns |D|^2.
+    scratch space for GROUP runs. `present` has a bit for each value, clear where it is missing,
+    or is None. Returns |D|^2.
     """
     length, stride, lanes = values.shape[1], row_limits.size, VECTOR_BYTES // left.itemsize
     zero = splat(left.dtype.type(0))
@@ -82,6 +85,9 @@ def sweep_tiles(
                     u = load(left, k * stride + row, zero)
                     r0, r1 = r0 - u * splat(right[j0, k]), r1 - u * splat(right[j1, k])
                     r2, r3 = r2 - u * splat(right[j2, k]), r3 - u * splat(right[j3, k])
+                if present is not None:
+                    r0, r1 = zero_unless(present, at, r0), zero_unless(present, at + at1, r1)
+                    r2, r3 = zero_unless(present, at + at2, r2), zero_unless(present, at + at3, r3)
                 own = load(row_limits, row, zero)
                 r0, beyond, beyond0 = _threshold(r0, own, limit0, zero, beyond0, zero, clip)
                 r1, beyond, beyond1 = _threshold(r1, own, limit1, beyond, beyond1, zero, clip)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from rpca_cli.settings.solver import SolverSettings
@@ -82,6 +83,13 @@ class Solver(Protocol):
     ) -> Solution:
         """Split `matrix`: an array in which NaN is missing, or a SciPy sparse matrix."""
         ...
+
+
+def with_nan(matrix: Array) -> Array:
+    """A masked array as a plain one, in which NaN is missing."""
+    plain = np.ma.getdata(matrix).astype(np.result_type(matrix.dtype, np.float32))
+    np.copyto(plain, np.nan, where=np.ma.getmaskarray(matrix))
+    return plain
 
 
 def sampled_share(solver: Solver, settings: SolverSettings) -> float:

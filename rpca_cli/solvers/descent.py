@@ -78,7 +78,8 @@ def scaled_steps(
     left, right = start
     while True:
         sweep = estimator.sweep(Factors(left, right))
-        descent, right_inverse = data.as_if_complete(sweep, right), inverse_gram(right)
+        descent = data.as_if_complete(sweep, Factors(left, right))
+        right_inverse = inverse_gram(right)
         left_move = times(descent.left, right_inverse)
         right_move = times(descent.right, inverse_gram(left))
         # Both factors can move L within its own spaces; only one should.

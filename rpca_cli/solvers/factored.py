@@ -34,7 +34,8 @@ class FactoredSolver(abc.ABC):
     summary: str
     accepts: frozenset[str]
     handles_missing: ClassVar[bool] = True
-    bytes_per_entry = 1
+    reads_masked_arrays = True
+    bytes_per_entry = 1.125
 
     def solve(
         self,

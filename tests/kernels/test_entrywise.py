@@ -7,11 +7,12 @@ from tests import twins
 
 
 def test_shrink_is_the_sparse_and_multiplier_step():
-    data, low_rank, multiplier = np.random.default_rng(0).normal(size=(3, 1001))
+    data, low_rank, multiplier = np.random.default_rng(0).normal(size=(3, 3, 1001))
+    limits = np.array([0.7, 0.2, 1.5])
     state = low_rank + multiplier / 0.5
-    sparse = twins.soft(data - low_rank + multiplier, 0.7)
+    sparse = twins.soft(data - low_rank + multiplier, limits[:, None])
 
-    misfit = shrink_and_update(data, low_rank, state, 0.5, 0.7)
+    misfit = shrink_and_update(data, low_rank, state, 0.5, limits)
 
     np.testing.assert_allclose(state, data - sparse + multiplier)
     assert misfit == pytest.approx(np.square(data - low_rank - sparse).sum())

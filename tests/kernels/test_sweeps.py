@@ -6,8 +6,10 @@ from hypothesis import strategies as st
 from rpca_cli import Factors, SolverSettings
 from rpca_cli.solvers.estimator import SparseEstimator
 from rpca_cli.solvers.storage.choosing import observe
+from rpca_cli.solvers.storage.masked import MaskedObservations
 from rpca_cli.solvers.storage.observations import Limits
-from rpca_cli.solvers.storage.tiled import TiledObservations
+from rpca_cli.solvers.storage.scattered import ScatteredObservations
+from rpca_cli.solvers.storage.tiled import RIDGE, TiledObservations
 from tests import twins
 
 
@@ -45,7 +47,52 @@ def test_scattered_sweep_is_the_formula(rows, columns, rank, clip):
     generator = np.random.default_rng(rows)
     matrix = generator.integers(0, 40, (rows, columns)).astype(float)
     matrix[generator.random(matrix.shape) < 0.4] = np.nan
-    assert_sweep_matches(observe(matrix, SolverSettings()), matrix, generator, rank, clip)
+    data = observe(matrix, SolverSettings(variant="paper"))
+    assert_sweep_matches(data, matrix, generator, rank, clip)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.float32, np.float64])
+@given(st.integers(1, 1300), st.integers(1, 23), st.integers(0, 5), st.booleans())
+def test_masked_sweep_is_the_formula(dtype, rows, columns, rank, clip):
+    generator = np.random.default_rng(rows)
+    values = generator.integers(0, 40, (rows, columns)).astype(dtype)
+    missing = generator.random(values.shape) < 0.3
+    matrix = np.where(missing, np.nan, values)
+    data = MaskedObservations(np.ma.array(values, mask=missing) if dtype == np.uint8 else matrix)
+
+    assert_sweep_matches(data, matrix, generator, rank, clip)
+    np.testing.assert_array_equal(data.row_counts, (~missing).sum(axis=1))
+    np.testing.assert_array_equal(data.column_counts, (~missing).sum(axis=0))
+
+
+@pytest.mark.parametrize(
+    ("share", "storage"), [(0.1, MaskedObservations), (0.7, ScatteredObservations)]
+)
+def test_a_matrix_with_most_entries_there_stays_dense(share, storage):
+    matrix = np.where(np.random.default_rng(0).random((50, 40)) < share, np.nan, 1.0)
+    assert type(observe(matrix, SolverSettings())) is storage
+
+
+def test_masked_lines_are_completed_by_their_own_normal_equations():
+    generator = np.random.default_rng(0)
+    matrix = generator.normal(size=(70, 40))
+    matrix[:20, 8:] = np.nan
+    data, probes = (
+        MaskedObservations(matrix),
+        Factors(*(generator.normal(size=(n, 3)) for n in (70, 40))),
+    )
+    sweep = data.sweep(
+        whole_factors(generator, (70, 40), 0, float), data.uniform_limits(np.inf), probes
+    )
+
+    found = data.as_if_complete(sweep, probes)
+
+    for lines, probe, completed in zip((matrix, matrix.T), probes[::-1], found, strict=True):
+        for line, products in zip(lines, completed, strict=True):
+            there, whole = ~np.isnan(line), probe.T @ probe
+            normal = probe[there].T @ probe[there] + RIDGE * there.mean() * whole
+            expected = np.linalg.solve(normal, line[there] @ probe[there]) @ whole
+            np.testing.assert_allclose(products, expected, atol=1e-9)
 
 
 def test_sampled_runs_are_swept_like_missing_entries():
@@ -66,7 +113,7 @@ def test_ties_never_set_aside_more_than_the_level(missing, level):
     generator = np.random.default_rng(1)
     matrix = generator.integers(0, 4, (200, 60)).astype(float)
     matrix[generator.random(matrix.shape) < missing] = np.nan
-    data = observe(matrix, SolverSettings())
+    data = observe(matrix, SolverSettings(variant="paper"))
     factors = whole_factors(generator, matrix.shape, 1, float)
     kept = twins.inliers(matrix - factors.left @ factors.right.T, level)
 

@@ -16,7 +16,7 @@ from rpca_cli.kernels.threads import blas_threads, in_parallel, thread_count
 from rpca_cli.resources import default_memory_limit
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import no_factors
-from rpca_cli.solvers.base import Array, Callback, Counting, Factors, Solution, StopReason
+from rpca_cli.solvers.base import Array, Callback, Counting, Factors, Solution, StopReason, with_nan
 from rpca_cli.solvers.stopping import History
 
 _DEFAULT_TOL = 1e-9
@@ -38,7 +38,8 @@ class AugmentedLagrangian:
     name = "alm"
     summary = "Convex Principal Component Pursuit (Candes et al.). Needs no rank; the slowest."
     accepts = frozenset({"corruption", "sparsity_weight", "penalty"})
-    bytes_per_entry = 16
+    handles_missing = reads_masked_arrays = True
+    bytes_per_entry = 17
 
     def solve(
         self,
@@ -76,7 +77,14 @@ class _Pursuit:
     """The iteration on a tall matrix. Its one dense array is M - S + Y / mu."""
 
     def __init__(self, matrix: Array, settings: SolverSettings) -> None:
-        self.data = np.ascontiguousarray(matrix, np.uint8 if matrix.dtype == np.uint8 else float)
+        self.row_weights = np.ones(len(matrix))
+        if np.ma.isMaskedArray(matrix):
+            # The nuclear norm would shrink a row that is seldom seen to zero, so each row's
+            # entries together weigh the same.
+            counts = matrix.shape[1] - np.count_nonzero(np.ma.getmaskarray(matrix), axis=1)
+            self.row_weights, matrix = counts.mean() / np.maximum(counts, 1), with_nan(matrix)
+        compact = matrix.dtype in (np.uint8, np.float32)
+        self.data = np.ascontiguousarray(matrix, None if compact else float)
         self.state = np.nan_to_num(self.data.astype(float), copy=False)
         missing = 0 if matrix.dtype.kind != "f" else np.count_nonzero(np.isnan(self.data))
         self.observed = 1 - missing / matrix.size
@@ -190,9 +198,8 @@ class _Pursuit:
                     span = slice(low, min(low + step, end))
                     block = self.state[span]
                     fit = block @ scaled @ self.basis.T if projector is None else block @ projector
-                    misfits[part] += shrink_and_update(
-                        self.data[span].ravel(), fit.ravel(), block.ravel(), carry, limit
-                    )
+                    limits = limit * self.row_weights[span]
+                    misfits[part] += shrink_and_update(self.data[span], fit, block, carry, limits)
                     if narrow:
                         grams[part] += block.T @ block
 

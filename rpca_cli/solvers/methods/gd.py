@@ -90,6 +90,8 @@ class PartialGradientDescent(GradientDescent):
     ) -> Solution:
         if settings.subsample is None:
             # Entries that are missing already count towards the share that is left out.
-            share = self.default_subsample / observed_share(matrix)
+            # Those of a masked array do not: they leave some rows with few.
+            there = 1.0 if np.ma.isMaskedArray(matrix) else observed_share(matrix)
+            share = self.default_subsample / there
             settings = replace(settings, subsample=min(1.0, share))
         return super().solve(matrix, settings, start, callback)

@@ -66,7 +66,7 @@ class Riemannian(FactoredSolver):
             sweep = estimator.sweep(factors, point.bases)  # D = F(Y - L), by (3) or (4)
             products, fraction = Factors(sweep.rows.products, sweep.columns.products), data.fraction
             if settings.variant == "tuned" and not settings.line_search:
-                products, fraction = data.as_if_complete(sweep, point.v), 1.0
+                products, fraction = data.as_if_complete(sweep, point.bases), 1.0
             tangent = Tangent.of(point, *products)  # (7)
             # (11): step along the tangent, and retract by (8) or (10).
             if settings.line_search:

@@ -6,12 +6,15 @@ import numpy as np
 
 from rpca_cli.errors import InputError
 from rpca_cli.settings.solver import SolverSettings
-from rpca_cli.solvers.base import Array
+from rpca_cli.solvers.base import Array, with_nan
+from rpca_cli.solvers.storage.masked import MaskedObservations
 from rpca_cli.solvers.storage.observations import Observations
 from rpca_cli.solvers.storage.scattered import ScatteredObservations
 from rpca_cli.solvers.storage.tiled import TiledObservations, run_length
 
 _BLOCK = 1 << 22
+# With fewer of its entries there, a matrix is smaller as a list of them.
+_LEAST_DENSE_SHARE = 0.5
 
 
 def observed_share(matrix: Any) -> float:
@@ -25,10 +28,16 @@ def observed_share(matrix: Any) -> float:
 def observe(matrix: Any, settings: SolverSettings) -> Observations:
     fraction = settings.subsample or 1.0
     generator = np.random.default_rng(settings.seed)
-    if isinstance(matrix, np.ndarray) and observed_share(matrix) == 1:
-        runs_will_do = settings.variant == "tuned" and run_length(len(matrix), fraction, 4)
-        if fraction == 1 or runs_will_do:
+    if isinstance(matrix, np.ndarray):
+        masked, tuned = np.ma.isMaskedArray(matrix), settings.variant == "tuned"
+        runs_will_do = tuned and (fraction == 1 or run_length(len(matrix), fraction, 4))
+        share = None if masked else observed_share(matrix)
+        if share == 1 and (fraction == 1 or runs_will_do):
             return TiledObservations(matrix, fraction, generator, settings.threads)
+        if runs_will_do and (share is None or share >= _LEAST_DENSE_SHARE):
+            return MaskedObservations(matrix, fraction, generator, settings.threads)
+        if masked:
+            matrix = with_nan(matrix)
     entries = observed_entries(matrix, fraction, generator)
     if entries.nnz == 0:
         raise InputError("No entry is observed. Give more data, or raise --subsample.")

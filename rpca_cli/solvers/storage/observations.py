@@ -57,17 +57,17 @@ class Observations(abc.ABC):
     def pick_entries(self, generator: np.random.Generator) -> tuple[Array, Array, Array]:
         """The rows, columns and values of up to SAMPLE_SIZE random observed entries."""
 
-    def as_if_complete(self, sweep: Sweep, right: Array) -> Factors:
-        """Estimates of the products that a sweep over every entry would give, probing `right`."""
+    def as_if_complete(self, sweep: Sweep, probes: Factors) -> Factors:
+        """Estimates of the products that a sweep over every entry would give."""
         if self.fraction == 1:
             return Factors(sweep.rows.products, sweep.columns.products)
         return Factors(
-            self._completed_rows(sweep.rows.products, right),
-            _per_entry(sweep.columns.products, self.column_counts, self.shape[0]),
+            self._completed_rows(sweep.rows.products, probes.right),
+            per_entry(sweep.columns.products, self.column_counts, self.shape[0]),
         )
 
     def _completed_rows(self, products: Array, right: Array) -> Array:
-        return _per_entry(products, self.row_counts, self.shape[1])
+        return per_entry(products, self.row_counts, self.shape[1])
 
     @functools.cached_property
     def count(self) -> int:
@@ -118,7 +118,7 @@ class Observations(abc.ABC):
         return Limits(*(np.full(length, limit, self.dtype) for length in self.shape))
 
 
-def _per_entry(products: Array, counts: Array, length: int) -> Array:
+def per_entry(products: Array, counts: Array, length: int) -> Array:
     scaled: Array = products * (length / np.maximum(counts, 1)).astype(products.dtype)[:, None]
     return scaled
 

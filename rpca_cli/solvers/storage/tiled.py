@@ -1,6 +1,7 @@
 """A dense matrix, or runs of rows sampled from it, in its own number type."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,8 @@ _RUN_BYTES = 2048
 _SHORTEST_RUN = 32
 _RUNS_PER_COLUMN = 16
 _EXACT_BLOCK = 1 << 18
-_RIDGE = 0.1
+# A line's normal equations lean on those of the whole matrix by this share.
+RIDGE = 0.1
 # Column sums are added up by part and not by thread, so the thread count changes no digit.
 _MOST_PARTS = 16
 _ENTRIES_PER_PART = 1 << 21
@@ -41,7 +43,7 @@ class TiledObservations(Observations):
     ) -> None:
         rows, columns = self.shape = matrix.shape
         self.dtype = np.result_type(matrix.dtype, np.float32)
-        self._matrix = matrix
+        self._matrix = matrix = np.ma.getdata(matrix)
         self._length = length = run_length(rows, fraction, self.dtype.itemsize) or _SHORTEST_RUN
         self._tiles = tiles = -(-rows // length)
         # The odd vectors keep the factors' columns out of each other's cache sets.
@@ -62,13 +64,20 @@ class TiledObservations(Observations):
         wanted_parts = 2 ** math.ceil(math.log2(2 + self._values.size // _ENTRIES_PER_PART))
         self._parts = min(tiles, _MOST_PARTS, wanted_parts)
 
+        self._present: Array | None = None
+        self._pack(matrix, self._values, lambda runs: runs)
+
+    def _pack(self, matrix: Array, target: Array, stored: Callable[[Array], Array]) -> None:
+        """Put the chosen runs of `matrix` into the rows of `target`, in their `stored` form."""
+
         def pack(first: int, last: int) -> None:
             for tile in range(first, last):
-                runs = matrix[tile * length : (tile + 1) * length].T
-                target = self._values[self._starts[tile] : self._starts[tile] + self._seen]
-                target[:, : runs.shape[1]] = runs if fraction == 1 else runs[chosen[tile]]
+                runs = matrix[tile * self._length : (tile + 1) * self._length].T
+                runs = stored(runs if self._seen == len(runs) else runs[self._chosen[tile]])
+                low = self._starts[tile]
+                target[low : low + self._seen, : runs.shape[1]] = runs
 
-        in_parallel(pack, tiles, self._threads)
+        in_parallel(pack, self._tiles, self._threads)
 
     def sweep(self, factors: Factors, limits: Limits, probes: Factors, clip: bool = False) -> Sweep:
         rows, columns = self.shape
@@ -91,6 +100,7 @@ class TiledObservations(Observations):
             for part in waiting:
                 energies[part] = sweep_tiles(
                     self._values,
+                    self._present,
                     self._starts,
                     self._columns,
                     self._tiles * part // self._parts,
@@ -118,7 +128,7 @@ class TiledObservations(Observations):
         rank, rows = right.shape[1], len(products)
         seen = right[self._chosen].astype(np.float64)
         whole = gram(right, right)
-        normal = seen.transpose(0, 2, 1) @ seen + _RIDGE * self.fraction * whole
+        normal = seen.transpose(0, 2, 1) @ seen + RIDGE * self.fraction * whole
         normal += np.eye(rank) * (1e-9 * np.diag(whole) + np.finfo(float).tiny)
         turns = np.linalg.solve(normal, whole).transpose(0, 2, 1).astype(self.dtype)
         completed = self._padded(products.T)
@@ -163,6 +173,9 @@ class TiledObservations(Observations):
 
     def pick_entries(self, generator: np.random.Generator) -> tuple[Array, Array, Array]:
         run, offset = np.divmod(pick(self._values.size, generator), self._length)
+        if self._present is not None:
+            there = self._present[run, offset // 8] >> offset % 8 & 1 > 0
+            run, offset = run[there], offset[there]
         rows = run // self._starts[1] * self._length + offset
         real = (rows < self.shape[0]) & (self._columns[run] < self.shape[1])
         return rows[real], self._columns[run[real]], self._values[run[real], offset[real]]
