@@ -18,18 +18,25 @@ class Stopwatch:
         self._lock = threading.Lock()
 
     @contextlib.contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        with self._lock:
-            if not self._inside[name]:
-                self._entered[name] = time.perf_counter()
-            self._inside[name] += 1
+    def stage(self, name: str, pausing: str | None = None) -> Iterator[None]:
+        """`pausing` names a stage that this thread is in, and that this time is not part of."""
+        self._change(pausing, name)
         try:
             yield
         finally:
-            with self._lock:
-                self._inside[name] -= 1
-                if not self._inside[name]:
-                    self._seconds[name] += time.perf_counter() - self._entered[name]
+            self._change(name, pausing)
+
+    def _change(self, left: str | None, entered: str | None) -> None:
+        with self._lock:
+            now = time.perf_counter()
+            if left is not None:
+                self._inside[left] -= 1
+                if not self._inside[left]:
+                    self._seconds[left] += now - self._entered[left]
+            if entered is not None:
+                if not self._inside[entered]:
+                    self._entered[entered] = now
+                self._inside[entered] += 1
 
     def timings(self) -> dict[str, float]:
         return {**self._seconds, "total": time.perf_counter() - self._started}

@@ -64,10 +64,11 @@ def join_parts(
             parts, notes, partial / FILE_NAMES["frames"] if "frames" in settings.outputs else None
         )
         report = _join_reports(reports) | {"motion": motion.summary(), "files": names, **extra}
+        peaks = [each["motion"]["peak_fraction"] for each in reports]
+        report["components"] = reports[peaks.index(max(peaks))].get("components")
         if "events" in settings.outputs:
             motion.write_events(partial / FILE_NAMES["events"])
         if "html" in settings.outputs:
-            peaks = [each["motion"]["peak_fraction"] for each in reports]
             pictures = {
                 k: base64.b64decode(v)
                 for k, v in notes[peaks.index(max(peaks))]["pictures"].items()

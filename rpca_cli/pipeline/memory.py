@@ -4,11 +4,12 @@ import math
 from typing import NamedTuple
 
 from rpca_cli.errors import InputError
-from rpca_cli.pipeline.windows import SamplePlan
+from rpca_cli.pipeline.windows import REMEMBERED_WINDOWS, SamplePlan
 from rpca_cli.resources import default_memory_limit
 from rpca_cli.results.outputs import VIDEOS
 from rpca_cli.separation.background.fitting import NOISE_FRAMES
 from rpca_cli.separation.background.lighting import MOST_RANK
+from rpca_cli.separation.background.solving import takes_missing
 from rpca_cli.separation.grids import Grids
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solver, sampled_share
@@ -22,6 +23,8 @@ _FULL_SAMPLE_BYTES, _USUAL_FULL_SAMPLES, _LEAST_FULL_SAMPLES = 64 * _MEBIBYTE, 2
 _ENCODER, _ENCODER_THREAD = 28, 9
 _DECODER_FRAMES = 17
 _USUAL_RANK = 3
+# With a stub joined at each end, a window is this much longer than asked.
+_LONGEST_WINDOW = 1.5
 _FACTOR_COPIES = 11
 _UNKNOWN_SOLVER = 24
 _SCATTERED_ENTRY = 26
@@ -33,16 +36,25 @@ class MemoryPlan(NamedTuple):
     queue_depth: int
     encoder_threads: int
     limit: int
+    # Frames that one model serves.
+    window: int
 
 
 def plan_memory(
-    grids: Grids, settings: Settings, solver: Solver, threads: int, needs_full: bool
+    grids: Grids,
+    settings: Settings,
+    solver: Solver,
+    threads: int,
+    needs_full: bool,
+    frames: int | None,
 ) -> MemoryPlan:
     """The roomiest plan that fits. Raises InputError before anything large is allocated."""
     limit = settings.max_memory or default_memory_limit()
     frame = grids.full.size * grids.full.dtype.itemsize
-    least_samples = max(_LEAST_SAMPLES, settings.rank or 0)
-    samples = max(_MOST_SAMPLES, least_samples)
+    longest = min(math.ceil(_LONGEST_WINDOW * settings.window), frames or math.inf)
+    asked = int(longest if settings.fit_frames == "all" else settings.fit_frames or _MOST_SAMPLES)
+    samples = max(asked, settings.rank or 0)
+    least_samples = min(samples, max(_LEAST_SAMPLES, settings.rank or 0))
     full = (
         max(_USUAL_FULL_SAMPLES, _FULL_SAMPLE_BYTES // frame)
         if needs_full and grids.loses_detail
@@ -52,10 +64,17 @@ def plan_memory(
     encoder_threads = max(1, min(8, threads // 2))
     rank = MOST_RANK
     while True:
-        plan = MemoryPlan(
-            SamplePlan(samples, min(full, samples)), rank, depth, encoder_threads, limit
+        window = settings.window
+        if settings.fit_frames == "all" and samples < longest:
+            window = int(samples / _LONGEST_WINDOW)
+        sampling = SamplePlan(samples, min(full, samples))
+        plan = MemoryPlan(sampling, rank, depth, encoder_threads, limit, window)
+        remembered = min(REMEMBERED_WINDOWS, (frames - 1) // window if frames else math.inf)
+        held = (
+            own + int(remembered) * more
+            for own, more in zip(sampling, sampling.carried(), strict=True)
         )
-        needed = _peak(plan, grids, settings, solver)
+        needed = _peak(plan._replace(samples=SamplePlan(*held)), grids, settings, solver)
         if needed <= limit:
             return plan
         if samples == least_samples and rank == 1:
@@ -93,11 +112,14 @@ def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) ->
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
     if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
         per_entry += _SCATTERED_ENTRY * share
+    if takes_missing(solver, settings):
+        per_entry += 1 if getattr(solver, "reads_masked_arrays", False) else 5
+    else:
+        per_entry += working.dtype.itemsize
     samples = plan.samples.working * small
-    solving = (
-        plan.samples.working * working.size * per_entry + _FACTOR_COPIES * 4 * rank * working.size
-    )
-    # The last window's basis lives on while the next one's prior and sums are built.
-    lifting = (3 * rank + 3) * 4 * full.size if plan.samples.full else 0
+    factors = (_FACTOR_COPIES * rank + rank * (rank + 1)) * 4 * working.size
+    solving = plan.samples.working * working.size * per_entry + factors
+    # The last window's basis lives on while the next one's is built.
+    lifting = (2 * rank + 4) * 4 * full.size if plan.samples.full else 0
     held = plan.samples.full * frame + samples // 4 + 2 * min(samples, NOISE_FRAMES * small)
     return int(_RESIDENT + flowing + held + max(2 * samples + solving + lifting / 3, lifting))

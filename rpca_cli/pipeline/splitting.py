@@ -16,13 +16,15 @@ from rpca_cli.pipeline.memory import plan_memory
 from rpca_cli.pipeline.part import Part
 from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.regions import allowed_area
-from rpca_cli.pipeline.windows import Window, survey
+from rpca_cli.pipeline.windows import REMEMBERED_WINDOWS, Window, survey
 from rpca_cli.progress import Progress
 from rpca_cli.resources import available_cores
 from rpca_cli.results.model_file import load_model
 from rpca_cli.results.outputs import needs_background
 from rpca_cli.separation.background.fitting import Fit, Fitter
 from rpca_cli.separation.background.model import SceneModel
+from rpca_cli.separation.background.solving import SolverCall
+from rpca_cli.separation.camera.cuts import LASTING_FRAMES
 from rpca_cli.separation.foreground.masks import MaskMaker
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.rendering import Renderer, Separated
@@ -40,6 +42,7 @@ class SplitWindow:
     model: SceneModel
     # None for a saved model.
     fit: Fit | None
+    sampled: int
     frames: Iterator[Separated]
 
 
@@ -60,7 +63,14 @@ class Splitter:
         # The frame after the last one separated, if the clip goes on.
         self.following: Timing | None = None
         with_background = needs_background(settings)
-        self.plan = plan_memory(Grids(clip.format), settings, solver, self.threads, with_background)
+        self.plan = plan_memory(
+            Grids(clip.format),
+            settings,
+            solver,
+            self.threads,
+            with_background,
+            clip.expected_frames,
+        )
         self._saved: SceneModel | None = None
         if settings.model is not None:
             self._saved, clip.format = load_model(Path(settings.model), clip.format)
@@ -72,12 +82,11 @@ class Splitter:
         )
         self._fitter = Fitter(
             grids,
-            solver,
-            settings.solver_settings(),
-            stopwatch,
+            SolverCall(solver, settings.solver_settings(), stopwatch),
             with_background,
             self.plan.most_rank,
             empty_scene,
+            keeps_every_frame=settings.fit_frames is not None,
         )
         original = clip.source.format
         allowed = allowed_area(settings, original, clip.format)
@@ -122,7 +131,12 @@ class Splitter:
             )
             model, skipped, previous = fit.model, None, None
             yield SplitWindow(
-                window.first, index > 0 and not window.continues, model, fit, separated
+                window.first,
+                index > 0 and not window.continues,
+                model,
+                fit,
+                window.own_samples,
+                separated,
             )
             del fit, separated
             if part.is_past(window.first + window.frames):
@@ -141,16 +155,20 @@ class Splitter:
         separated = self._renderer.render(own(), model, None, 0)
         if (first := next(separated, None)) is not None:
             yield SplitWindow(
-                first.timing.number, False, model, None, itertools.chain([first], separated)
+                first.timing.number, False, model, None, 0, itertools.chain([first], separated)
             )
 
     def _read(self, faults: Faults, first: int) -> Generator[Frame]:
         return prefetched(self._clip.frames(faults, first), self.plan.queue_depth)
 
     def _survey(self, part: Part) -> Generator[Window]:
-        """A part is surveyed from two windows earlier, so that it gets a whole run's models."""
-        clip, length, faults = self._clip, self._settings.window, Faults()
-        with contextlib.closing(self._read(faults, max(0, part.first - 2 * length))) as frames:
+        """A part is surveyed from a few windows earlier, so that it gets a whole run's models.
+
+        It fades in from the model of the window before it, which remembers others in turn.
+        """
+        clip, length, faults = self._clip, self.plan.window, Faults()
+        first = part.first - math.ceil((REMEMBERED_WINDOWS + 1.5) * length) - LASTING_FRAMES
+        with contextlib.closing(self._read(faults, max(0, first))) as frames:
             for window in survey(
                 self._reported(frames),
                 self._grids,
@@ -163,7 +181,7 @@ class Splitter:
                 yield window
 
     def _reported(self, frames: Iterator[Frame]) -> Iterator[Frame]:
-        total = min(self._clip.expected_frames or self._settings.window, self._settings.window)
+        total = min(self._clip.expected_frames or self.plan.window, self.plan.window)
         for done, frame in enumerate(frames, 1):
             self._progress("surveying", done, total)
             yield frame

@@ -1,21 +1,20 @@
 """Divides a clip into windows and keeps an even sample of each, in bounded memory."""
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rpca_cli.media.frames import Frame, Pixels
-from rpca_cli.separation.camera.cuts import mark_cuts
+from rpca_cli.media.frames import Frame
+from rpca_cli.separation.background.samples import Sample, spread_out
+from rpca_cli.separation.camera.cuts import Watched, watch
 from rpca_cli.separation.grids import Grids
 
-_CARRY_EVERY = 5
-
-
-class Sample(NamedTuple):
-    working: Pixels
-    # Kept for some samples, when the full frame holds more than the working one.
-    full: Pixels | None
+# A window knows samples of this many before it, and so what lies behind someone who stays.
+REMEMBERED_WINDOWS = 3
+_ENOUGH = 32
+_CARRIED_SHARE, _MOST_CARRIED = 1 / 8, 20
 
 
 class SamplePlan(NamedTuple):
@@ -24,6 +23,10 @@ class SamplePlan(NamedTuple):
     working: int
     full: int
 
+    def carried(self) -> "SamplePlan":
+        """How many of those each later window gets."""
+        return SamplePlan(*(min(_MOST_CARRIED, math.ceil(n * _CARRIED_SHARE)) for n in self))
+
 
 @dataclass
 class Window:
@@ -31,9 +34,9 @@ class Window:
     frames: int
     # False after a cut, and for the first window.
     continues: bool
-    # A window that continues begins with a few of the last window's samples, so that
-    # it knows what lies behind things that stand still all through it.
+    # Those carried from earlier windows come first.
     samples: list[Sample]
+    own_samples: int = 0
 
 
 class _Sampler:
@@ -45,8 +48,20 @@ class _Sampler:
         self.samples: list[Sample] = []
         self.seen = 0
         self._full_every = math.ceil(min(expected, plan.working) / plan.full) if plan.full else 0
+        # A header may overstate the length, so a closer sample is kept until this one has enough.
+        closer = SamplePlan(min(_ENOUGH, plan.working), min(_ENOUGH, plan.full))
+        self._closer = _Sampler(grids, closer, closer.working) if self._stride > 1 else None
 
-    def see(self, pixels: Pixels) -> None:
+    def take(self) -> list[Sample]:
+        best = max(self.samples, self._closer.samples if self._closer else [], key=len)
+        self.samples, self._closer = [], None
+        return best
+
+    def see(self, watched: Watched) -> None:
+        if self._closer is not None and len(self.samples) < min(_ENOUGH, self._plan.working) / 2:
+            self._closer.see(watched)
+        else:
+            self._closer = None
         self.seen += 1
         if self.seen - 1 < len(self.samples) * self._stride:
             return
@@ -55,15 +70,17 @@ class _Sampler:
             self._limit_full()
             if self.seen - 1 < len(self.samples) * self._stride:
                 return
+        pixels = watched.frame.pixels
         keeps_full = self._full_every and len(self.samples) % self._full_every == 0
-        self.samples.append(Sample(self._grids.to_working(pixels), pixels if keeps_full else None))
+        working, full = self._grids.to_working(pixels), pixels if keeps_full else None
+        self.samples.append(Sample(watched.frame.timing.number, working, full, watched.motion))
         self._limit_full()
 
     def _limit_full(self) -> None:
-        if sum(sample.full is not None for sample in self.samples) > self._plan.full:
+        if self._plan.full and sum(s.full is not None for s in self.samples) > self._plan.full:
             self._full_every *= 2
             self.samples = [
-                Sample(sample.working, None if index % self._full_every else sample.full)
+                sample._replace(full=None) if index % self._full_every else sample
                 for index, sample in enumerate(self.samples)
             ]
 
@@ -76,28 +93,32 @@ def survey(
     origin: int,
     expected_end: int | None,
 ) -> Iterator[Window]:
-    """Windows end at cuts, and every `length` frames from `origin` unless that leaves a stub."""
+    """Windows end at cuts, and every `length` frames from `origin` unless that leaves a stub.
+
+    A window's own samples do not depend on its past, so a part can begin a few windows back.
+    """
     sampler: _Sampler | None = None
     window = Window(0, 0, False, [])
-    for frame, cut in mark_cuts(frames, grids.full):
-        number = frame.timing.number
+    remembered: deque[list[Sample]] = deque(maxlen=REMEMBERED_WINDOWS)
+    for watched in watch(frames, grids.full):
+        number = watched.frame.timing.number
         due = _ends_at(number, window.first, length, origin, expected_end)
-        if sampler is None or cut or due:
-            continues = sampler is not None and not cut
-            carried: list[Sample] = []
+        if sampler is None or watched.opens_view or due:
+            continues = sampler is not None and not watched.opens_view
             if sampler is not None:
-                carried = _carried(sampler.samples) if continues else []
-                yield _closed(window, sampler)
-            window = Window(number, 0, continues, carried)
+                _closed(window, sampler)
+                remembered.append(_carried(window.samples[-window.own_samples :], plan.carried()))
+                yield window
+            if not continues:
+                remembered.clear()
+            window = Window(number, 0, continues, [s for each in remembered for s in each])
             end = number + length - (number - origin) % length
             if not _ends_at(end, number, length, origin, expected_end):
                 end += length
             if expected_end is not None and expected_end > number:
                 end = min(end, expected_end)
-            joins_midway = sampler is None and number > origin
-            own = _less_carried(plan) if continues or joins_midway else plan
-            sampler = _Sampler(grids, own, end - number)
-        sampler.see(frame.pixels)
+            sampler = _Sampler(grids, plan, end - number)
+        sampler.see(watched)
     if sampler is not None:
         yield _closed(window, sampler)
 
@@ -108,20 +129,14 @@ def _ends_at(number: int, first: int, length: int, origin: int, expected_end: in
 
 
 def _closed(window: Window, sampler: _Sampler) -> Window:
-    window.frames = sampler.seen
-    window.samples += sampler.samples
-    sampler.samples = []
+    own = sampler.take()
+    window.frames, window.own_samples = sampler.seen, len(own)
+    window.samples += own
     return window
 
 
-def _carried(samples: list[Sample]) -> list[Sample]:
-    """Every few samples, with and without a full frame alike."""
+def _carried(samples: list[Sample], plan: SamplePlan) -> list[Sample]:
     with_full = [sample for sample in samples if sample.full is not None]
-    without = [sample for sample in samples if sample.full is None]
-    return with_full[::_CARRY_EVERY] + without[::_CARRY_EVERY]
-
-
-def _less_carried(plan: SamplePlan) -> SamplePlan:
-    """Room for the most that can be carried, so a window's samples do not depend on its past."""
-    working, full = (count - math.ceil(count / _CARRY_EVERY) for count in plan)
-    return SamplePlan(working - 1, max(min(plan.full, 1), full))
+    kept = [with_full[index] for index in spread_out(len(with_full), plan.full)]
+    others = spread_out(len(samples), plan.working - len(kept))
+    return kept + [samples[index]._replace(full=None) for index in others]

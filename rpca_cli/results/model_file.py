@@ -35,6 +35,7 @@ def save_model(path: Path, model: SceneModel, kind: FrameFormat) -> None:
             header=json.dumps(header),
             basis=model.basis,
             typical=model.typical,
+            states=model.states,
             luma_variance=model.noise.luma_variance,
             colour_variance=model.noise.colour_variance,
             **{name: array for name, array in optional.items() if array is not None},
@@ -63,7 +64,7 @@ def load_model(path: Path, clip: FrameFormat) -> tuple[SceneModel, FrameFormat]:
         model = SceneModel(
             basis,
             arrays.get("full_basis", basis),
-            arrays["typical"],
+            arrays.get("states", arrays["typical"][None]),
             noise,
             arrays.get("reference_view"),
         )
@@ -72,7 +73,7 @@ def load_model(path: Path, clip: FrameFormat) -> tuple[SceneModel, FrameFormat]:
         raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+    except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path} is not a whole rpca model. Make one with --save-model.") from None
     return model, kind
 
@@ -92,7 +93,7 @@ def _check_arrays(model: SceneModel, grids: Grids) -> None:
     """The kernels trust these shapes."""
     rank, shapes = len(model.typical), grids.working.plane_shapes
     expected = [
-        (model.typical, (rank,)),
+        (model.states, (len(model.states), rank)),
         (model.basis, (rank, grids.working.size)),
         (model.full_basis, (rank, grids.full.size)),
         (model.noise.luma_variance, shapes[0]),

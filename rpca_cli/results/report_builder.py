@@ -14,12 +14,14 @@ from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
 from rpca_cli.pipeline.splitting import Splitter, SplitWindow
 from rpca_cli.resources import peak_memory
+from rpca_cli.results.components import Components
 from rpca_cli.results.outputs import BACKGROUND_PICTURE, FILE_NAMES, append_factors, planned_files
 from rpca_cli.results.reports.motion import MotionLog
 from rpca_cli.results.reports.strict_json import plain_values, write_json
 from rpca_cli.results.result import SCHEMA_VERSION
 from rpca_cli.results.views import view
 from rpca_cli.separation.background.model import SceneModel, background
+from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.rendering import Separated
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solution, StopReason
@@ -31,6 +33,7 @@ _TRAVELLING_CAMERA = (
     "The camera pans or zooms, so no one background fits and the masks will be poor. "
     "Use --start and --end to pick a stretch in which it holds still."
 )
+_FEWER_FRAMES = "Far fewer frames than --fit-frames fit in memory. Raise --max-memory."
 _ONE_FRAME = "The input has a single frame, so nothing in it can move. Give a video or a series."
 
 
@@ -45,6 +48,8 @@ class ReportBuilder:
         self._windows: list[dict[str, Any]] = []
         self._warnings: dict[str, None] = {}
         self._coefficients: list[Pixels] = []
+        self._steadied = False
+        self._components = Components()
         self._solution: Solution | None = None
         self._busiest: Separated | None = None
         self._span: list[Timing] = []
@@ -59,6 +64,8 @@ class ReportBuilder:
         self._motion.add(
             timing.number, float(timing.time), float(timing.duration), frame.fraction, frame.boxes
         )
+        self._steadied |= frame.steadied
+        self._components.add(timing.number, frame.coefficients)
         if "factors" in self._settings.outputs:
             self._coefficients.append(frame.coefficients)
         if "html" in self._settings.outputs and (
@@ -84,13 +91,19 @@ class ReportBuilder:
                 "first_frame": window.first,
                 "frames": frames,
                 "after_cut": window.after_cut,
-                "stabilised": model.reference_view is not None,
+                "stabilised": self._steadied,
                 "rank": fit.rank if fit else len(model.basis),
-                "sampled_frames": fit.samples if fit else 0,
+                "sampled_frames": window.sampled,
+                "missing": fit.missing if fit else 0.0,
                 "iterations": fit.solution.iterations if fit else 0,
                 "stop_reason": fit.solution.stop_reason if fit else "saved_model",
             }
         )
+        self._steadied = False
+        self._components.end_window(model, self._windows[-1]["rank"], longest)
+        asked = self._settings.fit_frames
+        if isinstance(asked, int) and window.sampled <= min(asked, frames) / 2:
+            self._warnings[_FEWER_FRAMES] = None
         if fit is not None:
             self._warnings.update(dict.fromkeys(fit.solution.warnings))
             if fit.camera_travels:
@@ -142,6 +155,7 @@ class ReportBuilder:
         }
         drawn = {name: (shown.draw(self._busiest), shown.format) for name, shown in views.items()}
         pictures = {name: preview_jpeg(*frame, _PREVIEW_SIDE) for name, frame in drawn.items()}
+        pictures |= self._components.pictures(Grids(self.clip.format))
         return pictures | {"thumbnail": preview_jpeg(*drawn["overlay"], _THUMBNAIL_SIDE)}
 
     def _report(self, splitter: Splitter, stopwatch: Stopwatch) -> dict[str, Any]:
@@ -180,6 +194,7 @@ class ReportBuilder:
             "stop_reason": solution.stop_reason if solution else "saved_model",
             "history": [dataclasses.asdict(line) for line in solution.history] if solution else [],
             "windows": self._windows,
+            "components": self._components.summary(),
             "motion": self._motion.summary(),
             "files": planned_files(self._settings, kind),
         }

@@ -106,5 +106,11 @@ def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     return cv2.resize(picture, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
 
 
+def filled(mask: Pixels) -> Pixels:
+    """A mask of ones, with all that it encloses."""
+    outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+    return cv2.drawContours(mask.copy(), outlines, -1, (1,), cv2.FILLED)
+
+
 def disc(radius: int) -> Pixels:
     return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))

@@ -9,13 +9,12 @@ import numpy as np
 
 from rpca_cli.media.frames import Frame, Pixels, Timing
 from rpca_cli.separation.background.model import SceneModel, background
-from rpca_cli.separation.background.regression import fit_coefficients
+from rpca_cli.separation.background.projection import fitted_places, project
 from rpca_cli.separation.camera.alignment import tracking_view, warp
 from rpca_cli.separation.foreground.masks import MaskMaker
 from rpca_cli.separation.grids import Grids
 from rpca_cli.stopwatch import Stopwatch
 
-_FITTED_SAMPLES = 2500
 _BATCH_BYTES = 4 << 20
 _MOST_BATCH = 32
 # A smaller change than this share of a level is noise of the fit; holding still encodes faster.
@@ -35,6 +34,7 @@ class Separated(NamedTuple):
     coefficients: Pixels
     fraction: float
     boxes: list[Box]
+    steadied: bool
 
 
 class _Placed(NamedTuple):
@@ -47,10 +47,7 @@ class _Follower:
 
     def __init__(self, model: SceneModel, grids: Grids) -> None:
         self.model, self._grids = model, grids
-        size = grids.working.size
-        self._places = np.sort(
-            np.random.default_rng(0).choice(size, min(size, _FITTED_SAMPLES), False)
-        )
+        self._places = fitted_places(grids.working.size)
         self._basis = model.basis[:, self._places]
         self._held = model.typical
         self._least_update = _LEAST_UPDATE * grids.level if grids.full.bits != 32 else 0.0
@@ -66,7 +63,7 @@ class _Follower:
             for frame, motion in zip(frames, motions, strict=True)
         )
         values = np.stack([frame[self._places] for frame in steady]).astype(np.float32)
-        fitted = fit_coefficients(values, self._basis, np.tile(self._held, (len(frames), 1)))
+        fitted = project(values, self._basis, self.model.states)
         for coefficients, motion in zip(fitted, motions, strict=True):
             if np.linalg.norm(coefficients - self._held) > self._least_update:
                 self._held = coefficients
@@ -132,9 +129,11 @@ class Renderer:
         back = None
         if self._with_background:
             back = follower.picture(placed, full=True) if self._grids.loses_detail else expected
-        coefficients = placed.coefficients
+        coefficients, steadied = placed.coefficients, placed.motion is not None
         if not cv2.countNonZero(mask):
-            return Separated(frame.timing, frame.pixels, back, self._blank, coefficients, 0.0, [])
+            return Separated(
+                frame.timing, frame.pixels, back, self._blank, coefficients, 0.0, [], steadied
+            )
         if mask.shape != self._blank.shape:
             mask = cv2.resize(mask, self._blank.shape[::-1], interpolation=cv2.INTER_LINEAR)
             cv2.threshold(mask, 127, 255, cv2.THRESH_BINARY, mask)
@@ -143,7 +142,9 @@ class Renderer:
         outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
         boxes = [(x, y, w, h) for x, y, w, h in map(cv2.boundingRect, outlines)]
         fraction = cv2.countNonZero(mask) / mask.size
-        return Separated(frame.timing, frame.pixels, back, mask, coefficients, fraction, boxes)
+        return Separated(
+            frame.timing, frame.pixels, back, mask, coefficients, fraction, boxes, steadied
+        )
 
 
 def _faded(frame: Separated, before: Pixels, share: float) -> Separated:

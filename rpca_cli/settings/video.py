@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rpca_cli.errors import UsageError
-from rpca_cli.settings.option import option, suggestion
+from rpca_cli.settings.option import flag, option, suggestion
 from rpca_cli.settings.solver import SolverSettings
 
 DEFAULT_OUTPUTS = ("background", "foreground", "mask", "html", "frames", "events")
@@ -54,6 +54,13 @@ def parse_size(value: Any) -> int:
     if size == 0:
         raise ValueError("must be a size such as 800M or 2G")
     return size
+
+
+def parse_fit_frames(value: Any) -> int | str:
+    text = str(value).strip().lower()
+    if text != "all" and not (text.isdecimal() and int(text) >= 2):
+        raise ValueError("must be a number of frames from 2 up, or all")
+    return text if text == "all" else int(text)
 
 
 def parse_regions(value: Any) -> tuple[str, ...]:
@@ -135,6 +142,14 @@ class Settings(SolverSettings):
     window: int = option(
         3000, int, "Frames that one model serves.", "Model", at_least=8, metavar="FRAMES"
     )
+    fit_frames: int | str | None = option(
+        None,
+        str,
+        "Frames of a window in the solver's matrix. Default: 160.",
+        "Model",
+        metavar="N|all",
+        parse=parse_fit_frames,
+    )
 
     outputs: tuple[str, ...] = option(
         DEFAULT_OUTPUTS,
@@ -161,10 +176,10 @@ class Settings(SolverSettings):
         if end is not None and end <= (start if comparable and start else 0):
             raise UsageError(f"--end {self.end} leaves no frames. Put it after --start.")
         if self.model is not None:
-            for name in ("background", "rank", "corruption", "subsample"):
+            for name in ("background", "rank", "corruption", "subsample", "fit_frames"):
                 if getattr(self, name) is not None:
                     raise UsageError(
-                        f"--{name} shapes a fit, and --model skips it. Give one of them."
+                        f"{flag(name)} shapes a fit, and --model skips it. Give one of them."
                     )
 
     def side_files(self) -> list[Path]:

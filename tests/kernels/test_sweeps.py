@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from rpca_cli import Factors, SolverSettings
 from rpca_cli.solvers.estimator import SparseEstimator
 from rpca_cli.solvers.storage.choosing import observe
-from rpca_cli.solvers.storage.masked import MaskedObservations
+from rpca_cli.solvers.storage.masked import LESSER_RIDGE, MaskedObservations
 from rpca_cli.solvers.storage.observations import Limits
 from rpca_cli.solvers.storage.scattered import ScatteredObservations
 from rpca_cli.solvers.storage.tiled import RIDGE, TiledObservations
@@ -91,6 +91,8 @@ def test_masked_lines_are_completed_by_their_own_normal_equations():
         for line, products in zip(lines, completed, strict=True):
             there, whole = ~np.isnan(line), probe.T @ probe
             normal = probe[there].T @ probe[there] + RIDGE * there.mean() * whole
+            lesser = whole - np.outer(whole[0], whole[0]) / whole[0, 0]
+            normal += LESSER_RIDGE * (1 - there.mean()) ** 2 * lesser
             expected = np.linalg.solve(normal, line[there] @ probe[there]) @ whole
             np.testing.assert_allclose(products, expected, atol=1e-9)
 

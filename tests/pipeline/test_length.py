@@ -50,8 +50,10 @@ def test_windows_cover_every_frame_whatever_the_header_says(count, length, state
     reached = 0
     for window in survey(frames, Grids(kind), SamplePlan(16, full), length, 0, stated or None):
         assert window.first == reached
-        assert 1 <= len(window.samples) <= 16
-        assert 1 <= sum(sample.full is not None for sample in window.samples) <= full + 1
+        own = window.samples[-window.own_samples :]
+        assert min(window.frames, 4) <= len(own) <= 16
+        assert 1 <= sum(sample.full is not None for sample in own) <= full
+        assert len(window.samples) <= 16 + 3 * 2
         reached += window.frames
     assert reached == count
 

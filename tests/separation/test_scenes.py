@@ -20,7 +20,7 @@ STANDING = Walker(((0, 0.4), (0.75, 0.4), (0.9, 1.2)))
 def run(scene, **options):
     pictures, backgrounds, truth = filmed(scene)
     np.save("scene.npy", pictures)
-    result = separate("scene.npy", "out", overwrite=True, **options)
+    result = separate("scene.npy", "out", overwrite=True, fps=25, **options)
     return result, watch("out/mask.mkv", "gray").frames, truth, backgrounds
 
 

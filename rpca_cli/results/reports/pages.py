@@ -63,7 +63,20 @@ def write_report_page(
         motion=_points([(0, 0), *heights, (1, heights[-1][1]), (1, 0)]),
         convergence=_points(steps),
         decades=(low, high),
+        components=_components(report.get("components"), pictures),
     )
+
+
+def _components(summary: Mapping[str, Any] | None, pictures: Mapping[str, bytes]) -> list[Any]:
+    shown = []
+    for index, weights in enumerate(summary["weights"] if summary else [], 1):
+        low, high, last = min(weights), max(weights), max(1, len(weights) - 1)
+        # A weight that holds within a grey level is drawn flat.
+        middle, span = (low + high) / 2, max(high - low, 1.0)
+        curve = [(at / last, 0.5 + (weight - middle) / span) for at, weight in enumerate(weights)]
+        picture = pictures[f"component {index}"]
+        shown.append({"picture": picture, "curve": _points(curve), "low": low, "high": high})
+    return shown
 
 
 def write_index_page(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

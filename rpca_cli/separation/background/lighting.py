@@ -1,77 +1,52 @@
-"""Grows the plate into a low-rank start, taking only components that behave like light."""
-
-from typing import NamedTuple
+"""Tells changes of light from things, on the coarse grid."""
 
 import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.background.plate import ALIKE, DIFFERENT, distance
-from rpca_cli.separation.background.regression import fit_basis, fit_coefficients
-from rpca_cli.separation.grids import disc
-from rpca_cli.separation.order import robust_deviation
+from rpca_cli.separation.texture import DARK, log_luma, structure
+from rpca_cli.solvers.base import Factors
 
 MOST_RANK = 6
-_LEAST_SPREAD = 0.2
+# Light is either spread over this share of the frame, or keeps this share of itself in a blur.
+_LEAST_SPREAD, _LEAST_SMOOTHNESS = 0.2, 0.7
+# In grey levels, as a root mean square over all frames and pixels.
 _LEAST_STRENGTH = 0.35
-_OBJECT_SIGMAS = 4.0
 
 
-class Start(NamedTuple):
-    """frames is about coefficients @ basis, except where `covered`."""
-
-    basis: Pixels
-    coefficients: Pixels
-    covered: Pixels
-
-
-def grow_start(frames: Pixels, plate: Pixels, rank: int | None, most_rank: int) -> Start:
-    """`frames` are coarse. With `rank`, exactly that many components are taken."""
-    flat = frames.reshape(len(frames), -1)
-    basis = plate.reshape(1, -1) + np.float32(1e-3)
-    coefficients = np.ones((len(frames), 1), np.float32)
-    most = min(rank or max(1, min(most_rank, len(frames) // 3)), len(frames))
-    # Screens, lamps and captions keep their look when the light changes.
-    like_plate = distance(frames, plate) < ALIKE
-    while True:
-        coefficients = fit_coefficients(flat[:, ::5], basis[:, ::5], coefficients)
-        residual = (flat - coefficients @ basis).reshape(frames.shape)
-        covered = _objects(residual, like_plate)
-        if len(basis) == most:
-            break
-        residual *= ~covered[:, None]
-        pattern, weights = _leading_component(residual.reshape(flat.shape))
-        if rank is None and not _is_light(pattern.reshape(plate.shape), weights):
-            break
-        coefficients = np.column_stack([coefficients, weights])
-        prior = np.vstack([basis, np.zeros_like(pattern)])
-        basis = fit_basis(flat, covered, coefficients, prior, [plate.shape[1:]] * len(plate))
-    return Start(basis.reshape(-1, *plate.shape), coefficients, covered)
+def gains(frames: Pixels, plate: Pixels) -> Pixels:
+    """Each frame's brightness over the plate's, judged where it shows the plate's structure."""
+    expected = structure(log_luma(plate[0]))
+    found = np.empty(len(frames), np.float32)
+    lit = np.maximum(plate[0, ::2, ::2], DARK).ravel()
+    for index, frame in enumerate(frames):
+        seen = structure(log_luma(frame[0]))
+        shared, total = (
+            cv2.blur(each, (7, 7))[::2, ::2].ravel()
+            for each in (2 * seen * expected, seen * seen + expected * expected)
+        )
+        weights = (np.maximum(shared / (total + 0.01), 0) ** 4 + 1e-4) * lit
+        ratios = (frame[0, ::2, ::2] - plate[0, ::2, ::2]).ravel() / lit + 1
+        order = np.argsort(ratios)
+        below = np.cumsum(weights[order])
+        found[index] = ratios[order[np.searchsorted(below, below[-1] / 2)]]
+    return found
 
 
-def _objects(residual: Pixels, like_plate: Pixels) -> Pixels:
-    """What stands out of both its frame and its pixel's robust deviation."""
-    size = np.abs(residual).sum(axis=1)
-    by_frame = np.median(size[:, ::3, ::3], axis=(1, 2))
-    by_pixel = robust_deviation(size[:: -(-len(size) // 32)], 0.2)
-    limit = np.maximum(
-        np.maximum(6 * by_pixel, DIFFERENT), _OBJECT_SIGMAS * by_frame[:, None, None]
-    )
-    covered: Pixels = ((size > limit) & ~like_plate).view(np.uint8)
-    for mask in covered:
-        mask[:] = cv2.dilate(cv2.morphologyEx(mask, cv2.MORPH_CLOSE, disc(2)), disc(1))
-    return covered.view(bool)
+def leading_direction(residual: Pixels) -> Factors:
+    """Where a further component would start. Its weights have a mean square of one."""
+    flat = residual.reshape(len(residual), -1)
+    sparse = flat[:, ::3]
+    weights = np.linalg.eigh(sparse @ sparse.T)[1][:, -1:] * np.float32(np.sqrt(len(flat)))
+    return Factors(flat.T @ weights / len(flat), weights)
 
 
-def _leading_component(residual: Pixels) -> tuple[Pixels, Pixels]:
-    """Its weights have a mean square of one, so the pattern is in grey levels."""
-    sparse = residual[:, ::3]
-    weights = np.linalg.eigh(sparse @ sparse.T)[1][:, -1] * np.float32(np.sqrt(len(residual)))
-    return weights @ residual / len(residual), weights
-
-
-def _is_light(pattern: Pixels, weights: Pixels) -> bool:
+def is_light(pattern: Pixels, plate: Pixels) -> bool:
     energy = np.square(pattern).sum(axis=0).astype(float)
     if energy.mean() < _LEAST_STRENGTH**2:
         return False
-    return bool(energy.mean() ** 2 / np.square(energy).mean() >= _LEAST_SPREAD)
+    if energy.mean() ** 2 / np.square(energy).mean() >= _LEAST_SPREAD:
+        return True
+    share = pattern[0] / np.maximum(plate[0], DARK)
+    blurred = cv2.GaussianBlur(share, (0, 0), 2)
+    return bool(np.square(blurred).sum() > _LEAST_SMOOTHNESS * np.square(share).sum())

@@ -20,10 +20,15 @@ class SceneModel:
     basis: Pixels
     # The same components at full size, if they were needed.
     full_basis: Pixels | None
-    # The coefficients of the most ordinary frame.
-    typical: Pixels
+    # The coefficients of frames in unlike light, the most ordinary first.
+    states: Pixels
     noise: Noise
     reference_view: Pixels | None
+
+    @property
+    def typical(self) -> Pixels:
+        typical: Pixels = self.states[0]
+        return typical
 
     @functools.cached_property
     def aligner(self) -> Aligner | None:

@@ -1,19 +1,42 @@
-"""Finds the empty scene among coarse frames, also where something stands for most of the clip."""
+"""Finds the clean plate among coarse frames: under clutter, and behind what stands still."""
+
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.grids import disc
+from rpca_cli.separation.background.lighting import gains
+from rpca_cli.separation.background.samples import spread_out, stretches
+from rpca_cli.separation.grids import disc, filled
+from rpca_cli.separation.texture import log_luma, structure
 
-_MOST_VOTERS = 64
-_MOST_CANDIDATES = 20
-# Distances in grey levels, summed over channels: within the first, two pixels look the same.
-ALIKE, DIFFERENT = 10.0, 16.0
-_SAME_LIGHT = 0.2
-_LEAST_STABLE_SHARE = 0.04
+_MOST_VOTERS = 48
+_MOST_CANDIDATES = 16
+# In grey levels, summed over channels: pixels further apart than this show different things.
+DIFFERENT = 16.0
+# Frames whose log gains are this close are in the same light.
+_SAME_LIGHT = 0.35
+# Motion is pooled over this share of the frame's height: the inside of a moving thing is still.
+_MOTION_REACH = 0.25
+# A change of log luma under this is no motion.
+_LEAST_MOTION = 0.003
+# A light this many times brighter or dimmer gets a plate of its own, if it lasts so many frames,
+# and the two plates' structures correlate this well.
+_UNLIKE_LIGHT, _LEAST_FRAMES, _LEAST_SHARE, _SAME_SCENE = 2.0, 4, 0.02, 0.3
+_ENCLOSED_WEIGHT = 1e-3
 _GHOST_EDGE_RATIO = 1.3
 _LEAST_GHOST_PIXELS = 10
+_LEAST_WITNESSES = 2
+
+
+class Plate(NamedTuple):
+    picture: Pixels
+    # Each pixel's usual distance from the picture while nothing passes.
+    deviation: Pixels
+    # Each frame's brightness over the picture's, or zero if another plate serves it.
+    gains: Pixels
 
 
 def distance(first: Pixels, second: Pixels) -> Pixels:
@@ -23,67 +46,125 @@ def distance(first: Pixels, second: Pixels) -> Pixels:
     return total
 
 
-def find_plate(frames: Pixels) -> Pixels:
-    """Each region's steadiest appearance, unless a rarer one joins its surroundings better."""
-    voters = _in_common_light(frames)
-    chosen = np.linspace(0, len(voters) - 1, min(len(voters), _MOST_CANDIDATES)).round().astype(int)
-    candidates = voters[chosen]
-    support = np.stack([_support(candidate, voters) for candidate in candidates])
-    steadiness = np.stack([cv2.GaussianBlur(share, (0, 0), 1.5) for share in support])
-    plate = np.take_along_axis(candidates, steadiness.argmax(axis=0)[None, None], axis=0)[0]
-    plate = _mean_of_alike(plate, voters)
-    stable = support - 1 / len(voters) >= _LEAST_STABLE_SHARE
-    for candidate, where in zip(candidates, stable, strict=True):
-        _replace_ghosts(plate, candidate, where)
-    return _mean_of_alike(plate, voters)
+def find_plates(frames: Pixels, motion: Pixels, numbers: Pixels, most: int) -> list[Plate]:
+    """A plate for the usual light, then one for each unlike light in which the scene is seen."""
+    plates: list[Plate] = []
+    unlit = np.arange(len(frames))
+    while not plates or len(unlit) >= max(_LEAST_FRAMES, _LEAST_SHARE * len(frames)):
+        picture, deviation = _plate(frames[unlit], motion[unlit], numbers[unlit])
+        if plates and (len(plates) == most or not _same_scene(picture, plates[0].picture)):
+            break
+        gain = gains(frames[unlit], picture)
+        alike = (gain > 1 / _UNLIKE_LIGHT) & (gain < _UNLIKE_LIGHT)
+        taken = np.zeros(len(frames), np.float32)
+        taken[unlit] = gain
+        for earlier in plates:
+            earlier.gains[unlit] = 0
+        plates.append(Plate(picture, deviation, taken))
+        unlit = unlit[~alike]
+    return plates
 
 
-def _in_common_light(frames: Pixels) -> Pixels:
-    """The frames in the most usual good light, scaled to one brightness."""
-    brightness = np.log(np.median(frames[:, 0, ::2, ::2], axis=(1, 2)).clip(0) + 8)
-    near = np.abs(brightness[:, None] - brightness) < _SAME_LIGHT
-    members = np.flatnonzero(near[np.argmax(near.sum(axis=1) * np.exp(brightness))])
-    lit = frames[members[:: -(-len(members) // _MOST_VOTERS)]]
-    typical = np.median(lit[:: -(-len(lit) // 15)], axis=0)
-    return np.stack([frame * _gain(typical, frame) for frame in lit])
+def _same_scene(first: Pixels, second: Pixels) -> bool:
+    one, other = (structure(log_luma(each[0])).ravel() for each in (first, second))
+    return bool(one @ other > _SAME_SCENE * np.linalg.norm(one) * np.linalg.norm(other))
 
 
-def _gain(target: Pixels, frame: Pixels) -> np.float32:
-    ratios = (target[0, ::2, ::2].clip(0) + 8) / (frame[0, ::2, ::2].clip(0) + 8)
-    return np.float32(np.median(ratios))
+def _plate(frames: Pixels, motion: Pixels, numbers: Pixels) -> tuple[Pixels, Pixels]:
+    """Each region's usual look while it is still, unless a rarer one fits its surroundings."""
+    chosen, stillness = _voters(motion, numbers, frames.shape[2:])
+    voters = frames[chosen]
+    stillest = np.take_along_axis(voters, stillness.argmax(axis=0)[None, None], axis=0)[0]
+    gain = np.maximum(gains(voters, stillest), 1e-3)
+    near = np.abs(np.log(gain[:, None] / gain)) < _SAME_LIGHT
+    lit = near[np.argmax(near @ stillness.mean(axis=(1, 2)) * gain)]
+    voters = voters[lit] * (np.median(gain[lit]) / gain[lit])[:, None, None, None]
+    stillness = stillness[lit] / stillness[lit].max(axis=0)
+
+    plate = _mode(voters, stillness)
+    # Where the scene itself moves, whoever stands in front of it is stiller.
+    for voter, weights in zip(voters, stillness, strict=True):
+        differs = cv2.morphologyEx(_differs(voter, plate), cv2.MORPH_OPEN, disc(2))
+        weights[filled(differs) > differs] *= _ENCLOSED_WEIGHT
+    stillness /= stillness.max(axis=0)
+    plate = _mean_of_alike(_mode(voters, stillness), voters, stillness)
+    plate_edges = _edges(plate)
+    for voter in voters:
+        if _replace_ghosts(plate, plate_edges, voter, voters):
+            plate_edges = _edges(plate)
+    plate = _mean_of_alike(plate, voters, stillness)
+    return plate, _deviation(distance(voters, plate), stillness)
 
 
-def _support(candidate: Pixels, voters: Pixels) -> Pixels:
-    share: Pixels = (1 - distance(voters, candidate) / ALIKE).clip(0).mean(axis=0)
-    return share
+def _differs(frame: Pixels, plate: Pixels) -> Pixels:
+    differs = (distance(frame, plate) > DIFFERENT).view(np.uint8)
+    return cv2.morphologyEx(differs, cv2.MORPH_CLOSE, disc(1))
 
 
-def _mean_of_alike(plate: Pixels, voters: Pixels) -> Pixels:
-    for _ in range(2):
-        weights = (distance(voters, plate) < DIFFERENT).astype(np.float32)
-        total = np.einsum("nhw,nchw->chw", weights, voters) + 0.01 * plate
-        plate = total / (weights.sum(axis=0) + 0.01)
-    return plate
+def _voters(motion: Pixels, numbers: Pixels, shape: tuple[int, ...]) -> tuple[Pixels, Pixels]:
+    """Which frames vote, and their weight at each pixel: 1 where as still as it ever is.
+
+    Each stretch of frames sends the one that is stillest. The weights follow the idea of
+    LaBGen-P (Laugraud et al. 2016).
+    """
+    side = round(_MOTION_REACH * motion.shape[1])
+    pooled = np.stack([cv2.blur(each, (side, side)) for each in motion]) + _LEAST_MOTION
+    weights = np.square(np.quantile(pooled, 0.05, axis=0, method="lower") / pooled).clip(0, 1)
+    totals = weights.sum(axis=(1, 2))
+    chosen = np.array([each[totals[each].argmax()] for each in stretches(numbers, _MOST_VOTERS)])
+    return chosen, np.stack([resize(each, shape) for each in weights[chosen]])
 
 
-def _replace_ghosts(plate: Pixels, candidate: Pixels, stable: Pixels) -> None:
+def _mode(voters: Pixels, weights: Pixels) -> Pixels:
+    stillest = np.take_along_axis(voters, weights.argmax(axis=0)[None, None], axis=0)
+    candidates = np.concatenate([voters[spread_out(len(voters), _MOST_CANDIDATES)], stillest])
+    support = [
+        np.einsum("nhw,nhw->hw", weights, (DIFFERENT - distance(voters, each)).clip(0))
+        for each in candidates
+    ]
+    best = np.argmax([cv2.GaussianBlur(each, (0, 0), 1.5) for each in support], axis=0)
+    mode: Pixels = np.take_along_axis(candidates, best[None, None], axis=0)[0]
+    return mode
+
+
+def _mean_of_alike(plate: Pixels, voters: Pixels, weights: Pixels) -> Pixels:
+    weights = weights * (distance(voters, plate) < DIFFERENT)
+    total = np.einsum("nhw,nchw->chw", weights, voters) + 1e-4 * plate
+    mean: Pixels = total / (weights.sum(axis=0) + 1e-4)
+    return mean
+
+
+def _deviation(distances: Pixels, weights: Pixels) -> Pixels:
+    """By shrinking weights, so that what stands there for long does not count."""
+    deviation = np.full(distances.shape[1:], DIFFERENT / 4, np.float32)
+    for _ in range(3):
+        near = weights * (distances < 3 * deviation)
+        total, count = (cv2.blur(each.sum(axis=0), (3, 3)) for each in (near * distances, near))
+        deviation = total / (count + 1e-6)
+    return deviation
+
+
+def _replace_ghosts(plate: Pixels, plate_edges: Pixels, candidate: Pixels, voters: Pixels) -> bool:
     """Where the two differ, the one with an edge along the outline holds the object."""
-    differs: Pixels = ((distance(candidate, plate) > DIFFERENT) & stable).astype(np.uint8)
-    differs = cv2.morphologyEx(differs, cv2.MORPH_CLOSE, disc(1))
-    differs = cv2.morphologyEx(differs, cv2.MORPH_OPEN, disc(1))
+    differs = cv2.morphologyEx(_differs(candidate, plate), cv2.MORPH_OPEN, disc(1))
     count, labels = cv2.connectedComponents(differs)
     if count == 1:
-        return
+        return False
     owners = cv2.dilate(labels.astype(np.float32), disc(1)).astype(int)
     outline = cv2.morphologyEx(differs, cv2.MORPH_GRADIENT, disc(1)) > 0
     in_plate, in_candidate = (
-        np.bincount(owners[outline], _edges(picture)[outline], count)
-        for picture in (plate, candidate)
+        np.bincount(owners[outline], edges[outline], count)
+        for edges in (plate_edges, _edges(candidate))
     )
     ghosts = in_plate > _GHOST_EDGE_RATIO * in_candidate
     ghosts &= np.bincount(labels.ravel()) >= _LEAST_GHOST_PIXELS
-    ghosts[0] = False
-    plate[:, ghosts[owners]] = candidate[:, ghosts[owners]]
+    replaced = False
+    for label in np.flatnonzero(ghosts[1:]) + 1:
+        place = owners == label
+        alike = np.abs(voters[:, :, place] - candidate[:, place]).sum(axis=1) < DIFFERENT
+        if np.count_nonzero(alike.mean(axis=1) > 0.9) >= _LEAST_WITNESSES:
+            plate[:, place], replaced = candidate[:, place], True
+    return replaced
 
 
 def _edges(picture: Pixels) -> Pixels:

@@ -20,7 +20,11 @@ _PROBES = 13
 _LEAST_SHAKE = 0.0008
 _MOST_SHAKE = 0.08
 _LEAST_PAN = 0.12
-_WORTHWHILE = 0.85
+_EDGE_POINTS = 100
+# In pixels of the view. A smaller shift is left to the model, since undoing it would only blur.
+_LEAST_SHIFT = 1.0
+# Shares of the edges: in place in a view at rest, and brought back by a motion worth undoing.
+_AT_REST, _BROUGHT_BACK = 0.6, 0.15
 
 
 def tracking_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -36,6 +40,7 @@ class Aligner:
 
     def __init__(self, reference: Pixels) -> None:
         self.reference = reference
+        self._edges = [_Edges(reference, step) for step in (1, reference.shape[1])]
         spacing = math.sqrt(reference.size) / 16
         self._corners: Any = cv2.goodFeaturesToTrack(
             reference, _CORNERS, 0.005, spacing, blockSize=5
@@ -64,10 +69,20 @@ class Aligner:
         relative: Pixels = np.linalg.inv(to_pixels) @ np.vstack([motion, (0, 0, 1)]) @ to_pixels
         return relative
 
-    def shake(self, view: Pixels) -> Pixels:
+    def shake(self, view: Pixels) -> Pixels | None:
+        """None if the camera is where it was, or no motion brings its edges back."""
+        before = self._in_place(view)
+        if before >= _AT_REST:
+            return None
         motion = self.measure(view)
         motion = self._shift(view) if motion is None else motion
-        return np.eye(3) if reach(motion) > 2 * _MOST_SHAKE else motion
+        if not _LEAST_SHIFT / math.hypot(*view.shape) < reach(motion) < 2 * _MOST_SHAKE:
+            return None
+        after = self._in_place(warp_plane(view, np.linalg.inv(motion)))
+        return motion if after >= before + _BROUGHT_BACK else None
+
+    def _in_place(self, view: Pixels) -> float:
+        return min(edges.share_in_place(view) for edges in self._edges)
 
     def _shift(self, view: Pixels) -> Pixels:
         """A jolt blurs the corners away, but phase correlation still finds the whole view."""
@@ -75,11 +90,31 @@ class Aligner:
         reference, moved = (each.astype(np.float32) for each in (self.reference, view))
         motion = np.eye(3)
         motion[:2, 2] = np.divide(cv2.phaseCorrelate(reference, moved, window)[0], view.shape[::-1])
-        # In a bare scene the strongest match may be something that passes.
-        before, after = (
-            _difference(each, view) for each in (self.reference, warp_plane(self.reference, motion))
+        return motion
+
+
+class _Edges:
+    """Points on strong edges across one axis, which show cheaply that nothing has shifted."""
+
+    def __init__(self, view: Pixels, step: int) -> None:
+        flat = view.ravel().astype(np.float32)
+        rises = np.abs(flat[2 * step :] - flat[: -2 * step])
+        stretches = rises[: len(rises) // _EDGE_POINTS * _EDGE_POINTS].reshape(_EDGE_POINTS, -1)
+        places = stretches.argmax(axis=1) + np.arange(_EDGE_POINTS) * stretches.shape[1]
+        self._places = places + step * np.arange(3)[:, None]
+        self._rest = self._crossings(view)
+
+    def _crossings(self, view: Pixels) -> Pixels:
+        """Where each edge is, in pixels, whatever the light."""
+        before, at, after = view.ravel()[self._places].astype(np.float32)
+        crossings: Pixels = 2 * (at - before) / (after - before + 0.01) + 9 * np.sign(
+            after - before
         )
-        return motion if after < before else np.eye(3)
+        return crossings
+
+    def share_in_place(self, view: Pixels) -> float:
+        held = np.abs(self._crossings(view) - self._rest) < _LEAST_SHIFT / 2
+        return np.count_nonzero(held) / len(held)
 
 
 def _to_pixels(shape: tuple[int, ...]) -> Pixels:
@@ -107,23 +142,23 @@ def warp(pixels: Pixels, kind: FrameFormat, motion: Pixels) -> Pixels:
 
 
 def survey_camera(lumas: Sequence[Pixels]) -> tuple[Aligner | None, bool]:
-    """An aligner if undoing shake makes the frames more alike, and whether the camera travels."""
-    views = [tracking_view(luma) for luma in lumas[:: -(-len(lumas) // _PROBES)]]
+    """An aligner to the camera's usual place, and whether the camera travels instead."""
+    probes = np.linspace(0, len(lumas) - 1, min(len(lumas), _PROBES)).round().astype(int)
+    views = [tracking_view(lumas[probe]) for probe in probes]
     if len(views) < 3 or min(views[0].shape) < 32:
         return None, False
     typical = _median(views)
     motions = [motion for motion in map(Aligner(typical).measure, views) if motion is not None]
-    reaches = [reach(motion) for motion in motions]
-    all_tracked = len(motions) > 0.8 * len(views)
-    if all_tracked and np.quantile(reaches, 0.8) < _LEAST_SHAKE:
-        return None, False
-    if (not all_tracked or max(reaches) > _MOST_SHAKE / 2) and _travels(lumas):
+    settled = len(motions) > 0.8 * len(views) and max(map(reach, motions)) < _MOST_SHAKE / 2
+    if not settled and _travels(lumas):
         return None, True
     # The median of shaken frames is blurred, so it is sharpened by aligning to a real frame.
     aligner = Aligner(min(views, key=lambda view: cv2.norm(view, typical, cv2.NORM_L1)))
-    steadied = [warp_plane(view, np.linalg.inv(aligner.shake(view))) for view in views]
-    helps = _scatter(steadied) < _WORTHWHILE * _scatter([_blurred_alike(view) for view in views])
-    return (Aligner(_median(steadied)) if helps else None), False
+    steadied = [
+        view if shake is None else warp_plane(view, np.linalg.inv(shake))
+        for view, shake in zip(views, map(aligner.shake, views), strict=True)
+    ]
+    return Aligner(_median(steadied)), False
 
 
 def _travels(lumas: Sequence[Pixels]) -> bool:
@@ -141,19 +176,3 @@ def _travels(lumas: Sequence[Pixels]) -> bool:
 
 def _median(views: Sequence[Pixels]) -> Pixels:
     return order_statistic(views, len(views) // 2)
-
-
-def _blurred_alike(view: Pixels) -> Pixels:
-    """Interpolation smooths noise, which must not pass for a gain from alignment."""
-    shift = np.eye(3)
-    shift[:2, 2] = 0.25 / view.shape[1], 0.25 / view.shape[0]
-    return warp_plane(view, shift)
-
-
-def _scatter(views: Sequence[Pixels]) -> float:
-    typical = _median(views)
-    return float(np.mean([_difference(view, typical) for view in views]))
-
-
-def _difference(first: Pixels, second: Pixels) -> float:
-    return float(np.minimum(cv2.absdiff(first, second), 30).mean())

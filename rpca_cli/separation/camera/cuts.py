@@ -1,38 +1,54 @@
-"""Hard cuts: a lasting change of what is where, which a change of light is not."""
+"""Watches thumbnails for motion, and for hard cuts: a lasting change of what is where."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Frame, FrameFormat, Pixels
+from rpca_cli.separation.texture import log_luma, structure
 
 _THUMBNAIL = (40, 30)
-_LASTING_FRAMES = 5
-_LEAST_CHANGE = 4.0
+LASTING_FRAMES = 5
+# In log luma: about 4% of the brightness.
+_LEAST_CHANGE = 0.04
+# Correlations of two views' structure.
 _UNRELATED, _RELATED = 0.25, 0.5
+# A view lives on while this share of its structure is untouched: something has only come near.
+_LEAST_SURVIVING = 0.1
 
 
-def mark_cuts(frames: Iterable[Frame], kind: FrameFormat) -> Iterator[tuple[Frame, bool]]:
-    """Each frame, and whether it opens a new view."""
-    before: deque[Pixels] = deque(maxlen=_LASTING_FRAMES)
-    ahead: deque[tuple[Frame, Pixels]] = deque()
+class Watched(NamedTuple):
+    frame: Frame
+    opens_view: bool
+    # A thumbnail of the largest change of log luma to the frames just before and after.
+    motion: Pixels
 
-    def release() -> tuple[Frame, bool]:
-        lasting = len(ahead) == _LASTING_FRAMES
-        cut = bool(before) and lasting and _is_cut(before, [view for _, view in ahead])
-        frame, view = ahead.popleft()
+
+def watch(frames: Iterable[Frame], kind: FrameFormat) -> Iterator[Watched]:
+    before: deque[Pixels] = deque(maxlen=LASTING_FRAMES)
+    after: deque[tuple[Frame, Pixels]] = deque()
+
+    def release() -> Watched:
+        views = [view for _, view in after]
+        cut = bool(before) and len(views) == LASTING_FRAMES and _is_cut(before, views)
+        frame, view = after.popleft()
         if cut:
             before.clear()
+        motion = np.zeros_like(view)
+        # Two frames each way, since some cameras repeat every frame.
+        for other in (*list(before)[-2:], *views[1:3]):
+            np.maximum(motion, cv2.absdiff(view, other), out=motion)
         before.append(view)
-        return frame, cut
+        return Watched(frame, cut, motion)
 
     for frame in frames:
-        ahead.append((frame, _thumbnail(frame.pixels, kind)))
-        if len(ahead) == _LASTING_FRAMES:
+        after.append((frame, _thumbnail(frame.pixels, kind)))
+        if len(after) == LASTING_FRAMES:
             yield release()
-    while ahead:
+    while after:
         yield release()
 
 
@@ -41,22 +57,22 @@ def _thumbnail(pixels: Pixels, kind: FrameFormat) -> Pixels:
     picked = cv2.resize(
         luma, (4 * _THUMBNAIL[0], 4 * _THUMBNAIL[1]), interpolation=cv2.INTER_NEAREST
     )
-    small = cv2.resize(picked, _THUMBNAIL, interpolation=cv2.INTER_AREA).astype(np.float32)
-    return (small - np.float32(kind.black)) * np.float32(255 / (kind.white - kind.black))
+    small = cv2.resize(picked.astype(np.float32), _THUMBNAIL, interpolation=cv2.INTER_AREA)
+    return log_luma((small - np.float32(kind.black)) * np.float32(255 / (kind.white - kind.black)))
 
 
 def _is_cut(before: deque[Pixels], after: list[Pixels]) -> bool:
-    changed = np.count_nonzero(np.abs(after[0] - before[-1]) > _LEAST_CHANGE)
-    if changed < after[0].size / 2:
+    changed = cv2.absdiff(after[0], before[-1]) > _LEAST_CHANGE
+    if np.count_nonzero(changed) < changed.size / 2:
         return False
-    old, new = ([_structure(view) for view in views] for views in (before, after))
+    old, new = ([_unit(structure(view)) for view in views] for views in (before, after))
+    untouched = cv2.dilate(changed.view(np.uint8), np.ones((3, 3), np.uint8)).ravel() == 0
+    if old[-1][untouched] @ new[0][untouched] > _LEAST_SURVIVING:
+        return False
     settled = float(new[0] @ new[-1]) > _RELATED or float(old[0] @ old[-1]) > _RELATED
     return settled and all(float(a @ b) < _UNRELATED for a in old for b in new)
 
 
-def _structure(view: Pixels) -> Pixels:
-    """Which way each pixel differs from its surroundings, as a unit vector."""
-    logs = np.log(view.clip(0) + 4)
-    detail = np.tanh(10 * (logs - cv2.blur(logs, (3, 3)))).ravel()
-    unit: Pixels = detail / (np.linalg.norm(detail) + 1e-6)
+def _unit(picture: Pixels) -> Pixels:
+    unit: Pixels = picture.ravel() / (np.linalg.norm(picture) + 1e-6)
     return unit

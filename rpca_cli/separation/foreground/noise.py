@@ -8,13 +8,9 @@ import numpy as np
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.foreground.masks import CERTAIN_SIGMAS, MaskMaker, Noise
 from rpca_cli.separation.grids import disc, nearest
-from rpca_cli.separation.order import robust_deviation
 
 # For luma and for colour: the least deviation, in grey levels, and the measured one's weight.
 _FLOORS, _WEIGHTS = (1.5, 2.0), (0.6, 0.9)
-# The lower quartile of a change's size, as a deviation: normal for luma, Rayleigh for colour.
-_PER_QUARTILE = (2.8, 1.6)
-_QUARTILE_FRAMES = 20
 _ROUNDS = 2
 # Whatever a more sensitive mask finds is left out, so that crowds do not pass for noise.
 _NOISE_SENSITIVITY = 1.5
@@ -22,17 +18,13 @@ _LEAST_TOLERANCE, _MOST_TOLERANCE = 0.012, 0.035
 
 
 def measure_noise(
-    frames: Sequence[Pixels], backgrounds: Sequence[Pixels], masks: MaskMaker
+    frames: Sequence[Pixels], backgrounds: Sequence[Pixels], covered: Pixels, masks: MaskMaker
 ) -> Noise:
-    """Start from each pixel's lower quartile, then average what the mask leaves."""
+    """Start from what the solver saw of each pixel, then average what the mask leaves."""
     changes = [
         _changes(frame, back, masks) for frame, back in zip(frames, backgrounds, strict=True)
     ]
-    few = changes[:: -(-len(changes) // _QUARTILE_FRAMES)]
-    variances = [
-        np.square(robust_deviation(sizes, 0.25) * np.float32(factor))
-        for sizes, factor in zip(zip(*few, strict=True), _PER_QUARTILE, strict=False)
-    ]
+    variances = [_first_guess(sizes, covered) for sizes in zip(*changes, strict=True)]
     variances = [cv2.blur(variance, (5, 5)) for variance in variances]
     tolerance = _tolerance(frames, backgrounds, changes, masks, _noise(variances, _LEAST_TOLERANCE))
     sensitive, margin = masks.with_sensitivity_times(_NOISE_SENSITIVITY), disc(2)
@@ -50,6 +42,16 @@ def measure_noise(
             cv2.blur(t, (3, 3)) / cv2.blur(c, (3, 3)) for t, c in zip(sums, counts, strict=True)
         ]
     return _noise(variances, tolerance)
+
+
+def _first_guess(sizes: Sequence[Pixels], covered: Pixels) -> Pixels:
+    total, count = np.zeros((2, *sizes[0].shape), np.float32)
+    for size, cells in zip(sizes, covered, strict=True):
+        where = nearest((~cells).view(np.uint8), size.shape)
+        cv2.accumulate(size, total, where)
+        cv2.accumulate(where, count)
+    variance: Pixels = np.square(1.25 * total / np.maximum(count, 1))
+    return variance
 
 
 def _changes(frame: Pixels, background: Pixels, masks: MaskMaker) -> list[Pixels]:

@@ -12,6 +12,8 @@ from rpca_cli.solvers.storage.tiled import RIDGE, TiledObservations
 # Each line's normal equations hold r (r + 1) / 2 numbers. Beyond this rank they cost more than
 # the iterations that they save.
 _MOST_NORMAL_RANK = 8
+# What a line that is seldom seen leaves open goes to the leading component, not the lesser ones.
+LESSER_RIDGE = 0.2
 # They are formed again once a factor's space has turned by this sine.
 _STALE_TURN = 0.2
 
@@ -89,15 +91,15 @@ class _NormalEquations:
 
     def __init__(self, sums: Array, basis: Array, counts: Array) -> None:
         self._basis, rank = basis, basis.shape[1]
-        self._lower = lower = dict(
-            zip(zip(*np.tril_indices(rank), strict=True), sums.T, strict=True)
-        )
-        ridge = (RIDGE * np.maximum(counts, 1) / len(basis)).astype(sums.dtype)
+        places = [(i, j) for i in range(rank) for j in range(i + 1)]
+        self._lower = lower = dict(zip(places, sums.T, strict=True))
+        share = (np.maximum(counts, 1) / len(basis)).astype(sums.dtype)
+        leading, lesser = RIDGE * share, RIDGE * share + LESSER_RIDGE * np.square(1 - share)
         for (i, j), element in lower.items():
             for k in range(j):
                 element -= lower[i, k] * lower[j, k]
             if i == j:
-                np.sqrt(np.maximum(element, 0) + ridge, out=element)
+                np.sqrt(np.maximum(element, 0) + (lesser if i else leading), out=element)
             else:
                 element /= lower[j, j]
 

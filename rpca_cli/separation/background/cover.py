@@ -1,0 +1,72 @@
+"""Which cells of a coarse frame something covers. The solver gets those entries as missing."""
+
+import cv2
+import numpy as np
+
+from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.background.plate import DIFFERENT, Plate, distance
+from rpca_cli.separation.grids import disc, filled
+from rpca_cli.separation.texture import detail, log_luma
+
+_OBJECT_DEVIATIONS = 4.0
+_LEAST_SEEN = 4
+# Shares of the frames: those that may cover a cell, and those kept whatever they cover.
+_SPARSE_SHARE, _LEAST_KEPT = 0.25, 0.25
+# A region is light if its change has under this share of the fine detail that it changes.
+_LIGHT_DETAIL = 0.25
+# A smooth swell's own detail, as a share of its size.
+_SWELL_DETAIL = 0.03
+
+
+def covered_cells(frames: Pixels, expected: Pixels, plates: list[Plate]) -> Pixels:
+    brightness = np.array([plate.picture[0].mean() for plate in plates])
+    nearest = np.abs(expected[:, 0].mean(axis=(1, 2))[:, None] - brightness).argmin(axis=1)
+    paired = zip(frames, expected, nearest, strict=True)
+    covered = np.stack([_things(frame, usual, plates[n]) for frame, usual, n in paired])
+    # The margins around things must not hide a cell in every frame of one light.
+    for rows in (np.flatnonzero(nearest == n) for n in np.unique(nearest)):
+        down, across = np.nonzero(np.count_nonzero(~covered[rows], axis=0) < _LEAST_SEEN)
+        gaps = np.abs(frames[..., down, across] - expected[..., down, across])[rows].sum(axis=1)
+        for closest in np.argsort(gaps, axis=0)[:_LEAST_SEEN]:
+            alike = gaps[closest, np.arange(len(closest))] < DIFFERENT
+            covered[rows[closest[alike]], down[alike], across[alike]] = False
+    return covered
+
+
+def sparsely_covered(covered: Pixels) -> Pixels:
+    """Frames among which no cell is covered too often, as far as leaving frames out can do that.
+
+    That is what a solver assumes if it takes no missing entries.
+    """
+    cells = covered.reshape(len(covered), -1)
+    kept, counts = np.ones(len(cells), bool), cells.sum(axis=0)
+    while kept.sum() > max(_LEAST_SEEN, _LEAST_KEPT * len(cells)):
+        crowded = counts > _SPARSE_SHARE * kept.sum()
+        if not crowded.any():
+            break
+        worst = (np.count_nonzero(cells[:, crowded], axis=1) * kept).argmax()
+        kept[worst], counts = False, counts - cells[worst]
+    return np.flatnonzero(kept)
+
+
+def _things(frame: Pixels, expected: Pixels, plate: Plate) -> Pixels:
+    """The regions that stand out of their pixels' deviation, and are no change of light."""
+    limit = np.maximum(_OBJECT_DEVIATIONS * plate.deviation, DIFFERENT)
+    # Screens, lamps and captions keep their look when the light changes.
+    differs = np.minimum(distance(frame, expected), distance(frame, plate.picture)) > limit
+    if not differs.any():
+        return differs
+    regions = cv2.morphologyEx(differs.view(np.uint8), cv2.MORPH_CLOSE, disc(2))
+    count, labels = cv2.connectedComponents(cv2.dilate(regions, disc(1)))
+    seen, usual = log_luma(frame[0]), log_luma(expected[0])
+    seen_detail, usual_detail = detail(seen), detail(usual)
+    allowed = _LIGHT_DETAIL * (np.square(seen_detail) + np.square(usual_detail))
+    allowed += np.square(_SWELL_DETAIL * (seen - usual))
+    # Light scales colour as it scales luma.
+    recoloured = np.abs(frame[1:] - expected[1:] * np.exp(seen - usual)).sum(axis=0)
+    excess = np.square(seen_detail - usual_detail) - allowed
+    excess += np.square(detail(recoloured * np.exp(-np.maximum(seen, usual))))
+    things = np.bincount(labels.ravel(), excess.ravel(), count) > 0
+    things[0] = False
+    covered: Pixels = filled(things.take(np.asarray(labels, int)).view(np.uint8)).view(bool)
+    return covered

@@ -1,0 +1,64 @@
+"""The solved basis at the input's size."""
+
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+
+from rpca_cli.media.colour import resize
+from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.grids import Grids, black_frame, nearest
+from rpca_cli.separation.texture import DARK
+
+# In frames: a pixel seen less than this gets little texture.
+_PRIOR_FRAMES = 0.05
+
+
+def basis_at_full_size(
+    basis: Pixels,
+    coefficients: Pixels,
+    frames: dict[int, Pixels],
+    clear: Callable[[Pixels, int], Pixels],
+    grids: Grids,
+) -> Pixels:
+    """Each component enlarged, with the fine texture that its light would bring out.
+
+    The texture is only what the working grid loses of the full `frames`, averaged where `clear`
+    says that a working frame, of that row, shows the background. All else is the solver's.
+    """
+    # The formats' blacks differ, so each component carries its share of the difference.
+    shares = np.linalg.lstsq(coefficients, np.ones(len(coefficients), np.float32))[0]
+    offset = black_frame(grids.full) - grids.basis_to_full(black_frame(grids.working, grids.zeros))
+    lights = np.stack([resize(grids.working.planes(row)[0], grids.coarse_shape) for row in basis])
+    lights -= (shares * np.float32(grids.zeros[0] - DARK))[:, None, None]
+    lights /= np.maximum(np.tensordot(coefficients.mean(axis=0), lights, 1), DARK)
+
+    texture = np.zeros(grids.full.size, np.float32)
+    seen = np.full(grids.shape, _PRIOR_FRAMES, np.float32)
+    for row, frame in frames.items():
+        working = grids.to_working(frame)
+        lit = resize(np.tensordot(coefficients[row], lights, 1), grids.shape)
+        weight = lit * clear(working, row)
+        seen += weight * lit
+        lost = grids.basis_to_full(working.astype(np.float32))
+        lost += offset
+        _add_product(np.subtract(frame, lost, out=lost), weight, texture, grids, nearest)
+    for plane in grids.full.planes(texture):
+        plane /= nearest(seen, plane.shape)
+
+    enlarged = np.empty((len(basis), grids.full.size), np.float32)
+    for target, component, share, light in zip(enlarged, basis, shares, lights, strict=True):
+        np.add(grids.basis_to_full(component), share * offset, out=target)
+        _add_product(texture, light, target, grids, resize)
+    return enlarged
+
+
+def _add_product(
+    frame: Pixels,
+    picture: Pixels,
+    total: Pixels,
+    grids: Grids,
+    sized: Callable[[Pixels, tuple[int, ...]], Pixels],
+) -> None:
+    for plane, sums in zip(grids.full.planes(frame), grids.full.planes(total), strict=True):
+        cv2.accumulateProduct(plane, sized(picture, plane.shape), sums)

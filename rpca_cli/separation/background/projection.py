@@ -1,0 +1,60 @@
+"""A frame's coefficients in a solved basis."""
+
+import numpy as np
+
+from rpca_cli.media.frames import Pixels
+
+_FITTED_SAMPLES = 2500
+_ROUNDS = 4
+_MOST_STATES = 12
+# Residuals are weighed against this quantile of their sizes, so that a thing which hides most of
+# the frame has no pull either.
+_INLIER_SHARE = 0.3
+_DRIFTED = 0.9
+
+
+def fitted_places(size: int) -> Pixels:
+    """The samples of a frame that its coefficients are fitted on."""
+    return np.sort(np.random.default_rng(0).choice(size, min(size, _FITTED_SAMPLES), False))
+
+
+def project(frames: Pixels, basis: Pixels, states: Pixels) -> Pixels:
+    """From the nearest of the known `states`, by least squares with a redescending weight."""
+    rank = len(basis)
+    pairs = (basis[:, None] * basis).reshape(rank * rank, -1).T
+    closeness = _closeness(frames[:, None, ::4] - states @ basis[:, ::4])
+    coefficients = nearest = states[closeness.argmax(axis=1)]
+    for _ in range(_ROUNDS):
+        residual = frames - coefficients @ basis
+        sizes = np.abs(residual[:, ::7])
+        place = int(_INLIER_SHARE * sizes.shape[1])
+        scale = 5 * np.partition(sizes, place, axis=1)[:, place, None] + np.float32(1)
+        weights = 1 / np.square(1 + np.square(residual / scale))
+        normal = (weights @ pairs).reshape(-1, rank, rank).astype(float)
+        normal += np.eye(rank) * (1e-5 * normal + 1e-6)
+        step = np.linalg.solve(normal, ((weights * residual) @ basis.T)[..., None])[..., 0]
+        coefficients = coefficients + step.astype(np.float32)
+    # Where little of the scene shows, the fit drifts towards whatever hides it.
+    reached = _closeness(frames[:, ::4] - coefficients @ basis[:, ::4])
+    return np.where((_DRIFTED * closeness.max(axis=1) > reached)[:, None], nearest, coefficients)
+
+
+def _closeness(residual: Pixels) -> Pixels:
+    """About how many samples fit to within a few grey levels."""
+    count: Pixels = (1 / (1 + np.square(residual / np.float32(3)))).sum(axis=-1)
+    return count
+
+
+def distinct_states(coefficients: Pixels) -> Pixels:
+    """The most ordinary frame's coefficients, then those furthest from the ones taken."""
+    # Of a day and a night, the day shows more.
+    light = np.square(coefficients).sum(axis=1) + 1e-6
+    middle = np.quantile(coefficients, 0.5, axis=0, weights=light, method="inverted_cdf")
+    taken = [np.abs(coefficients - middle).sum(axis=1).argmin()]
+    gaps = np.full(len(coefficients), np.inf)
+    while len(taken) < _MOST_STATES:
+        gaps = np.minimum(gaps, np.linalg.norm(coefficients - coefficients[taken[-1]], axis=1))
+        if gaps.max() < 1:
+            break
+        taken.append(gaps.argmax())
+    return coefficients[taken]

@@ -1,0 +1,99 @@
+"""Solve, mask, solve, on the coarse grid: the rounds that find the rank and what is covered."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.background.cover import covered_cells
+from rpca_cli.separation.background.lighting import gains, is_light, leading_direction
+from rpca_cli.separation.background.plate import Plate, find_plates
+from rpca_cli.separation.background.projection import distinct_states, project
+from rpca_cli.separation.background.samples import Gathered, spread_out
+from rpca_cli.separation.background.solving import SolverCall, leading_components
+from rpca_cli.separation.grids import Grids
+from rpca_cli.solvers.algebra import beside, factored_svd
+from rpca_cli.solvers.base import Factors
+
+_MOST_FRAMES = 224
+# Components weaker than this many grey levels would be spare rank, which swallows slow things.
+_WEAKEST_COMPONENT = 0.2
+
+
+class Start(NamedTuple):
+    """For the solve on the working grid. `covered` is on the coarse one."""
+
+    factors: Factors
+    covered: Pixels
+
+
+def find_start(
+    samples: Gathered,
+    grids: Grids,
+    solve: SolverCall,
+    rank: int | None,
+    most_rank: int,
+    empty_scene: Pixels | None,
+) -> Start:
+    """With `rank`, exactly that many components are taken. `empty_scene` is a working frame."""
+    rows = spread_out(len(samples.matrix), max(_MOST_FRAMES, rank or 0))
+    frames = np.stack([grids.to_coarse(samples.matrix[row]) for row in rows])
+    most = min(rank or max(1, min(most_rank, len(frames) // 3)), len(frames))
+    plates = find_plates(frames, samples.motion[rows], samples.numbers[rows], most)
+    if empty_scene is not None:
+        picture = grids.to_coarse(empty_scene)
+        plates = [Plate(picture, plates[0].deviation, gains(frames, picture))]
+    factors, covered = _rounds(frames, samples.outside[rows], plates, solve, most, rank is not None)
+    if len(rows) < len(samples.matrix):
+        factors, covered = _for_every_frame(samples, grids, plates, factors)
+    return Start(_on_working_grid(factors, grids, rank), covered)
+
+
+def _rounds(
+    frames: Pixels, outside: Pixels, plates: list[Plate], solve: SolverCall, most: int, forced: bool
+) -> tuple[Factors, Pixels]:
+    """Each round adds the residual's leading direction, while that behaves like light."""
+    flat, shape = frames.reshape(len(frames), -1), frames.shape[1:]
+    factors = Factors(
+        np.stack([plate.picture.ravel() for plate in plates], axis=1) + np.float32(1e-3),
+        np.stack([plate.gains for plate in plates], axis=1),
+    )
+    while True:
+        expected = (factors.right @ factors.left.T).reshape(frames.shape)
+        covered = outside | covered_cells(frames, expected, plates)
+        if factors.rank == most:
+            return factors, covered
+        added = leading_direction((frames - expected) * ~covered[:, None])
+        if not forced and not is_light(added.left.reshape(shape), plates[0].picture):
+            return factors, covered
+        start = Factors(beside(factors.left, added.left), beside(factors.right, added.right))
+        missing = np.broadcast_to(covered[:, None], frames.shape).reshape(flat.shape)
+        basis, weights = leading_components(solve(flat, missing, start).factors, start.rank)
+        if len(basis) < start.rank:
+            return factors, covered
+        factors = Factors(basis.T, weights)
+
+
+def _for_every_frame(
+    samples: Gathered, grids: Grids, plates: list[Plate], factors: Factors
+) -> tuple[Factors, Pixels]:
+    basis, states = factors.left.T, distinct_states(factors.right)
+    weights, covered = [], []
+    for block in np.array_split(samples.matrix, -(-len(samples.matrix) // 64)):
+        frames = np.stack([grids.to_coarse(frame) for frame in block])
+        weights.append(project(frames.reshape(len(frames), -1)[:, ::5], basis[:, ::5], states))
+        covered.append(covered_cells(frames, (weights[-1] @ basis).reshape(frames.shape), plates))
+    return Factors(basis.T, np.concatenate(weights)), np.concatenate(covered) | samples.outside
+
+
+def _on_working_grid(coarse: Factors, grids: Grids, rank: int | None) -> Factors:
+    # Light scales what is above black, so stored values need black as one more component.
+    shape = (grids.working.channels, *grids.coarse_shape)
+    black = np.broadcast_to(np.array(grids.zeros)[:, None, None], shape).reshape(-1, 1)
+    ones = np.ones((len(coarse.right), 1))
+    u, values, v = factored_svd(Factors(beside(coarse.left, black), beside(coarse.right, ones)))
+    strong = np.count_nonzero(values > _WEAKEST_COMPONENT * np.sqrt(len(u) * len(v)))
+    kept = min(rank or max(1, int(strong)), len(values))
+    patterns = (u * values).T[:kept].astype(np.float32)
+    basis = np.stack([grids.from_coarse(pattern.reshape(shape)) for pattern in patterns])
+    return Factors(basis.T, v[:, :kept].astype(np.float32))

@@ -1,0 +1,69 @@
+"""A window's samples as the matrix that a solver gets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.camera.alignment import Aligner, tracking_view, warp, warp_plane
+from rpca_cli.separation.grids import Grids
+
+
+class Sample(NamedTuple):
+    number: int
+    working: Pixels
+    # Kept for some samples, when the full frame holds more than the working one.
+    full: Pixels | None
+    # A thumbnail of how much changed around this frame.
+    motion: Pixels
+
+
+class Gathered(NamedTuple):
+    """The samples, all steadied, with a row for each."""
+
+    numbers: Pixels
+    matrix: Pixels
+    full: dict[int, Pixels]
+    motion: Pixels
+    # On the coarse grid: what a displaced camera did not see.
+    outside: Pixels
+
+
+def gather(samples: list[Sample], grids: Grids, aligner: Aligner | None) -> Gathered:
+    """Takes the samples out of the list, so that each is held once."""
+    kind = grids.working
+    gathered = Gathered(
+        np.array([sample.number for sample in samples]),
+        np.empty((len(samples), kind.size), kind.dtype),
+        {},
+        np.stack([sample.motion for sample in samples]),
+        np.zeros((len(samples), *grids.coarse_shape), bool),
+    )
+    while samples:
+        _, working, whole, _ = samples.pop()
+        row = len(samples)
+        shake = aligner.shake(tracking_view(kind.planes(working)[0])) if aligner else None
+        if shake is not None:
+            undo = np.linalg.inv(shake)
+            working = warp(working, kind, undo)
+            whole = None if whole is None else warp(whole, grids.full, undo)
+            gathered.outside[row] = (
+                warp_plane(np.zeros(grids.coarse_shape, np.uint8), undo, 255) > 64
+            )
+        gathered.matrix[row] = working
+        if whole is not None:
+            gathered.full[row] = whole
+    return gathered
+
+
+def stretches(numbers: Pixels, most: int) -> list[Pixels]:
+    """The places of these frame numbers, in up to `most` groups that last equally long."""
+    if len(numbers) <= most:
+        return list(np.arange(len(numbers))[:, None])
+    groups = (numbers - numbers.min()) * most // (np.ptp(numbers) + 1)
+    return [np.flatnonzero(groups == group) for group in np.unique(groups)]
+
+
+def spread_out(count: int, most: int) -> Pixels:
+    """Up to `most` of `range(count)`, evenly spread, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

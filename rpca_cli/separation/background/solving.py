@@ -1,0 +1,108 @@
+"""The call to the chosen solver: what it is given, and how its answer is read."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpca_cli.errors import SolverError
+from rpca_cli.media.frames import Pixels
+from rpca_cli.settings.solver import SolverSettings
+from rpca_cli.solvers.algebra import factored_svd
+from rpca_cli.solvers.base import (
+    Factors,
+    Solution,
+    Solver,
+    StopReason,
+    sampled_share,
+    with_nan,
+)
+from rpca_cli.stopwatch import Stopwatch
+
+# A step of this share of the background's norm is about a tenth of a grey level.
+_VIDEO_TOL = 1e-3
+_VIDEO_MAX_ITER = 100
+_VIDEO_CORRUPTION = 0.1
+_SHARPENING_STEPS = 3
+_LEAST_PUBLISHED_ENTRIES = 20
+_TOO_FEW_ENTRIES = (
+    "The subsample sees each pixel too few times for the published start, so the background "
+    "will be speckled. Raise --subsample, or use --variant tuned."
+)
+
+
+def takes_missing(solver: Solver, settings: SolverSettings) -> bool:
+    return settings.variant == "tuned" and bool(getattr(solver, "handles_missing", False))
+
+
+@dataclass(frozen=True)
+class SolverCall:
+    solver: Solver
+    settings: SolverSettings
+    stopwatch: Stopwatch
+
+    def tuned(self) -> "SolverCall":
+        """For the rounds that choose the rank, which the papers take as given."""
+        if self.settings.variant == "tuned":
+            return self
+        own = {name: getattr(self.settings, name) for name in ("method", "seed", "threads")}
+        return replace(self, settings=SolverSettings(**own))
+
+    def sharpened(self, frames: Pixels, missing: Pixels, start: Factors) -> Factors:
+        """A few steps of plain completion, by a method that goes on from its start.
+
+        A coarse start is wrong at every edge. In a light that few frames have, a sparse term
+        would take those errors for outliers, and they would stay.
+        """
+        if not {"rank", "corruption"} <= self.solver.accepts:
+            return start
+        plain = replace(self.settings, corruption=0.0, max_iter=_SHARPENING_STEPS)
+        found = replace(self, settings=plain)(frames, missing, start).factors
+        return found if found.rank == start.rank else start
+
+    def __call__(self, frames: Pixels, missing: Pixels | None, start: Factors) -> Solution:
+        """`frames` and `missing` have a row for each frame. The solver gets their transposes."""
+        given, accepts = self.settings, self.solver.accepts
+        share = sampled_share(self.solver, given)
+        settings = replace(
+            given,
+            rank=start.rank if "rank" in accepts else None,
+            corruption=_VIDEO_CORRUPTION
+            if given.corruption is None and {"rank", "corruption"} <= accepts
+            else given.corruption,
+            # A subsample's own error is this much larger, and finer steps would only fit that.
+            tol=given.tol or _VIDEO_TOL / math.sqrt(share),
+            max_iter=given.max_iter or _VIDEO_MAX_ITER,
+        )
+        matrix = frames.T
+        if missing is not None and takes_missing(self.solver, given):
+            matrix = np.ma.MaskedArray(matrix, missing.T)
+            if not getattr(self.solver, "reads_masked_arrays", False):
+                matrix = with_nan(matrix)
+        published = given.variant == "paper"
+        with self.stopwatch.stage("solve", pausing="survey"):
+            solution = self.solver.solve(matrix, settings, None if published else start)
+        if solution.stop_reason is StopReason.DIVERGED:
+            raise SolverError(" ".join(solution.warnings) or f"{given.method} diverged.")
+        if not all(np.isfinite(factor).all() for factor in solution.factors):
+            raise SolverError(f"{given.method} gave factors that are not finite. Use another.")
+        if published and share < 1 and share * len(frames) < _LEAST_PUBLISHED_ENTRIES:
+            return replace(solution, warnings=(*solution.warnings, _TOO_FEW_ENTRIES))
+        return solution
+
+
+def leading_components(factors: Factors, most: int) -> tuple[Pixels, Pixels]:
+    """A basis with rows of unit mean square, and the frames' coefficients in grey levels.
+
+    A method that chooses its own rank also fits noise, so only its leading part is kept.
+    """
+    left, right = factors
+    if factors.rank == 0:
+        return np.zeros((1, len(left)), np.float32), np.zeros((len(right), 1), np.float32)
+    if factors.rank > most:
+        orthonormal, triangle = np.linalg.qr(right)
+        turn = np.linalg.eigh(triangle @ (left.T @ left) @ triangle.T)[1][:, -most:]
+        left, right = left @ (triangle.T @ turn), orthonormal @ turn
+    u, values, v = factored_svd(Factors(left.astype(float), right.astype(float)))
+    root = np.sqrt(len(u)) * np.where(u.sum(axis=0) < 0, -1, 1)
+    return np.ascontiguousarray((u * root).T, np.float32), (v * values / root).astype(np.float32)
