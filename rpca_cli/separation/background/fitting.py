@@ -84,7 +84,7 @@ class Fitter:
                     np.square(kind.planes(change)[0], dtype=np.float32) > 9 * noise.luma_variance
                 )
                 hidden = cv2.dilate(unusual.view(np.uint8), disc(1))
-                return np.logical_not(hidden | nearest(covered[row].view(np.uint8), grids.shape))
+                return (hidden | nearest(covered[row].view(np.uint8), grids.shape)) ^ np.uint8(1)
 
             whole = basis_at_full_size(basis, coefficients, full, clear, grids)
         # A frame that is nearly all covered says little about the light.

@@ -10,7 +10,8 @@ _MOST_STATES = 12
 # Residuals are weighed against this quantile of their sizes, so that a thing which hides most of
 # the frame has no pull either.
 _INLIER_SHARE = 0.3
-_DRIFTED = 0.9
+# In grey levels, from the nearest known state.
+_FAR = 8.0
 
 
 def fitted_places(size: int) -> Pixels:
@@ -34,9 +35,12 @@ def project(frames: Pixels, basis: Pixels, states: Pixels) -> Pixels:
         normal += np.eye(rank) * (1e-5 * normal + 1e-6)
         step = np.linalg.solve(normal, ((weights * residual) @ basis.T)[..., None])[..., 0]
         coefficients = coefficients + step.astype(np.float32)
-    # Where little of the scene shows, the fit drifts towards whatever hides it.
-    reached = _closeness(frames[:, ::4] - coefficients @ basis[:, ::4])
-    return np.where((_DRIFTED * closeness.max(axis=1) > reached)[:, None], nearest, coefficients)
+    # Where little of the scene shows, the fit drifts towards whatever hides it. A real change of
+    # light explains most of the frame.
+    moves = np.linalg.norm(coefficients - nearest, axis=1)
+    drifted = (moves > _FAR) & (np.quantile(sizes, 0.7, axis=1) > moves / 8)
+    chosen: Pixels = np.where(drifted[:, None], nearest, coefficients)
+    return chosen
 
 
 def _closeness(residual: Pixels) -> Pixels:
