@@ -16,6 +16,7 @@ import numpy as np
 from rpca_cli.errors import InputError
 from rpca_cli.media.concatenation import join_videos
 from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
+from rpca_cli.results.diagnosis import diagnose
 from rpca_cli.results.outputs import (
     BACKGROUND_PICTURE,
     FILE_NAMES,
@@ -63,7 +64,12 @@ def join_parts(
         motion = _join_motion(
             parts, notes, partial / FILE_NAMES["frames"] if "frames" in settings.outputs else None
         )
-        report = _join_reports(reports) | {"motion": motion.summary(), "files": names, **extra}
+        report: Report = _join_reports(reports) | {
+            "motion": motion.summary(),
+            "files": names,
+            **extra,
+        }
+        report["warnings"] += diagnose(report)
         peaks = [each["motion"]["peak_fraction"] for each in reports]
         report["components"] = reports[peaks.index(max(peaks))].get("components")
         if "events" in settings.outputs:

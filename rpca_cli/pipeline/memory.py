@@ -25,6 +25,8 @@ _DECODER_FRAMES = 17
 _USUAL_RANK = 3
 # With a stub joined at each end, a window is this much longer than asked.
 _LONGEST_WINDOW = 1.5
+# For each working pixel of a frame that noise is measured on.
+_CHANGE_BYTES = 16
 _FACTOR_COPIES = 11
 _UNKNOWN_SOLVER = 24
 _SCATTERED_ENTRY = 26
@@ -45,7 +47,6 @@ def plan_memory(
     settings: Settings,
     solver: Solver,
     threads: int,
-    needs_full: bool,
     frames: int | None,
 ) -> MemoryPlan:
     """The roomiest plan that fits. Raises InputError before anything large is allocated."""
@@ -55,11 +56,7 @@ def plan_memory(
     asked = int(longest if settings.fit_frames == "all" else settings.fit_frames or _MOST_SAMPLES)
     samples = max(asked, settings.rank or 0)
     least_samples = min(samples, max(_LEAST_SAMPLES, settings.rank or 0))
-    full = (
-        max(_USUAL_FULL_SAMPLES, _FULL_SAMPLE_BYTES // frame)
-        if needs_full and grids.loses_detail
-        else 0
-    )
+    full = max(_USUAL_FULL_SAMPLES, _FULL_SAMPLE_BYTES // frame) if grids.loses_detail else 0
     depth = 0 if threads == 1 else max(2, min(32, 8 * _MEBIBYTE // frame))
     encoder_threads = max(1, min(8, threads // 2))
     rank = MOST_RANK
@@ -121,5 +118,9 @@ def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) ->
     solving = plan.samples.working * working.size * per_entry + factors
     # The last window's basis lives on while the next one's is built.
     lifting = (2 * rank + 4) * 4 * full.size if plan.samples.full else 0
-    held = plan.samples.full * frame + samples // 4 + 2 * min(samples, NOISE_FRAMES * small)
+    held = (
+        plan.samples.full * frame
+        + samples // 4
+        + _CHANGE_BYTES * min(plan.samples.working, NOISE_FRAMES) * math.prod(grids.shape)
+    )
     return int(_RESIDENT + flowing + held + max(2 * samples + solving + lifting / 3, lifting))

@@ -26,7 +26,7 @@ from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.background.solving import SolverCall
 from rpca_cli.separation.camera.cuts import LASTING_FRAMES
 from rpca_cli.separation.foreground.masks import MaskMaker
-from rpca_cli.separation.grids import Grids, nearest
+from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.rendering import Renderer, Separated
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solver
@@ -68,7 +68,6 @@ class Splitter:
             settings,
             solver,
             self.threads,
-            with_background,
             clip.expected_frames,
         )
         self._saved: SceneModel | None = None
@@ -83,21 +82,16 @@ class Splitter:
         self._fitter = Fitter(
             grids,
             SolverCall(solver, settings.solver_settings(), stopwatch),
-            with_background,
             self.plan.most_rank,
             empty_scene,
             keeps_every_frame=settings.fit_frames is not None,
         )
         original = clip.source.format
         allowed = allowed_area(settings, original, clip.format)
-        shrink = math.prod(grids.shape) / (original.width * original.height)
-        masks = MaskMaker(
-            grids,
-            settings.sensitivity,
-            None if settings.min_area is None else settings.min_area * shrink,
-            None if allowed is None else nearest(allowed, grids.shape),
-        )
-        self._renderer = Renderer(masks, allowed, with_background, stopwatch)
+        shrink = clip.format.width * clip.format.height / (original.width * original.height)
+        least = None if settings.min_area is None else settings.min_area * shrink
+        masks = MaskMaker(grids, settings.sensitivity, least, allowed)
+        self._renderer = Renderer(masks, settings.keep_overlays, with_background, stopwatch)
 
     def windows(self, part: Part) -> Generator[SplitWindow]:
         with contextlib.closing(self._read(self.faults, part.first)) as frames:

@@ -57,8 +57,8 @@ def planned_files(settings: Settings, kind: FrameFormat) -> list[str]:
 
 
 def needs_background(settings: Settings) -> bool:
-    showing = {"background", "side-by-side", "residual", "factors", "html"}
-    return bool(showing.intersection(settings.outputs) or settings.save_model)
+    showing = {"background", "side-by-side", "residual", "html"}
+    return bool(showing.intersection(settings.outputs))
 
 
 @contextlib.contextmanager

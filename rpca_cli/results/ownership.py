@@ -118,7 +118,10 @@ def is_our_model(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive, archive.open("header.npy") as member:
             header = json.loads(str(np.lib.format.read_array(member, allow_pickle=False)))
-            return {"model_version", "frames", "tolerance"} <= set(header)
+            return any(
+                {"model_version", "frames", last} <= set(header)
+                for last in ("tolerance", "contrast")
+            )
     except Exception:
         # Other people's files fail these readers with every kind of exception.
         return False

@@ -15,6 +15,7 @@ from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
 from rpca_cli.pipeline.splitting import Splitter, SplitWindow
 from rpca_cli.resources import peak_memory
 from rpca_cli.results.components import Components
+from rpca_cli.results.diagnosis import diagnose
 from rpca_cli.results.outputs import BACKGROUND_PICTURE, FILE_NAMES, append_factors, planned_files
 from rpca_cli.results.reports.motion import MotionLog
 from rpca_cli.results.reports.strict_json import plain_values, write_json
@@ -78,10 +79,10 @@ class ReportBuilder:
         self.last_model = model
         frames = self.frames - sum(earlier["frames"] for earlier in self._windows)
         longest = all(frames > earlier["frames"] for earlier in self._windows)
-        if longest and model.full_basis is not None and "background" in self._settings.outputs:
+        if longest and "background" in self._settings.outputs:
             still = background(model.full_basis, model.typical, kind)
             write_png(self._folder / BACKGROUND_PICTURE, still, kind, self._settings.lossless)
-        if (path := self._path("factors")) and model.full_basis is not None:
+        if path := self._path("factors"):
             append_factors(
                 path, kind, len(self._windows), model.full_basis.T, np.stack(self._coefficients)
             )
@@ -94,6 +95,9 @@ class ReportBuilder:
                 "stabilised": self._steadied,
                 "rank": fit.rank if fit else len(model.basis),
                 "sampled_frames": window.sampled,
+                "contrast": model.noise.contrast,
+                "noise": fit.misfit if fit else 0.0,
+                "overlays": [Grids(kind).box_in_full(box) for box in model.overlays],
                 "missing": fit.missing if fit else 0.0,
                 "iterations": fit.solution.iterations if fit else 0,
                 "stop_reason": fit.solution.stop_reason if fit else "saved_model",
@@ -124,6 +128,7 @@ class ReportBuilder:
             self._write_part_notes(report["files"], pictures, splitter.following)
             report["files"] = sorted(path.name for path in self._folder.iterdir())
         else:
+            report["warnings"] += diagnose(report)
             if path := self._path("events"):
                 self._motion.write_events(path)
             if page:

@@ -1,5 +1,6 @@
 """The sizes at which frames are studied, so that every parameter is the same at any resolution."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -37,8 +38,11 @@ class Grids:
             matrix=BT709 if full.is_rgb else full.matrix,
             levels=None,
         )
-        self._unit = 255.0 if deep else 1.0
-        self.zeros = [zero * self._unit for zero, _ in self.working.plane_scales]
+        # The same kind of frame at the input's size, for edges and small things.
+        self.fine = self.working.resized(full.width, full.height)
+        self.shrink = max(1, round(full.width / width))
+        self.unit = 255.0 if deep else 1.0
+        self.zeros = [zero * self.unit for zero, _ in self.working.plane_scales]
         # One step of the input, in working units.
         self.level = 255 / (full.white - full.black) if deep else 1.0
         shrink = min(1.0, math.sqrt(_COARSE_PIXELS / (width * height)))
@@ -55,15 +59,20 @@ class Grids:
         return self.working != self.full or self.full.bits > 8
 
     def to_working(self, pixels: Pixels) -> Pixels:
-        converted = convert(pixels, self.full, self.working)
-        return converted if self._unit == 1 else converted * np.float32(self._unit)
+        return self._in_levels(convert(pixels, self.full, self.working))
+
+    def to_fine(self, pixels: Pixels) -> Pixels:
+        return self._in_levels(convert(pixels, self.full, self.fine))
+
+    def _in_levels(self, pixels: Pixels) -> Pixels:
+        return pixels if self.unit == 1 else pixels * np.float32(self.unit)
 
     def basis_to_full(self, basis: Pixels) -> Pixels:
         """A difference between working frames as one between full-size frames."""
         working = replace(self.working, bits=32, full_range=True)
         scales = zip(self.working.planes(basis), self.working.plane_scales, strict=True)
         centred = [
-            plane.ravel() / np.float32(span * self._unit) + np.float32(zero)
+            plane.ravel() / np.float32(span * self.unit) + np.float32(zero)
             for (plane, (_, span)), (zero, _) in zip(scales, working.plane_scales, strict=True)
         ]
         full = replace(self.full, bits=32, full_range=True, levels=None)
@@ -74,6 +83,10 @@ class Grids:
             plane -= zero
             plane *= span
         return sized
+
+    def box_in_full(self, box: Sequence[int]) -> list[int]:
+        scales = [self.full.width / self.working.width, self.full.height / self.working.height] * 2
+        return [round(side * scale) for side, scale in zip(box, scales, strict=True)]
 
     def to_coarse(self, working: Pixels) -> Pixels:
         coarse = np.empty((self.working.channels, *self.coarse_shape), np.float32)
@@ -103,7 +116,10 @@ def spread(picture: Pixels, plane_shapes: Sequence[tuple[int, ...]]) -> Pixels:
 def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     if picture.shape == shape:
         return picture
-    return cv2.resize(picture, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+    # For whole multiples the two agree, and the plain one is quicker.
+    is_multiple = shape[0] % picture.shape[0] == shape[1] % picture.shape[1] == 0
+    method = cv2.INTER_NEAREST if is_multiple else cv2.INTER_NEAREST_EXACT
+    return cv2.resize(picture, shape[::-1], interpolation=method)
 
 
 def filled(mask: Pixels) -> Pixels:
@@ -112,5 +128,6 @@ def filled(mask: Pixels) -> Pixels:
     return cv2.drawContours(mask.copy(), outlines, -1, (1,), cv2.FILLED)
 
 
+@functools.cache
 def disc(radius: int) -> Pixels:
     return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))

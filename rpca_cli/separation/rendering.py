@@ -1,7 +1,9 @@
 """Applies a scene model to every frame of its window."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import cv2
@@ -11,7 +13,8 @@ from rpca_cli.media.frames import Frame, Pixels, Timing
 from rpca_cli.separation.background.model import SceneModel, background
 from rpca_cli.separation.background.projection import fitted_places, project
 from rpca_cli.separation.camera.alignment import tracking_view, warp
-from rpca_cli.separation.foreground.masks import MaskMaker
+from rpca_cli.separation.foreground.masks import Box, FinePair, MaskMaker
+from rpca_cli.separation.foreground.noise import frame_changes
 from rpca_cli.separation.grids import Grids
 from rpca_cli.stopwatch import Stopwatch
 
@@ -20,8 +23,6 @@ _MOST_BATCH = 32
 # A smaller change than this share of a level is noise of the fit; holding still encodes faster.
 _LEAST_UPDATE = 0.25
 _FADE_FRAMES = 50
-
-Box = tuple[int, int, int, int]
 
 
 class Separated(NamedTuple):
@@ -74,21 +75,18 @@ class _Follower:
         kind = self._grids.full if full else self._grids.working
         if full not in self._pictures or self._pictures[full][0] is not placed.coefficients:
             basis = self.model.full_basis if full else self.model.basis
-            assert basis is not None
             self._pictures[full] = placed.coefficients, background(basis, placed.coefficients, kind)
         still = self._pictures[full][1]
         return still if placed.motion is None else warp(still, kind, placed.motion)
 
 
 class Renderer:
-    """`allowed` is 255 where foreground may be reported, at full size."""
-
     def __init__(
-        self, masks: MaskMaker, allowed: Pixels | None, with_background: bool, stopwatch: Stopwatch
+        self, masks: MaskMaker, keeps_overlays: bool, with_background: bool, stopwatch: Stopwatch
     ) -> None:
         self._stopwatch = stopwatch
         self._masks, self._grids = masks, masks.grids
-        self._allowed, self._with_background = allowed, with_background
+        self._keeps_overlays, self._with_background = keeps_overlays, with_background
         full = self._grids.full
         self._batch = max(1, min(_MOST_BATCH, _BATCH_BYTES // (full.size * full.dtype.itemsize)))
         self._blank = np.zeros((full.height, full.width), np.uint8)
@@ -97,7 +95,7 @@ class Renderer:
         self, frames: Iterable[Frame], model: SceneModel, previous: SceneModel | None, length: int
     ) -> Iterator[Separated]:
         """The background fades in from the `previous` model's, so a window's edge does not show."""
-        follower = _Follower(model, self._grids)
+        follower, self._masks = _Follower(model, self._grids), replace(self._masks)
         fading = _Follower(previous, self._grids) if previous and self._with_background else None
         fade, done, frames = min(_FADE_FRAMES, length), 0, iter(frames)
         del previous
@@ -122,23 +120,29 @@ class Renderer:
     def _separate(
         self, frame: Frame, working: Pixels, placed: _Placed, follower: _Follower
     ) -> Separated:
-        noise = follower.model.noise
-        noise = noise if placed.motion is None else noise.moved(placed.motion)
+        grids, model, motion = self._grids, follower.model, placed.motion
+        noise, grain = model.noise, model.grain
+        if motion is not None:
+            noise = noise.moved(motion)
         expected = follower.picture(placed, full=False)
-        mask = self._masks(working, expected, noise)
-        back = None
-        if self._with_background:
-            back = follower.picture(placed, full=True) if self._grids.loses_detail else expected
-        coefficients, steadied = placed.coefficients, placed.motion is not None
-        if not cv2.countNonZero(mask):
+        full = functools.cache(
+            lambda: follower.picture(placed, full=True) if grids.loses_detail else expected
+        )
+
+        def fine() -> tuple[Pixels, Pixels]:
+            if grids.fine == grids.working:
+                return working, expected
+            return grids.to_fine(frame.pixels), grids.to_fine(full())
+
+        ignored = [] if self._keeps_overlays else list(model.overlays)
+        changed = frame_changes(working, expected, grids)
+        mask = self._masks(changed, noise, FinePair(fine, grain), ignored)
+        back = full() if self._with_background else None
+        coefficients, steadied = placed.coefficients, motion is not None
+        if mask is None:
             return Separated(
                 frame.timing, frame.pixels, back, self._blank, coefficients, 0.0, [], steadied
             )
-        if mask.shape != self._blank.shape:
-            mask = cv2.resize(mask, self._blank.shape[::-1], interpolation=cv2.INTER_LINEAR)
-            cv2.threshold(mask, 127, 255, cv2.THRESH_BINARY, mask)
-        if self._allowed is not None:
-            mask &= self._allowed
         outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
         boxes = [(x, y, w, h) for x, y, w, h in map(cv2.boundingRect, outlines)]
         fraction = cv2.countNonZero(mask) / mask.size

@@ -129,6 +129,7 @@ class Settings(SolverSettings):
     min_area: int | None = option(
         None, int, "Drop things of fewer input pixels.", "Mask", at_least=0, metavar="PIXELS"
     )
+    keep_overlays: bool = option(False, bool, "Count burned-in clocks as foreground.", "Mask")
     roi: tuple[str, ...] = option((), str, "Look only here; may be repeated.", "Mask", **_REGION)
     ignore: tuple[str, ...] = option(
         (), str, "Never look here; may be repeated.", "Mask", **_REGION

@@ -24,7 +24,7 @@ class MotionLog:
         if self._table:
             self._table.write(FRAMES_HEADER)
         self.events: list[Event] = []
-        self._frames = self._moving_frames = 0
+        self._frames = self._moving_frames = self._full_frames = 0
         self._total = self._peak = 0.0
         self._curve: Curve = []
         self._frames_per_point = 1
@@ -65,6 +65,7 @@ class MotionLog:
             self._curve[-1] = self._curve[-1][0], max(self._curve[-1][1], fraction)
         self._frames += 1
         self._moving_frames += fraction > 0
+        self._full_frames += fraction > 0.5
         self._total += fraction
         self._peak = max(self._peak, fraction)
 
@@ -96,6 +97,7 @@ class MotionLog:
             "mean_fraction": self._total / max(1, self._frames),
             "peak_fraction": self._peak,
             "frames_with_motion": self._moving_frames,
+            "frames_mostly_full": self._full_frames,
             "events": len(self.events),
         }
 

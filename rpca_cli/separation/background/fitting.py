@@ -7,22 +7,26 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.background.cover import sparsely_covered
 from rpca_cli.separation.background.full_size import basis_at_full_size
-from rpca_cli.separation.background.model import SceneModel, background
-from rpca_cli.separation.background.projection import distinct_states, fitted_places, project
+from rpca_cli.separation.background.matrix import Hidden, Solved, solve_window
+from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.background.rounds import find_start
-from rpca_cli.separation.background.samples import Sample, gather, stretches
-from rpca_cli.separation.background.solving import SolverCall, leading_components, takes_missing
+from rpca_cli.separation.background.samples import Sample, gather, spread_out, stretches
+from rpca_cli.separation.background.solving import SolverCall, takes_missing
 from rpca_cli.separation.camera.alignment import survey_camera
-from rpca_cli.separation.foreground.masks import MaskMaker
-from rpca_cli.separation.foreground.noise import measure_noise
-from rpca_cli.separation.grids import Grids, black_frame, disc, nearest, spread
-from rpca_cli.solvers.algebra import no_factors
+from rpca_cli.separation.foreground.evidence import Noise, evidence
+from rpca_cli.separation.foreground.noise import frame_changes, measure_noise
+from rpca_cli.separation.foreground.overlays import find_overlays
+from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
+from rpca_cli.separation.foreground.shadows import no_shadows
+from rpca_cli.separation.grids import Grids, black_frame, disc, nearest
 from rpca_cli.solvers.base import Factors, Solution
 
-_MOST_PUBLISHED_RANK = 10
-NOISE_FRAMES = 32
+NOISE_FRAMES, _OVERLAY_FRAMES = 32, 49
+# In deviations: a change that keeps a pixel out of the full-size texture.
+_UNUSUAL = 3.0
+# The same for the second solve, which runs if the start missed this share of the things.
+_LIKELY, _MOST_ESCAPED = 5.0, 0.3
 EMPTY_SCENE_COPIES = 4
 
 
@@ -33,6 +37,8 @@ class Fit(NamedTuple):
     rank: int
     # The share of the matrix that the solver was given as missing.
     missing: float
+    # The robust deviation of the frames from their backgrounds, in grey levels.
+    misfit: float
     camera_travels: bool
 
 
@@ -40,12 +46,12 @@ class Fit(NamedTuple):
 class Fitter:
     grids: Grids
     solve: SolverCall
-    needs_full: bool
     # The most components that the rounds may find.
     most_rank: int
     empty_scene: Pixels | None = None
     # Set when the user said how many frames the matrix has.
     keeps_every_frame: bool = False
+    parameters: MaskParameters = DEFAULTS
 
     def fit(self, samples: list[Sample]) -> Fit:
         """Takes the samples out of the list, so that their memory is free afterwards."""
@@ -66,63 +72,61 @@ class Fitter:
         start, covered = find_start(
             gathered, grids, self.solve.tuned(), settings.rank, self.most_rank, empty
         )
-        solution, basis, coefficients = self._solved(matrix, covered, start)
-        hidden = float(covered.mean()) if takes_missing(self.solve.solver, settings) else 0.0
+        hidden = Hidden(covered, grids)
+        solved = self._solved(matrix, hidden, start)
         rows = _clearest(covered, gathered.numbers)
-        frames = list(matrix[rows])
-        del matrix, gathered
-        backgrounds = [background(basis, coefficients[row], kind) for row in rows]
-        noise = measure_noise(frames, backgrounds, covered[rows], MaskMaker(grids))
-        del frames, backgrounds, start
+        noise, misfit, escaped = self._measured(matrix, rows, covered, solved)
+        if escaped > _MOST_ESCAPED and takes_missing(self.solve.solver, settings):
+            # Things too small for the coarse grid were in the matrix, and leave trails.
+            things = (self._things(frame, row, solved, noise) for row, frame in enumerate(matrix))
+            hidden = Hidden(covered, grids, [np.packbits(each) for each in things])
+            solved = self._solved(matrix, hidden, Factors(solved.basis.T, solved.coefficients))
+            noise, misfit, _ = self._measured(matrix, rows, covered, solved)
 
-        whole = None if grids.loses_detail else basis
-        if whole is None and self.needs_full:
+        in_order = np.argsort(gathered.numbers)[spread_out(len(matrix), _OVERLAY_FRAMES)]
+        lumas = [kind.planes(matrix[row])[0] for row in in_order]
+        overlays = find_overlays(lumas, solved.typical_luma(kind))
+        del matrix, gathered, start, lumas
 
-            def clear(frame: Pixels, row: int) -> Pixels:
-                change = cv2.absdiff(frame, background(basis, coefficients[row], kind)).ravel()
-                unusual = (
-                    np.square(kind.planes(change)[0], dtype=np.float32) > 9 * noise.luma_variance
-                )
-                hidden = cv2.dilate(unusual.view(np.uint8), disc(1))
-                return (hidden | nearest(covered[row].view(np.uint8), grids.shape)) ^ np.uint8(1)
+        def clear(frame: Pixels, row: int) -> Pixels:
+            unusual = self._things(frame, row, solved, noise, _UNUSUAL)
+            cells = nearest(covered[row].view(np.uint8), grids.shape)
+            return np.equal(unusual | cells, 0).view(np.uint8)
 
-            whole = basis_at_full_size(basis, coefficients, full, clear, grids)
-        # A frame that is nearly all covered says little about the light.
-        shown = covered.mean(axis=(1, 2)) <= max(0.75, covered.mean(axis=(1, 2)).min())
+        whole, grain = solved.basis, None
+        if grids.loses_detail:
+            whole, grain = basis_at_full_size(solved.basis, solved.coefficients, full, clear, grids)
         view = None if aligner is None else aligner.reference
-        model = SceneModel(basis, whole, distinct_states(coefficients[shown]), noise, view)
+        model = SceneModel(solved.basis, whole, solved.states, noise, view, grain, tuple(overlays))
         if settings.rank is None:
             model = self._with_black_level(model)
-        return Fit(model, solution, len(basis), hidden, travels)
+        missing = float(covered.mean()) if takes_missing(self.solve.solver, settings) else 0.0
+        return Fit(model, solved.solution, len(solved.basis), missing, misfit, travels)
 
-    def _solved(
-        self, matrix: Pixels, covered: Pixels, start: Factors
-    ) -> tuple[Solution, Pixels, Pixels]:
-        """The solution without its factors, the basis, and every sample's coefficients."""
-        settings, most, chosen = self.solve.settings, start.rank, None
-        if takes_missing(self.solve.solver, settings):
-            missing = self._missing(covered)
-            solution = self.solve(matrix, missing, self.solve.sharpened(matrix, missing, start))
-        elif settings.variant == "paper" or self.keeps_every_frame:
-            solution = self.solve(matrix, None, start)
-            most = max(most, _MOST_PUBLISHED_RANK) if settings.variant == "paper" else most
-        else:
-            chosen = sparsely_covered(covered)
-            chosen = chosen if len(chosen) >= start.rank else np.arange(len(matrix))
-            solution = self.solve(matrix[chosen], None, Factors(start.left, start.right[chosen]))
-        basis, coefficients = leading_components(solution.factors, most)
-        if chosen is not None:
-            places = fitted_places(basis.shape[1])
-            values = matrix[:, places].astype(np.float32)
-            coefficients = project(values, basis[:, places], distinct_states(coefficients))
-        return replace(solution, factors=no_factors((0, 0), float)), basis, coefficients
+    def _solved(self, matrix: Pixels, hidden: Hidden, start: Factors) -> Solved:
+        return solve_window(self.solve, matrix, hidden, start, self.keeps_every_frame)
 
-    def _missing(self, covered: Pixels) -> Pixels:
-        kind = self.grids.working
-        missing = np.empty((len(covered), kind.size), bool)
-        for row, cells in zip(missing, covered, strict=True):
-            row.view(np.uint8)[:] = spread(cells.view(np.uint8), kind.plane_shapes)
-        return missing
+    def _measured(
+        self, matrix: Pixels, rows: list[int], covered: Pixels, solved: Solved
+    ) -> tuple[Noise, float, float]:
+        """The noise, the frames' robust deviation, and the share of things that were not covered."""
+        grids, kind = self.grids, self.grids.working
+        changed = [frame_changes(matrix[row], solved.background(row, kind), grids) for row in rows]
+        noise, masks = measure_noise(
+            changed, covered[rows], solved.typical_luma(kind), grids, self.parameters
+        )
+        strays = [np.median(np.abs(each.luma[::5, ::5])) for each in changed]
+        cells = np.stack([nearest(mask, grids.coarse_shape) for mask in masks]) > 0
+        escaped = np.count_nonzero(cells & ~covered[rows]) / max(np.count_nonzero(cells), 1)
+        return noise, 1.48 * float(np.quantile(strays, 0.25)), escaped
+
+    def _things(
+        self, frame: Pixels, row: int, solved: Solved, noise: Noise, deviations: float = _LIKELY
+    ) -> Pixels:
+        """Ones around whatever strays this far from the background, shadows included."""
+        found = frame_changes(frame, solved.background(row, self.grids.working), self.grids)
+        unusual = evidence(found, noise._replace(solidity=no_shadows()), deviations) == 255
+        return cv2.dilate(unusual.view(np.uint8), disc(1))
 
     def _with_black_level(self, model: SceneModel) -> SceneModel:
         """Let a frame be brighter or darker than every sample, if the basis cannot yet."""
@@ -133,13 +137,10 @@ class Fitter:
         if size < 0.02 * np.sqrt(np.square(black).mean()) + 1e-3:
             return model
         basis = np.vstack([model.basis, outside / size])
-        full_basis = model.full_basis
-        if full_basis is model.basis:
-            full_basis = basis
-        elif full_basis is not None:
-            full_basis = np.vstack(
-                [full_basis, (black_frame(self.grids.full) - shares @ full_basis) / size]
-            )
+        full_basis = basis
+        if model.full_basis is not model.basis:
+            black = black_frame(self.grids.full) - shares @ model.full_basis
+            full_basis = np.vstack([model.full_basis, black / size])
         return replace(
             model,
             basis=basis,

@@ -8,7 +8,8 @@ import numpy as np
 from rpca_cli.kernels.pixels import combine
 from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.separation.camera.alignment import Aligner
-from rpca_cli.separation.foreground.masks import Noise
+from rpca_cli.separation.foreground.evidence import Noise
+from rpca_cli.separation.foreground.masks import Box
 
 _BLOCK = 2048
 
@@ -18,12 +19,16 @@ class SceneModel:
     """A frame's background is its coefficients times a basis, of shape (rank, samples)."""
 
     basis: Pixels
-    # The same components at full size, if they were needed.
-    full_basis: Pixels | None
+    # The same components at full size.
+    full_basis: Pixels
     # The coefficients of frames in unlike light, the most ordinary first.
     states: Pixels
     noise: Noise
     reference_view: Pixels | None
+    # The deviation of the luma that the working grid loses, in quarters of a grey level.
+    grain: Pixels | None = None
+    # Burned-in clocks, on the working grid.
+    overlays: tuple[Box, ...] = ()
 
     @property
     def typical(self) -> Pixels:

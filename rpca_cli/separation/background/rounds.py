@@ -16,6 +16,8 @@ from rpca_cli.solvers.algebra import beside, factored_svd
 from rpca_cli.solvers.base import Factors
 
 _MOST_FRAMES = 224
+# In grey levels. Beyond this gain, rounding would pass for things.
+_USUAL_RANGE, _MOST_GAIN = 160.0, 5.0
 # Components weaker than this many grey levels would be spare rank, which swallows slow things.
 _WEAKEST_COMPONENT = 0.2
 
@@ -25,6 +27,24 @@ class Start(NamedTuple):
 
     factors: Factors
     covered: Pixels
+
+
+class _Levels(NamedTuple):
+    """Stretches faint footage to the usual range, which the start's grey levels refer to."""
+
+    gain: float
+    black: Pixels
+
+    @classmethod
+    def of(cls, frames: Pixels) -> "_Levels":
+        low, high = float(frames[:, 0].min()), float(frames[:, 0].max())
+        gain = min(max(_USUAL_RANGE / max(high - low, 1.0), 1.0), _MOST_GAIN)
+        black = np.zeros((frames.shape[1], 1, 1), np.float32)
+        black[0] = low * (1 - 1 / gain)
+        return cls(gain, black)
+
+    def stretched(self, frames: Pixels) -> Pixels:
+        return frames if self.gain == 1 else (frames - self.black) * np.float32(self.gain)
 
 
 def find_start(
@@ -38,15 +58,17 @@ def find_start(
     """With `rank`, exactly that many components are taken. `empty_scene` is a working frame."""
     rows = spread_out(len(samples.matrix), max(_MOST_FRAMES, rank or 0))
     frames = np.stack([grids.to_coarse(samples.matrix[row]) for row in rows])
+    levels = _Levels.of(frames)
+    frames = levels.stretched(frames)
     most = min(rank or max(1, min(most_rank, len(frames) // 3)), len(frames))
     plates = find_plates(frames, samples.motion[rows], samples.numbers[rows], most)
     if empty_scene is not None:
-        picture = grids.to_coarse(empty_scene)
+        picture = levels.stretched(grids.to_coarse(empty_scene))
         plates = [Plate(picture, plates[0].deviation, gains(frames, picture))]
     factors, covered = _rounds(frames, samples.outside[rows], plates, solve, most, rank is not None)
     if len(rows) < len(samples.matrix):
-        factors, covered = _for_every_frame(samples, grids, plates, factors)
-    return Start(_on_working_grid(factors, grids, rank), covered)
+        factors, covered = _for_every_frame(samples, grids, levels, plates, factors)
+    return Start(_on_working_grid(factors, grids, levels, rank), covered)
 
 
 def _rounds(
@@ -75,24 +97,28 @@ def _rounds(
 
 
 def _for_every_frame(
-    samples: Gathered, grids: Grids, plates: list[Plate], factors: Factors
+    samples: Gathered, grids: Grids, levels: _Levels, plates: list[Plate], factors: Factors
 ) -> tuple[Factors, Pixels]:
     basis, states = factors.left.T, distinct_states(factors.right)
     weights, covered = [], []
     for block in np.array_split(samples.matrix, -(-len(samples.matrix) // 64)):
-        frames = np.stack([grids.to_coarse(frame) for frame in block])
+        frames = levels.stretched(np.stack([grids.to_coarse(frame) for frame in block]))
         weights.append(project(frames.reshape(len(frames), -1)[:, ::5], basis[:, ::5], states))
         covered.append(covered_cells(frames, (weights[-1] @ basis).reshape(frames.shape), plates))
     return Factors(basis.T, np.concatenate(weights)), np.concatenate(covered) | samples.outside
 
 
-def _on_working_grid(coarse: Factors, grids: Grids, rank: int | None) -> Factors:
+def _on_working_grid(coarse: Factors, grids: Grids, levels: _Levels, rank: int | None) -> Factors:
     # Light scales what is above black, so stored values need black as one more component.
     shape = (grids.working.channels, *grids.coarse_shape)
-    black = np.broadcast_to(np.array(grids.zeros)[:, None, None], shape).reshape(-1, 1)
+    black = np.broadcast_to(np.array(grids.zeros)[:, None, None] + levels.black, shape).reshape(
+        -1, 1
+    )
     ones = np.ones((len(coarse.right), 1))
-    u, values, v = factored_svd(Factors(beside(coarse.left, black), beside(coarse.right, ones)))
-    strong = np.count_nonzero(values > _WEAKEST_COMPONENT * np.sqrt(len(u) * len(v)))
+    u, values, v = factored_svd(
+        Factors(beside(coarse.left / levels.gain, black), beside(coarse.right, ones))
+    )
+    strong = np.count_nonzero(values > _WEAKEST_COMPONENT / levels.gain * np.sqrt(len(u) * len(v)))
     kept = min(rank or max(1, int(strong)), len(values))
     patterns = (u * values).T[:kept].astype(np.float32)
     basis = np.stack([grids.from_coarse(pattern.reshape(shape)) for pattern in patterns])

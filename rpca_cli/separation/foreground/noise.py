@@ -1,92 +1,145 @@
-"""How much each pixel changes when nothing passes: sensor noise, water, leaves, curtains."""
+"""Measures what each pixel does when nothing passes, and how far the clip's things stand out."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from rpca_cli.kernels.pixels import add_changes
+from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.foreground.masks import CERTAIN_SIGMAS, MaskMaker, Noise
-from rpca_cli.separation.grids import disc, nearest
+from rpca_cli.separation.foreground.changes import Changes, changes
+from rpca_cli.separation.foreground.evidence import Noise, evidence
+from rpca_cli.separation.foreground.parameters import MaskParameters
+from rpca_cli.separation.foreground.shadows import learn_solidity, no_shadows
+from rpca_cli.separation.foreground.shapes import length_unit, shapes, usual_area
+from rpca_cli.separation.grids import Grids, disc, nearest
 
-# For luma and for colour: the least deviation, in grey levels, and the measured one's weight.
-_FLOORS, _WEIGHTS = (1.5, 2.0), (0.6, 0.9)
 _ROUNDS = 2
 # Whatever a more sensitive mask finds is left out, so that crowds do not pass for noise.
-_NOISE_SENSITIVITY = 1.5
-_LEAST_TOLERANCE, _MOST_TOLERANCE = 0.012, 0.035
+_SENSITIVITY = 1.1
+
+
+class _Measured(NamedTuple):
+    """Mean squares, in the order of the maps of `Noise`."""
+
+    rising: Pixels
+    falling: Pixels
+    detail: Pixels
+    colour: Pixels
+    pooled: Pixels
 
 
 def measure_noise(
-    frames: Sequence[Pixels], backgrounds: Sequence[Pixels], covered: Pixels, masks: MaskMaker
-) -> Noise:
-    """Start from what the solver saw of each pixel, then average what the mask leaves."""
-    changes = [
-        _changes(frame, back, masks) for frame, back in zip(frames, backgrounds, strict=True)
-    ]
-    variances = [_first_guess(sizes, covered) for sizes in zip(*changes, strict=True)]
-    variances = [cv2.blur(variance, (5, 5)) for variance in variances]
-    tolerance = _tolerance(frames, backgrounds, changes, masks, _noise(variances, _LEAST_TOLERANCE))
-    sensitive, margin = masks.with_sensitivity_times(_NOISE_SENSITIVITY), disc(2)
-    for _ in range(_ROUNDS):
-        noise = _noise(variances, tolerance)
-        sums = [variance / 2 for variance in variances]
-        counts = [np.full_like(variance, 0.5) for variance in variances]
-        for frame, background, sizes in zip(frames, backgrounds, changes, strict=True):
-            clear = (cv2.dilate(sensitive(frame, background, noise), margin) == 0).view(np.uint8)
-            for size, total, count in zip(sizes, sums, counts, strict=True):
-                where = nearest(clear, size.shape)
-                cv2.accumulateSquare(size, total, where)
-                cv2.accumulate(where, count)
-        variances = [
-            cv2.blur(t, (3, 3)) / cv2.blur(c, (3, 3)) for t, c in zip(sums, counts, strict=True)
-        ]
-    return _noise(variances, tolerance)
+    frames: Sequence[Changes],
+    covered: Pixels,
+    typical: Pixels,
+    grids: Grids,
+    parameters: MaskParameters,
+) -> tuple[Noise, list[Pixels]]:
+    """Start from what the solver saw of each pixel, then average what the masks leave.
 
-
-def _first_guess(sizes: Sequence[Pixels], covered: Pixels) -> Pixels:
-    total, count = np.zeros((2, *sizes[0].shape), np.float32)
-    for size, cells in zip(sizes, covered, strict=True):
-        where = nearest((~cells).view(np.uint8), size.shape)
-        cv2.accumulate(size, total, where)
-        cv2.accumulate(where, count)
-    variance: Pixels = np.square(1.25 * total / np.maximum(count, 1))
-    return variance
-
-
-def _changes(frame: Pixels, background: Pixels, masks: MaskMaker) -> list[Pixels]:
-    """The sizes of the change in luma and in colour, in whole grey levels."""
-    luma, *colour = masks.grids.working.planes(cv2.absdiff(frame, background).ravel())
-    sizes = [luma]
-    if colour:
-        sizes.append(cv2.magnitude(colour[0].astype(np.float32), colour[1].astype(np.float32)))
-    return [cv2.convertScaleAbs(size) for size in sizes]
-
-
-def _noise(variances: list[Pixels], tolerance: float) -> Noise:
-    luma, *colour = (
-        np.float32(floor**2) + np.float32(weight**2) * variance
-        for variance, floor, weight in zip(variances, _FLOORS, _WEIGHTS, strict=False)
-    )
-    return Noise(luma, colour[0] if colour else np.empty((0, 0), np.float32), tolerance)
-
-
-def _tolerance(
-    frames: Sequence[Pixels],
-    backgrounds: Sequence[Pixels],
-    changes: list[list[Pixels]],
-    masks: MaskMaker,
-    noise: Noise,
-) -> float:
-    """Shadows and reflections are weaker than the things that cause them.
-
-    So where all things are faint, the allowance for them shrinks until the things are certain.
+    `typical` is the luma of the usual background. Returns those masks too.
     """
-    contrasts = []
-    for index in range(0, len(frames), 3):
-        found = masks(frames[index], backgrounds[index], noise) > 0
-        brightness = masks.grids.working.planes(backgrounds[index])[0][found]
-        contrasts.append(changes[index][0][found] / np.maximum(brightness, 16))
-    pooled = np.concatenate(contrasts)
-    strong = float(np.quantile(pooled, 0.9)) if pooled.size else 0.0
-    return float(np.clip(strong / (1.5 * CERTAIN_SIGMAS), _LEAST_TOLERANCE, _MOST_TOLERANCE))
+    edges = cv2.morphologyEx(typical, cv2.MORPH_GRADIENT, disc(1)).astype(np.float32)
+    # In a window where nothing passes, a change must still be large beside the scene's own edges.
+    least_contrast = float(np.quantile(resize(edges, grids.coarse_shape), 0.9))
+    masks = [nearest(cells.view(np.uint8), grids.shape) for cells in covered]
+    area, hole = math.inf, parameters.largest_hole * typical.size
+    for turn in range(_ROUNDS + 1):
+        measured = _mean_squares(frames, masks, 3 if turn else 5)
+        contrast = max(least_contrast, _contrast(frames, masks, 0.9 if turn else 0.8))
+        noise = Noise(
+            *_allowed(measured, edges, contrast, parameters), no_shadows(), contrast, area
+        )
+        if turn < _ROUNDS:
+            # Specks are dimmed by the lens, and a dense swarm of them must not pass for noise.
+            certain = parameters.certain / _SENSITIVITY * min(1.0, length_unit(typical.size, area))
+            found = [evidence(each, noise, certain) for each in frames]
+            # Only what is twice as certain says how large things are: leaves make specks too.
+            area = (
+                area
+                if turn
+                else usual_area(
+                    found[::2], [evidence(e, noise, 2 * parameters.certain) for e in frames[::2]]
+                )
+            )
+            unit = length_unit(typical.size, area)
+            masks = [shapes(each, unit, hole, parameters) for each in found]
+    solidity = learn_solidity(frames, masks, grids.zeros[0], parameters.shadow_texture)
+    return noise._replace(solidity=solidity), masks
+
+
+def frame_changes(frame: Pixels, background: Pixels, grids: Grids) -> Changes:
+    return changes(grids.working.planes(frame), grids.working.planes(background), grids.zeros)
+
+
+def _contrast(frames: Sequence[Changes], masks: Sequence[Pixels], share: float) -> float:
+    paired = zip(frames, masks, strict=True)
+    sizes = np.concatenate([each.luma[::2, ::2][mask[::2, ::2] > 0] for each, mask in paired])
+    return float(np.quantile(np.abs(sizes), share)) if sizes.size else 0.0
+
+
+def _mean_squares(frames: Sequence[Changes], masks: Sequence[Pixels], side: int) -> _Measured:
+    sums = np.zeros((5, *frames[0].luma.shape), np.float32)
+    halves = np.zeros((3, *frames[0].colour.shape), np.float32)
+    for changed, mask in zip(frames, masks, strict=True):
+        clear = (cv2.dilate(mask, disc(2)) == 0).view(np.uint8)
+        add_changes(
+            changed.luma.ravel(), changed.smooth.ravel(), clear.ravel(), sums.reshape(5, -1)
+        )
+        clear = nearest(clear, changed.colour.shape)
+        for total, values in zip(halves, (clear, changed.colour, changed.pooled), strict=True):
+            cv2.accumulate(values, total, clear)
+    rises, rise_squares, count, squares, details, half_count, colour, pooled = (
+        np.maximum(cv2.blur(each, (side, side)), 0) for each in (*sums, *halves)
+    )
+    either = squares / (count + 1e-3)
+    # Foam only brightens water, and leaves only darken the sky. One frame's worth is shared.
+    return _Measured(
+        (rise_squares + either) / (rises + 1),
+        np.maximum(squares - rise_squares + either, 0) / (count - rises + 1),
+        details / (count + 1e-3),
+        colour / (half_count + 1e-3),
+        pooled / (half_count + 1e-3),
+    )
+
+
+def _allowed(
+    measured: _Measured, edges: Pixels, contrast: float, parameters: MaskParameters
+) -> _Measured:
+    reach, weight = parameters.restless_reach, parameters.noise_weight**2
+    floor, fine_floor = (
+        (share * contrast) ** 2 + parameters.rounding**2
+        for share in (parameters.luma_floor, parameters.fine_floor)
+    )
+    rising, falling = (weight * _with_surroundings(each, reach) for each in measured[:2])
+    # A thin trail of detail, away from the scene's own edges, was left by something faint.
+    broad = cv2.morphologyEx(measured.detail, cv2.MORPH_OPEN, _square(reach + 2))
+    detail = np.minimum(measured.detail, broad + np.square(edges / 2))
+    # Pooling blurs outlines, so it counts only where the noise hides far more than the floor does.
+    hidden = resize(rising + falling, measured.pooled.shape) / 2 + 1e-3
+    trust = np.square(parameters.pooling * hidden / (hidden + 4 * floor)) + 1e-9
+    pooled = (floor + _with_surroundings(measured.pooled, reach // 2)) / trust
+    return _Measured(
+        rising + floor,
+        falling + floor,
+        parameters.detail_weight**2 * detail + fine_floor,
+        measured.colour + fine_floor,
+        pooled,
+    )
+
+
+def _with_surroundings(variance: Pixels, reach: int) -> Pixels:
+    if reach == 0:
+        return variance
+    restless = cv2.erode(cv2.blur(variance, (3, 3)), _square(reach))
+    around = cv2.blur(cv2.dilate(restless, _square(2 * reach + 3)), (reach + 2, reach + 2))
+    widened: Pixels = np.maximum(variance, around)
+    return widened
+
+
+def _square(side: int) -> Pixels:
+    return np.ones((side, side), np.uint8)

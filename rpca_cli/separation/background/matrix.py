@@ -1,0 +1,77 @@
+"""A window's matrix, in the form that the chosen method takes, and what it makes of it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.separation.background.cover import sparsely_covered
+from rpca_cli.separation.background.model import background
+from rpca_cli.separation.background.projection import distinct_states, fitted_places, project
+from rpca_cli.separation.background.solving import SolverCall, leading_components, takes_missing
+from rpca_cli.separation.grids import Grids, spread
+from rpca_cli.solvers.algebra import no_factors
+from rpca_cli.solvers.base import Factors, Solution
+
+_MOST_PUBLISHED_RANK = 10
+# A frame with more than this share covered says little about the light.
+_MOSTLY_COVERED = 0.75
+
+
+class Hidden(NamedTuple):
+    """For each frame: its covered cells, and perhaps working pixels too, as packed bits."""
+
+    cells: Pixels
+    grids: Grids
+    pixels: Sequence[Pixels] = ()
+
+    def entries(self) -> Pixels:
+        kind = self.grids.working
+        missing = np.empty((len(self.cells), kind.size), np.uint8)
+        for row, cells in zip(missing, self.cells, strict=True):
+            row[:] = spread(cells.view(np.uint8), kind.plane_shapes)
+        for row, bits in zip(missing, self.pixels, strict=False):
+            pixels = np.unpackbits(bits, count=kind.width * kind.height).reshape(self.grids.shape)
+            row |= spread(pixels, kind.plane_shapes)
+        return missing.view(bool)
+
+
+class Solved(NamedTuple):
+    # Without its factors.
+    solution: Solution
+    basis: Pixels
+    coefficients: Pixels
+    states: Pixels
+
+    def background(self, row: int, kind: FrameFormat) -> Pixels:
+        return background(self.basis, self.coefficients[row], kind)
+
+    def typical_luma(self, kind: FrameFormat) -> Pixels:
+        return kind.planes(background(self.basis, self.states[0], kind))[0]
+
+
+def solve_window(
+    solve: SolverCall, matrix: Pixels, hidden: Hidden, start: Factors, keeps_every_frame: bool
+) -> Solved:
+    """Hidden entries are missing, for a method that takes that. Any other gets whole frames."""
+    settings, most, chosen = solve.settings, start.rank, None
+    if takes_missing(solve.solver, settings):
+        missing = hidden.entries()
+        solution = solve(matrix, missing, solve.sharpened(matrix, missing, start))
+    elif settings.variant == "paper" or keeps_every_frame:
+        solution = solve(matrix, None, start)
+        most = max(most, _MOST_PUBLISHED_RANK) if settings.variant == "paper" else most
+    else:
+        chosen = sparsely_covered(hidden.cells)
+        chosen = chosen if len(chosen) >= start.rank else np.arange(len(matrix))
+        solution = solve(matrix[chosen], None, Factors(start.left, start.right[chosen]))
+    basis, coefficients = leading_components(solution.factors, most)
+    if chosen is not None:
+        places = fitted_places(basis.shape[1])
+        values = matrix[:, places].astype(np.float32)
+        coefficients = project(values, basis[:, places], distinct_states(coefficients))
+    shares = hidden.cells.mean(axis=(1, 2))
+    states = distinct_states(coefficients[shares <= max(_MOSTLY_COVERED, shares.min())])
+    return Solved(replace(solution, factors=no_factors((0, 0), float)), basis, coefficients, states)

@@ -1,0 +1,57 @@
+"""How unlikely each pixel's change is, given what the background does on its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rpca_cli.kernels.pixels import total_evidence
+from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.camera.alignment import warp_plane
+from rpca_cli.separation.foreground.changes import Changes
+from rpca_cli.separation.grids import nearest
+
+UNKNOWN = 1e6
+
+
+class Noise(NamedTuple):
+    """What the background may do unnoticed. The maps are variances, floors included."""
+
+    rising: Pixels
+    falling: Pixels
+    detail: Pixels
+    # At half size.
+    colour: Pixels
+    pooled: Pixels
+    # For each bin of darkening, the share of its evidence that stands: none for a shadow.
+    solidity: Pixels
+    # How far the clip's things stand out, in grey levels, and their usual area in pixels.
+    contrast: float
+    thing_area: float
+
+    @property
+    def maps(self) -> tuple[Pixels, ...]:
+        return self[:5]
+
+    def with_maps(self, maps: list[Pixels]) -> "Noise":
+        return self._replace(**dict(zip(self._fields, maps, strict=False)))  # type: ignore[arg-type]
+
+    def moved(self, motion: Pixels) -> "Noise":
+        """Where the camera looks beyond the model, nothing is known and nothing is flagged."""
+        return self.with_maps([warp_plane(each, motion, UNKNOWN) for each in self.maps])
+
+
+def evidence(changed: Changes, noise: Noise, certain: float) -> Pixels:
+    """0 to 255, which stands for `certain` deviations."""
+    shape = changed.luma.shape
+    coarse = nearest(changed.colour / noise.colour + changed.pooled / noise.pooled, shape)
+    gains = nearest((noise.solidity * np.float32(255 / certain)).take(changed.darkening), shape)
+    found = np.empty(shape, np.uint8)
+    total_evidence(
+        changed.luma.ravel(),
+        changed.smooth.ravel(),
+        coarse.ravel(),
+        gains.ravel(),
+        (noise.rising.ravel(), noise.falling.ravel(), noise.detail.ravel()),
+        found.ravel(),
+    )
+    return found
