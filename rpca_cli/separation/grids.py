@@ -122,6 +122,24 @@ def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     return cv2.resize(picture, shape[::-1], interpolation=method)
 
 
+def extent(mask: Pixels, margin: int = 0) -> tuple[slice, slice]:
+    """The rows and columns around all that a mask holds; none if it is empty."""
+    x, y, width, height = cv2.boundingRect(mask)
+    margin = margin if width else 0
+    return np.s_[max(0, y - margin) : y + height + margin, max(0, x - margin) : x + width + margin]
+
+
+def boxes_of(mask: Pixels) -> list[tuple[int, int, int, int]]:
+    """Each connected thing's left, top, width and height."""
+    rows, columns = extent(mask)
+    if rows.stop == 0:
+        return []
+    outlines = cv2.findContours(mask[rows, columns], cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+    return [
+        (x + columns.start, y + rows.start, w, h) for x, y, w, h in map(cv2.boundingRect, outlines)
+    ]
+
+
 def filled(mask: Pixels) -> Pixels:
     """A mask of ones, with all that it encloses."""
     outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]

@@ -15,7 +15,7 @@ from rpca_cli.separation.background.projection import fitted_places, project
 from rpca_cli.separation.camera.alignment import tracking_view, warp
 from rpca_cli.separation.foreground.masks import Box, FinePair, MaskMaker
 from rpca_cli.separation.foreground.noise import frame_changes
-from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.grids import Grids, boxes_of
 from rpca_cli.stopwatch import Stopwatch
 
 _BATCH_BYTES = 4 << 20
@@ -143,8 +143,7 @@ class Renderer:
             return Separated(
                 frame.timing, frame.pixels, back, self._blank, coefficients, 0.0, [], steadied
             )
-        outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
-        boxes = [(x, y, w, h) for x, y, w, h in map(cv2.boundingRect, outlines)]
+        boxes = boxes_of(mask)
         fraction = cv2.countNonZero(mask) / mask.size
         return Separated(
             frame.timing, frame.pixels, back, mask, coefficients, fraction, boxes, steadied

@@ -160,7 +160,8 @@ def test_very_short_clips(frames):
 def test_a_black_clip(method, name):
     black = np.zeros((10, 48, 64, 3), np.uint8)
     np.save(name, black) if name.endswith("npy") else encode(black, name)
-    assert separate(name, "out", method=method, fps=25).warnings == []
+    (warning,) = separate(name, "out", method=method, fps=25).warnings
+    assert "every mask is empty" in warning
     for video in ("background.mp4", "foreground.mp4", "mask.mkv"):
         assert not watch(f"out/{video}").frames.any()
 

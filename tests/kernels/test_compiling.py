@@ -83,11 +83,11 @@ def test_results_are_right_on_a_cpu_with_only_sse2(tmp_path, truth):
 
 ASSEMBLY = """
 import sys, rpca_cli
-from rpca_cli.kernels import pixels, shrink, tiles
+from rpca_cli.kernels import foreground, pixels, shrink, tiles
 for method in ("gd", "alm"):
     rpca_cli.separate(sys.argv[1], method, method=method, outputs="mask")
 for kernel in (tiles.sweep_tiles, shrink.shrink_and_update, pixels.combine,
-               pixels.colour_evidence, pixels.total_evidence):
+               foreground.half_changes, foreground.total_evidence):
     print("KERNEL", *kernel.inspect_asm().values())
 """
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rpca_cli.kernels.pixels import colour_evidence, combine, total_evidence
+from rpca_cli.kernels.pixels import combine
 from rpca_cli.kernels.shrink import shrink_and_update
 from tests import twins
 
@@ -27,21 +27,3 @@ def test_combine_is_a_rounded_product(dtype, peak):
 
     exact = weights @ basis
     np.testing.assert_array_equal(out, np.floor(exact + 0.5).clip(0, peak) if peak else exact)
-
-
-def test_evidence_is_the_change_in_standard_deviations():
-    generator = np.random.default_rng(0)
-    frame, background = generator.integers(90, 160, (2, 3, 999)).astype(np.uint8)
-    variance = generator.uniform(1, 200, 999).astype(np.float32)
-    tolerance, colour, total = np.float32(0.03), np.empty(999, np.float32), np.empty(999, np.uint8)
-
-    colour_evidence(tuple(frame), tuple(background), variance, tolerance, np.float32(128), colour)
-    total_evidence(frame[0], background[0], variance, tolerance, colour, np.float32(28), total)
-
-    seen, expected = frame.astype(float), background.astype(float)
-    allowed = variance + (0.03 * expected[0]) ** 2
-    dimming = ((seen[0] + 1) / (expected[0] + 1)).clip(0.5, 1)
-    chroma = np.square(seen[1:] - 128 - dimming * (expected[1:] - 128)).sum(axis=0) / allowed
-    sigmas = np.sqrt((seen[0] - expected[0]) ** 2 / allowed + chroma)
-    np.testing.assert_allclose(colour, chroma, rtol=1e-3, atol=1e-5)
-    np.testing.assert_allclose(total, np.minimum(28 * sigmas, 255), atol=1.001)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.full_size import basis_at_full_size
 from rpca_cli.separation.background.matrix import Hidden, Solved, solve_window
@@ -18,7 +19,6 @@ from rpca_cli.separation.foreground.evidence import Noise, evidence
 from rpca_cli.separation.foreground.noise import frame_changes, measure_noise
 from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
-from rpca_cli.separation.foreground.shadows import no_shadows
 from rpca_cli.separation.grids import Grids, black_frame, disc, nearest
 from rpca_cli.solvers.base import Factors, Solution
 
@@ -109,15 +109,15 @@ class Fitter:
     def _measured(
         self, matrix: Pixels, rows: list[int], covered: Pixels, solved: Solved
     ) -> tuple[Noise, float, float]:
-        """The noise, the frames' robust deviation, and the share of things that were not covered."""
+        """The noise, the frames' robust deviation, and the share of things left uncovered."""
         grids, kind = self.grids, self.grids.working
         changed = [frame_changes(matrix[row], solved.background(row, kind), grids) for row in rows]
         noise, masks = measure_noise(
             changed, covered[rows], solved.typical_luma(kind), grids, self.parameters
         )
-        strays = [np.median(np.abs(each.luma[::5, ::5])) for each in changed]
-        cells = np.stack([nearest(mask, grids.coarse_shape) for mask in masks]) > 0
-        escaped = np.count_nonzero(cells & ~covered[rows]) / max(np.count_nonzero(cells), 1)
+        strays = [np.median(np.abs(each.luma(np.s_[::5, ::5]))) for each in changed]
+        cells = np.stack([resize(mask, grids.coarse_shape) for mask in masks]) > 0
+        escaped = np.count_nonzero(cells & ~covered[rows]) / (np.count_nonzero(cells) + 1e-9)
         return noise, 1.48 * float(np.quantile(strays, 0.25)), escaped
 
     def _things(
@@ -125,7 +125,7 @@ class Fitter:
     ) -> Pixels:
         """Ones around whatever strays this far from the background, shadows included."""
         found = frame_changes(frame, solved.background(row, self.grids.working), self.grids)
-        unusual = evidence(found, noise._replace(solidity=no_shadows()), deviations) == 255
+        unusual = evidence(found, noise, deviations, shadows=False) == 255
         return cv2.dilate(unusual.view(np.uint8), disc(1))
 
     def _with_black_level(self, model: SceneModel) -> SceneModel:

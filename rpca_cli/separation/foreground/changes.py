@@ -1,56 +1,58 @@
 """How a frame differs from its background, in the forms that noise and evidence are made of."""
 
+import functools
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.pixels import colour_changes, darkening_bins
+from rpca_cli.kernels.foreground import DARKENINGS, darkening_bins, half_changes
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.grids import nearest
 from rpca_cli.separation.texture import DARK
 
-# Chroma has about half the range of luma, so its square counts this many times.
-COLOUR_WEIGHT = 4.0
+Planes = tuple[Pixels, ...]
+NO_DARKENING = math.prod(DARKENINGS)
 
 
-class Changes(NamedTuple):
-    """Luma is at the frame's size, and the rest at half of it."""
-
-    luma: Pixels
-    smooth: Pixels
-    # Both squared.
-    colour: Pixels
-    pooled: Pixels
-    darkening: Pixels
-    # Luma, Cb and Cr of the frame and of the background.
-    seen: tuple[Pixels, ...]
-    expected: tuple[Pixels, ...]
-
-    def sizes(self) -> Pixels:
-        """The squared change of luma and colour together."""
-        colour = nearest(self.colour, self.luma.shape)
-        return cv2.scaleAdd(colour, COLOUR_WEIGHT, np.square(self.luma))
-
-
-def changes(seen: Sequence[Pixels], expected: Sequence[Pixels], zeros: Sequence[float]) -> Changes:
+class Changes:
     """The planes are Y Cb Cr 4:2:0 or grey, and `zeros` are their values for black."""
-    luma = cv2.subtract(seen[0], expected[0], dtype=cv2.CV_32F)
-    halves = _halved(seen), _halved(expected)
-    flat = [tuple(plane.ravel() for plane in planes) for planes in halves]
-    shape, neutral = halves[0][0].shape, np.float32(zeros[1] if len(zeros) > 1 else 0)
-    colour, darkening = np.zeros(shape, np.float32), np.empty(shape, np.int16)
-    if len(seen) == 3:
-        colour_changes(flat[0], flat[1], neutral, colour.ravel())
-    darkening_bins(flat[0], flat[1], np.float32(DARK - zeros[0]), neutral, darkening.ravel())
-    small = cv2.subtract(halves[0][0], halves[1][0], dtype=cv2.CV_32F)
-    smooth, pooled = nearest(cv2.blur(small, (5, 5)), luma.shape), cv2.blur(small, (3, 3))
-    return Changes(luma, smooth, colour, np.square(pooled, out=pooled), darkening, *halves)
+
+    def __init__(
+        self, seen: Sequence[Pixels], expected: Sequence[Pixels], zeros: Sequence[float]
+    ) -> None:
+        self.seen, self.expected = with_chroma(seen), with_chroma(expected)
+        self._dark = np.float32(DARK - zeros[0])
+        self._neutral = np.float32(zeros[1] if len(seen) == 3 else 0)
+        # At half size: the frame's luma, its change, and the squared change of colour.
+        self.halves = np.empty((3, *self.seen[1].shape), np.float32)
+        half_changes(self.seen, self.expected, self._neutral, self.halves)
+        self.colour = self.halves[2]
+        self.smooth = cv2.blur(self.halves[1], (5, 5))
+
+    def luma(self, where: tuple[slice, slice] | tuple[Pixels, ...]) -> Pixels:
+        change: Pixels = self.seen[0][where].astype(np.float32) - self.expected[0][where]
+        return change
+
+    def pooled(self) -> Pixels:
+        """The square of the change over 6 x 6 pixels."""
+        pooled = cv2.blur(self.halves[1], (3, 3))
+        cv2.multiply(pooled, pooled, pooled)
+        return pooled
+
+    def darkening(self) -> Pixels:
+        bins = np.full(self.colour.shape, NO_DARKENING, np.int16)
+        darkening_bins(self.seen, self.expected, self.halves, self._dark, self._neutral, bins)
+        return bins
 
 
-def _halved(planes: Sequence[Pixels]) -> tuple[Pixels, ...]:
-    rows, columns = (-(-side // 2) for side in planes[0].shape)
-    luma = cv2.resize(planes[0], (columns, rows), interpolation=cv2.INTER_LINEAR)
-    chroma = planes[1:] or [np.zeros_like(luma)] * 2
-    return luma, *(np.ascontiguousarray(plane) for plane in chroma)
+def with_chroma(planes: Sequence[Pixels]) -> Planes:
+    if len(planes) == 3:
+        return tuple(planes)
+    none = _no_chroma(tuple(-(-side // 2) for side in planes[0].shape), planes[0].dtype.str)
+    return planes[0], none, none
+
+
+@functools.lru_cache(4)
+def _no_chroma(shape: tuple[int, ...], dtype: str) -> Pixels:
+    return np.zeros(shape, dtype)

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpca_cli.kernels.pixels import total_evidence
+from rpca_cli.kernels.foreground import total_evidence
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.camera.alignment import warp_plane
 from rpca_cli.separation.foreground.changes import Changes
-from rpca_cli.separation.grids import nearest
 
 UNKNOWN = 1e6
 
@@ -40,18 +39,22 @@ class Noise(NamedTuple):
         return self.with_maps([warp_plane(each, motion, UNKNOWN) for each in self.maps])
 
 
-def evidence(changed: Changes, noise: Noise, certain: float) -> Pixels:
-    """0 to 255, which stands for `certain` deviations."""
-    shape = changed.luma.shape
-    coarse = nearest(changed.colour / noise.colour + changed.pooled / noise.pooled, shape)
-    gains = nearest((noise.solidity * np.float32(255 / certain)).take(changed.darkening), shape)
-    found = np.empty(shape, np.uint8)
+def evidence(changed: Changes, noise: Noise, certain: float, shadows: bool = True) -> Pixels:
+    """0 to 255, which stands for `certain` deviations. With `shadows`, those have none."""
+    coarse = changed.colour / noise.colour
+    coarse += changed.pooled() / noise.pooled
+    gain = np.float32(255 / certain)
+    if shadows and noise.solidity.min() < 1:
+        gains = (noise.solidity * gain).take(changed.darkening())
+    else:
+        gains = np.full_like(coarse, gain)
+    found = np.empty(changed.seen[0].shape, np.uint8)
     total_evidence(
-        changed.luma.ravel(),
-        changed.smooth.ravel(),
-        coarse.ravel(),
-        gains.ravel(),
-        (noise.rising.ravel(), noise.falling.ravel(), noise.detail.ravel()),
-        found.ravel(),
+        changed.seen[0],
+        changed.expected[0],
+        (changed.smooth, coarse, gains),
+        (noise.rising, noise.falling, noise.detail),
+        np.empty((3, noise.rising.shape[1]), np.float32),
+        found,
     )
     return found

@@ -2,20 +2,20 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.pixels import trim_rim
+from rpca_cli.kernels.foreground import draw_edges
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.foreground.changes import COLOUR_WEIGHT, Changes, changes
+from rpca_cli.separation.foreground.changes import Changes, Planes, with_chroma
 from rpca_cli.separation.foreground.evidence import Noise, evidence
 from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
 from rpca_cli.separation.foreground.shapes import length_unit, shapes, usual_area
-from rpca_cli.separation.foreground.small_things import Region, noise_in, small_regions
-from rpca_cli.separation.grids import Grids, disc, nearest
+from rpca_cli.separation.foreground.small_things import Mosaic, mosaics, small_regions
+from rpca_cli.separation.grids import Grids, disc, extent, nearest
 
 Box = tuple[int, int, int, int]
 
@@ -55,7 +55,8 @@ class MaskMaker:
     ) -> Pixels | None:
         """The mask at full size, or None if it is empty. `ignored` is on the working grid."""
         grids, parameters = self.grids, self.parameters
-        found = evidence(changed, noise, parameters.certain / self.sensitivity)
+        certain = parameters.certain / self.sensitivity
+        found = evidence(changed, noise, certain)
         if self._last is not None:
             cv2.copyTo(
                 cv2.convertScaleAbs(found, alpha=1 + parameters.persistence), self._last, found
@@ -67,15 +68,15 @@ class MaskMaker:
         unit = self._unit(found.size, noise.thing_area, grids.shrink)
         coarse = shapes(found, unit, parameters.largest_hole * found.size, parameters)
         self._last = coarse.copy() if cv2.countNonZero(coarse) else None
-        regions = []
+        places = []
         if grids.shrink > 1:
-            certain = parameters.certain / self.sensitivity
-            regions = small_regions(coarse, found, changed, noise, grids, certain, parameters)
-        if not regions and not cv2.countNonZero(coarse):
+            places = small_regions(coarse, found, changed, noise, grids, certain, parameters)
+        if not places and self._last is None:
             return None
-        mask = self._enlarged(coarse, changed, fine)
-        for region in regions:
-            mask[region.fine] |= self._in_region(region, noise, fine)
+        full = tuple(with_chroma(grids.fine.planes(each)) for each in fine.pixels)
+        mask = _with_edges(coarse, changed, full, parameters)
+        for mosaic in mosaics(places, grids):
+            mosaic.put(self._small_things(mosaic, full, noise, fine.grain), mask)
         if self.allowed is not None:
             mask &= self.allowed
         return _without_small(mask, self.min_area) if self.min_area else mask
@@ -85,60 +86,56 @@ class MaskMaker:
         asked = math.inf if self.min_area is None else 4 * self.min_area / shrink**2
         return length_unit(pixels, min(thing_area, asked))
 
-    def _enlarged(self, coarse: Pixels, changed: Changes, fine: FinePair) -> Pixels:
-        """Each outline is drawn where the full-size change falls away."""
-        shape = self.grids.fine.plane_shapes[0]
-        mask = np.zeros(shape, np.uint8)
-        if not cv2.countNonZero(coarse):
-            return mask
-        rim = np.flatnonzero(cv2.compare(coarse, cv2.erode(coarse, disc(1)), cv2.CMP_GT).view(bool))
-        peaks = cv2.dilate(changed.sizes(), disc(2)) * np.float32(self.parameters.edge_level**2)
-        if coarse.shape == shape:
-            mask[:] = coarse
-        else:
-            cv2.resize(coarse, shape[::-1], mask, interpolation=cv2.INTER_LINEAR)
-            cv2.threshold(mask, 127, 255, cv2.THRESH_BINARY, mask)
-        self._trim(mask, rim, peaks, *(self.grids.fine.planes(each) for each in fine.pixels))
-        if self.grids.shrink > 1:
-            x, y, width, height = cv2.boundingRect(mask)
-            if width:
-                mask[y : y + height, x : x + width] = cv2.medianBlur(
-                    mask[y : y + height, x : x + width], 3
-                )
-        return mask
-
-    def _trim(
-        self, mask: Pixels, rim: Pixels, peaks: Pixels, seen: list[Pixels], expected: list[Pixels]
-    ) -> None:
-        # For grey, luma stands in for the other planes, with no weight.
-        planes = [tuple(map(np.ascontiguousarray, (each * 3)[:3])) for each in (seen, expected)]
-        weight = np.float32(COLOUR_WEIGHT if len(seen) == 3 else 0)
-        trim_rim(rim, peaks, planes[0], planes[1], weight, mask)
-
-    def _in_region(self, region: Region, noise: Noise, fine: FinePair) -> Pixels:
-        """The same steps again, on a small piece of the full-size frame."""
-        seen, expected = (
-            list(_cropped(self.grids.fine.planes(each), region)) for each in fine.pixels
-        )
-        changed, parameters = changes(seen, expected, self.grids.zeros), self.parameters
-        local = noise_in(region, changed, noise, fine.grain, parameters)
-        found = evidence(changed, local, parameters.certain / self.sensitivity)
-        found &= nearest(region.allowed, found.shape)
+    def _small_things(
+        self, mosaic: Mosaic, full: tuple[Planes, ...], noise: Noise, grain: Pixels | None
+    ) -> Pixels:
+        """The same steps again, on pieces of the full-size frame."""
+        changed = Changes(mosaic.planes(full[0]), mosaic.planes(full[1]), (*self.grids.zeros, 0.0))
+        parameters = self.parameters
+        local = mosaic.noise(changed, noise, grain, parameters)
+        found = evidence(changed, local, parameters.certain / self.sensitivity) & mosaic.wanted
         unit = self._unit(math.prod(self.grids.shape), usual_area([found], [found]), 1.0)
         mask = shapes(found, unit, found.size / 4, parameters)
-        rim = np.flatnonzero(mask > cv2.erode(mask, disc(1)))
-        peaks = cv2.dilate(changed.sizes(), disc(2)) * np.float32(parameters.edge_level**2)
-        self._trim(mask, rim, peaks, seen, expected)
+        return _with_edges(mask, changed, (changed.seen, changed.expected), parameters)
+
+
+def _with_edges(
+    cells: Pixels, changed: Changes, full: tuple[Planes, ...], parameters: MaskParameters
+) -> Pixels:
+    """The mask at the size of `full`, with each outline where the change falls away there."""
+    shape, span = full[0][0].shape, extent(cells, 1)
+    mask = np.zeros(shape, np.uint8)
+    if not cells[span].size:
         return mask
-
-
-def _cropped(planes: list[Pixels], region: Region) -> Iterator[Pixels]:
-    rows, columns = region.fine
-    yield planes[0][rows, columns]
-    for plane in planes[1:]:
-        yield plane[
-            rows.start // 2 : -(-rows.stop // 2), columns.start // 2 : -(-columns.stop // 2)
-        ]
+    around = cells[span] if shape == cells.shape else cv2.dilate(cells[span], disc(1))
+    points = cv2.findNonZero(cv2.subtract(around, cv2.erode(cells[span], disc(1))))
+    down, across = (
+        np.diff(np.arange(count + 1)[own.start : own.stop + 1] * side // count)
+        for own, count, side in zip(span, cells.shape, shape, strict=True)
+    )
+    top, left = (
+        own.start * side // count for own, count, side in zip(span, cells.shape, shape, strict=True)
+    )
+    held = mask[top : top + down.sum(), left : left + across.sum()]
+    if np.ptp(down) == np.ptp(across) == 0:
+        held[:] = nearest(cells[span], held.shape)
+    else:
+        held[:] = cells[span].repeat(across, axis=1).repeat(down, axis=0)
+    if points is not None:
+        rim = np.ascontiguousarray(
+            (points.reshape(-1, 2)[:, ::-1] + (span[0].start, span[1].start)).T
+        )
+        draw_edges(
+            cells,
+            rim,
+            (changed.seen, changed.expected),
+            full,
+            np.float32(parameters.edge_level),
+            mask,
+        )
+    if shape != cells.shape:
+        held[:] = cv2.medianBlur(held, 3)
+    return mask
 
 
 def _without_small(mask: Pixels, least: float) -> Pixels:

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.pixels import add_changes
+from rpca_cli.kernels.foreground import add_changes
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.foreground.changes import Changes, changes
+from rpca_cli.separation.foreground.changes import Changes
 from rpca_cli.separation.foreground.evidence import Noise, evidence
 from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.foreground.shadows import learn_solidity, no_shadows
 from rpca_cli.separation.foreground.shapes import length_unit, shapes, usual_area
 from rpca_cli.separation.grids import Grids, disc, nearest
+from rpca_cli.separation.texture import DARK
 
 _ROUNDS = 2
 # Whatever a more sensitive mask finds is left out, so that crowds do not pass for noise.
@@ -46,13 +47,18 @@ def measure_noise(
     edges = cv2.morphologyEx(typical, cv2.MORPH_GRADIENT, disc(1)).astype(np.float32)
     # In a window where nothing passes, a change must still be large beside the scene's own edges.
     least_contrast = float(np.quantile(resize(edges, grids.coarse_shape), 0.9))
+    # In the scene's darker parts, light and things alike change less.
+    above_black = typical - np.float32(grids.zeros[0] - DARK)
+    dimness = (above_black / max(float(np.median(above_black[::4, ::4])), DARK)).clip(
+        parameters.dimmest, 1
+    )
     masks = [nearest(cells.view(np.uint8), grids.shape) for cells in covered]
     area, hole = math.inf, parameters.largest_hole * typical.size
     for turn in range(_ROUNDS + 1):
         measured = _mean_squares(frames, masks, 3 if turn else 5)
         contrast = max(least_contrast, _contrast(frames, masks, 0.9 if turn else 0.8))
         noise = Noise(
-            *_allowed(measured, edges, contrast, parameters), no_shadows(), contrast, area
+            *_allowed(measured, edges, dimness, contrast, parameters), no_shadows(), contrast, area
         )
         if turn < _ROUNDS:
             # Specks are dimmed by the lens, and a dense swarm of them must not pass for noise.
@@ -73,25 +79,26 @@ def measure_noise(
 
 
 def frame_changes(frame: Pixels, background: Pixels, grids: Grids) -> Changes:
-    return changes(grids.working.planes(frame), grids.working.planes(background), grids.zeros)
+    return Changes(grids.working.planes(frame), grids.working.planes(background), grids.zeros)
 
 
 def _contrast(frames: Sequence[Changes], masks: Sequence[Pixels], share: float) -> float:
     paired = zip(frames, masks, strict=True)
-    sizes = np.concatenate([each.luma[::2, ::2][mask[::2, ::2] > 0] for each, mask in paired])
+    sizes = np.concatenate(
+        [each.luma(np.s_[::2, ::2])[mask[::2, ::2] > 0] for each, mask in paired]
+    )
     return float(np.quantile(np.abs(sizes), share)) if sizes.size else 0.0
 
 
 def _mean_squares(frames: Sequence[Changes], masks: Sequence[Pixels], side: int) -> _Measured:
-    sums = np.zeros((5, *frames[0].luma.shape), np.float32)
+    sums = np.zeros((5, *frames[0].seen[0].shape), np.float32)
     halves = np.zeros((3, *frames[0].colour.shape), np.float32)
+    row = np.empty(sums.shape[2], np.float32)
     for changed, mask in zip(frames, masks, strict=True):
         clear = (cv2.dilate(mask, disc(2)) == 0).view(np.uint8)
-        add_changes(
-            changed.luma.ravel(), changed.smooth.ravel(), clear.ravel(), sums.reshape(5, -1)
-        )
+        add_changes(changed.seen[0], changed.expected[0], changed.smooth, clear, row, sums)
         clear = nearest(clear, changed.colour.shape)
-        for total, values in zip(halves, (clear, changed.colour, changed.pooled), strict=True):
+        for total, values in zip(halves, (clear, changed.colour, changed.pooled()), strict=True):
             cv2.accumulate(values, total, clear)
     rises, rise_squares, count, squares, details, half_count, colour, pooled = (
         np.maximum(cv2.blur(each, (side, side)), 0) for each in (*sums, *halves)
@@ -108,7 +115,7 @@ def _mean_squares(frames: Sequence[Changes], masks: Sequence[Pixels], side: int)
 
 
 def _allowed(
-    measured: _Measured, edges: Pixels, contrast: float, parameters: MaskParameters
+    measured: _Measured, edges: Pixels, dimness: Pixels, contrast: float, parameters: MaskParameters
 ) -> _Measured:
     reach, weight = parameters.restless_reach, parameters.noise_weight**2
     floor, fine_floor = (
@@ -123,9 +130,12 @@ def _allowed(
     hidden = resize(rising + falling, measured.pooled.shape) / 2 + 1e-3
     trust = np.square(parameters.pooling * hidden / (hidden + 4 * floor)) + 1e-9
     pooled = (floor + _with_surroundings(measured.pooled, reach // 2)) / trust
+    floors = (
+        np.square(np.float32(parameters.luma_floor * contrast) * dimness) + parameters.rounding**2
+    )
     return _Measured(
-        rising + floor,
-        falling + floor,
+        rising + floors,
+        falling + floors,
         parameters.detail_weight**2 * detail + fine_floor,
         measured.colour + fine_floor,
         pooled,

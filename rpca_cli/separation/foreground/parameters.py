@@ -16,7 +16,9 @@ class MaskParameters:
     noise_weight: float = 0.6
     # The least deviation of luma, as a share of contrast. Reflections, soft shadows and waves
     # are weaker than the things that a clip is of.
-    luma_floor: float = 0.05
+    luma_floor: float = 0.06
+    # That floor falls with the brightness in dark parts of the scene, down to this share.
+    dimmest: float = 0.4
     # The same for colour and for fine detail, which those leave nearly alone.
     fine_floor: float = 0.015
     # The share of the measured deviation of detail that counts; its tails are long.

@@ -1,18 +1,16 @@
 """Learns which darkenings are shadows in this clip: those that texture shows through."""
 
-import math
 from collections.abc import Sequence
 
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.pixels import DARKENINGS
+from rpca_cli.kernels.foreground import DARKENINGS
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.foreground.changes import Changes
+from rpca_cli.separation.foreground.changes import NO_DARKENING, Changes
 from rpca_cli.separation.grids import disc, nearest
 from rpca_cli.separation.texture import detail, log_luma
 
-_BINS = math.prod(DARKENINGS)
 # In log luma: detail of this size counts in full, in the frame and in the background.
 _SEEN_DETAIL, _EXPECTED_DETAIL = 0.02, 0.05
 # From solid to shadow, over this range of the share that shows through.
@@ -20,26 +18,24 @@ _RAMP = 0.2
 
 
 def no_shadows() -> Pixels:
-    return np.ones(_BINS + 1, np.float32)
+    return np.ones(NO_DARKENING + 1, np.float32)
 
 
 def learn_solidity(
     frames: Sequence[Changes], masks: Sequence[Pixels], black: float, shadow_texture: float
 ) -> Pixels:
     """For each bin, 0 if it is shadow and 1 if it is a thing. A bin seldom seen is a thing."""
-    shown, there = np.zeros((2, _BINS + 1))
+    shown, there = np.zeros((2, NO_DARKENING + 1))
     for changed, mask in zip(frames, masks, strict=True):
-        inside = cv2.erode(nearest(mask, changed.darkening.shape), disc(1)) > 0
+        inside = cv2.erode(nearest(mask, changed.colour.shape), disc(1)) > 0
         if inside.any():
-            seen, expected = (
-                np.tanh(detail(log_luma(planes[0] - np.float32(black)))[inside] / size)
-                for planes, size in (
-                    (changed.seen, _SEEN_DETAIL),
-                    (changed.expected, _EXPECTED_DETAIL),
-                )
+            luma, bins = changed.halves[0] - np.float32(black), changed.darkening()[inside]
+            seen = np.tanh(detail(log_luma(luma))[inside] / _SEEN_DETAIL)
+            expected = np.tanh(
+                detail(log_luma(luma - changed.halves[1]))[inside] / _EXPECTED_DETAIL
             )
-            shown += np.bincount(changed.darkening[inside], seen * expected, _BINS + 1)
-            there += np.bincount(changed.darkening[inside], expected * expected, _BINS + 1)
+            shown += np.bincount(bins, seen * expected, NO_DARKENING + 1)
+            there += np.bincount(bins, expected * expected, NO_DARKENING + 1)
     share = _smoothed(shown[:-1]) / (_smoothed(there[:-1]) + 1)
     solidity = no_shadows()
     solidity[:-1] = (0.5 - (share - shadow_texture) / _RAMP).clip(0, 1)

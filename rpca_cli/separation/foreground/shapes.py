@@ -7,7 +7,7 @@ import numpy as np
 
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.foreground.parameters import MaskParameters
-from rpca_cli.separation.grids import disc
+from rpca_cli.separation.grids import disc, extent
 
 _REFERENCE_PIXELS = 320 * 240
 # Things narrower than this many pixels shrink every length, down to the share that keeps 2 x 2.
@@ -24,27 +24,29 @@ def shapes(evidence: Pixels, unit: float, hole_area: float, parameters: MaskPara
     """Smooth, keep the regions that hold enough certain pixels, close gaps and fill holes."""
     mask = np.zeros_like(evidence)
     least = max(2.0, parameters.least_area * unit**2)
-    certain = np.flatnonzero(evidence == 255)
-    if len(certain) < least:
+    certain: Pixels = cv2.threshold(evidence, 254, 255, cv2.THRESH_BINARY)[1]
+    if cv2.countNonZero(certain) < least:
         return mask
-    sigma = parameters.smoothing * unit
-    side = 2 * math.ceil(2 * sigma) + 1
-    likely = cv2.threshold(cv2.GaussianBlur(evidence, (side, side), sigma), 127, 255, 0)[1]
-    count, labels = cv2.connectedComponents(likely)
-    places = np.flatnonzero(likely.view(bool))
-    owners = labels.ravel()[places]
-    enough = np.maximum(
-        least, parameters.least_certain_share * np.bincount(owners, minlength=count)
-    )
-    kept = np.bincount(labels.ravel()[certain], minlength=count) >= enough
-    if not kept[1:].any():
-        return mask
-    mask.ravel()[places[kept[owners]]] = 255
-    mask = cv2.morphologyEx(mask, cv2.MORPH_CLOSE, disc(round(parameters.closing * unit)))
-    outlines, links = cv2.findContours(mask, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
-    for outline, (_, _, _, parent) in zip(outlines, links[0], strict=True):
-        if parent >= 0 and cv2.contourArea(outline) < hole_area:
-            cv2.drawContours(mask, [outline], -1, (255,), cv2.FILLED)
+    sigma, reach = parameters.smoothing * unit, round(parameters.closing * unit)
+    side = 2 * math.ceil(1.8 * sigma) + 1
+    likely: Pixels = cv2.threshold(cv2.GaussianBlur(evidence, (side, side), sigma), 127, 255, 0)[1]
+    for outline in cv2.findContours(likely, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]:
+        x, y, width, height = cv2.boundingRect(outline)
+        box = np.s_[y : y + height, x : x + width]
+        if width * height < least or cv2.countNonZero(certain[box]) < least:
+            continue
+        region = np.zeros((height, width), np.uint8)
+        cv2.drawContours(region, [outline], -1, (255,), cv2.FILLED, offset=(-x, -y))
+        region &= likely[box]
+        enough = max(least, parameters.least_certain_share * cv2.countNonZero(region))
+        if cv2.countNonZero(region & certain[box]) >= enough:
+            mask[box] |= region
+    if (held := mask[extent(mask, reach + 1)]).size:
+        held[:] = cv2.morphologyEx(held, cv2.MORPH_CLOSE, disc(reach))
+        outlines, links = cv2.findContours(held, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
+        for outline, (_, _, _, parent) in zip(outlines, links[0], strict=True):
+            if parent >= 0 and cv2.contourArea(outline) < hole_area:
+                cv2.drawContours(held, [outline], -1, (255,), cv2.FILLED)
     return mask
 
 

@@ -1,29 +1,25 @@
 """Where a large frame is looked at in full: around what is too small for the working grid."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator
 
 import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.foreground.changes import Changes
+from rpca_cli.separation.foreground.changes import Changes, Planes
 from rpca_cli.separation.foreground.evidence import UNKNOWN, Noise
 from rpca_cli.separation.foreground.parameters import MaskParameters
-from rpca_cli.separation.grids import Grids, disc
+from rpca_cli.separation.grids import Grids, boxes_of, disc, extent, nearest
 
-# In working pixels: the longest side of a small thing, and the margin looked at around it.
-_SMALL, _MARGIN = 16, 2
+# In working pixels: the longest side of a small thing for each time that the frame was shrunk,
+# and the margin that is looked at around it.
+_SMALL, _MARGIN = 4, 2
 # Beyond this many regions, one pass over all of them is quicker.
-_MOST_REGIONS = 96
+_MOST_REGIONS = 200
 
-Span = tuple[slice, slice]
-
-
-class Region(NamedTuple):
-    working: Span
-    fine: Span
-    # 255 on the working pixels that are this region's to decide.
-    allowed: Pixels
+# Its rows and columns on the working grid, and 255 on the pixels that are its to decide.
+Region = tuple[tuple[slice, slice], Pixels]
 
 
 def small_regions(
@@ -35,65 +31,101 @@ def small_regions(
     certain: float,
     parameters: MaskParameters,
 ) -> list[Region]:
-    """Around specks that stand out of the noise, and the small things of `mask`, which go from it.
+    """Around specks that stand out of the noise, and the small things of `mask`, which leave it.
 
     Shrinking dilutes a speck's contrast, so the floor is lowered to match. The noise is not.
     """
     dilution = min(1.0, 4 / grids.shrink**2)
-    places = np.flatnonzero(evidence >= 255 * dilution)
-    floor = (parameters.luma_floor * noise.contrast) ** 2
-    level = changed.luma.ravel()[places]
-    usual = np.where(level > 0, noise.rising.ravel()[places], noise.falling.ravel()[places])
-    stands_out = np.square(level) > certain**2 * (usual - floor * (1 - dilution**2))
-    wanted = np.zeros_like(mask)
-    wanted.ravel()[places[stands_out | (evidence.ravel()[places] == 255)]] = 255
-    for outline in cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]:
-        if max(cv2.boundingRect(outline)[2:]) * 4 <= _SMALL * min(grids.shrink, 8):
-            cv2.drawContours(wanted, [outline], -1, (255,), cv2.FILLED)
-            cv2.drawContours(mask, [outline], -1, (0,), cv2.FILLED)
-    wanted = cv2.subtract(wanted, cv2.dilate(mask, disc(_MARGIN)))
-    wanted = cv2.dilate(wanted, disc(_MARGIN))
-    outlines = cv2.findContours(wanted, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
-    boxes = [
-        cv2.boundingRect(each)
-        for each in (outlines if len(outlines) <= _MOST_REGIONS else [wanted])
-    ]
+    wanted: Pixels = cv2.threshold(evidence, 254, 255, cv2.THRESH_BINARY)[1]
+    if dilution < 1:
+        places = np.divmod(np.flatnonzero(evidence >= 255 * dilution), evidence.shape[1])
+        level, floor = changed.luma(places), (parameters.luma_floor * noise.contrast) ** 2
+        usual = np.where(level > 0, noise.rising[places], noise.falling[places])
+        least = np.maximum(usual - floor * (1 - dilution**2), parameters.rounding**2)
+        wanted[places] |= np.uint8(255) * (np.square(level) > certain**2 * least)
+    for x, y, width, height in boxes_of(mask):
+        if max(width, height) <= _SMALL * min(grids.shrink, 8):
+            box = np.s_[y : y + height, x : x + width]
+            wanted[box] |= mask[box]
+            mask[box] = 0
+    span = extent(wanted, _MARGIN)
+    if not wanted[span].size:
+        return []
+    apart = cv2.subtract(wanted[span], cv2.dilate(mask[span], disc(_MARGIN)))
+    wanted[span] = cv2.dilate(apart, disc(_MARGIN))
+    boxes = boxes_of(wanted)
     regions = []
-    for x, y, width, height in boxes:
-        # Whole chroma samples of both grids.
-        rows, columns = (
-            slice(low & ~1, (low + size + 1) & ~1) for low, size in ((y, height), (x, width))
-        )
-        fine = [
-            slice(span.start * side // cells & ~1, -(-span.stop * side // cells))
-            for span, side, cells in zip(
-                (rows, columns), grids.fine.plane_shapes[0], grids.shape, strict=True
-            )
-        ]
-        regions.append(Region((rows, columns), (fine[0], fine[1]), wanted[rows, columns]))
+    for x, y, width, height in boxes if len(boxes) <= _MOST_REGIONS else [cv2.boundingRect(wanted)]:
+        # Whole chroma samples.
+        box = np.s_[y & ~1 : (y + height + 1) & ~1, x & ~1 : (x + width + 1) & ~1]
+        regions.append((box, wanted[box]))
     return regions
 
 
-def noise_in(
-    region: Region, changed: Changes, noise: Noise, grain: Pixels | None, parameters: MaskParameters
-) -> Noise:
-    """The working grid's noise, with the grain that it lost and the region's own contrast."""
-    rows, columns = region.working
-    half = np.s_[rows.start // 2 : rows.stop // 2, columns.start // 2 : columns.stop // 2]
-    size, half_size = changed.luma.shape[::-1], changed.colour.shape[::-1]
-    contrast = max(noise.contrast, cv2.norm(changed.luma, cv2.NORM_INF))
-    more = np.float32(contrast**2 - noise.contrast**2)
-    lost = (
-        np.zeros_like(changed.luma)
-        if grain is None
-        else np.square(grain[region.fine] / np.float32(4))
-    )
-    rising, falling = (
-        cv2.resize(each[rows, columns], size) + lost + more * np.float32(parameters.luma_floor**2)
-        for each in (noise.rising, noise.falling)
-    )
-    colour = cv2.resize(noise.colour[half], half_size) + cv2.resize(lost, half_size)
-    colour += more * np.float32(parameters.fine_floor**2)
-    # Here a thing is all detail, and there is nothing to pool.
-    unused = [np.full_like(each, UNKNOWN) for each in (rising, colour)]
-    return noise.with_maps([rising, falling, unused[0], colour, unused[1]])
+def mosaics(regions: list[Region], grids: Grids) -> Iterator["Mosaic"]:
+    """Regions of about one width are stacked, since a pass costs more than a few pixels do."""
+
+    def width(region: Region) -> int:
+        return max(4, int(region[1].shape[1] - 1).bit_length())
+
+    for _, alike in itertools.groupby(sorted(regions, key=width), width):
+        yield Mosaic(list(alike), grids)
+
+
+class Mosaic:
+    """Regions of the fine grid, one under another, with a strip between them."""
+
+    def __init__(self, regions: list[Region], grids: Grids) -> None:
+        width = max(wanted.shape[1] for _, wanted in regions)
+        heights = [len(wanted) + 2 * _MARGIN for _, wanted in regions]
+        cells = np.zeros((sum(heights), width), np.uint8)
+        tops = np.cumsum([0, *heights[:-1]])
+        for top, (_, wanted) in zip(tops, regions, strict=True):
+            cells[top : top + len(wanted), : wanted.shape[1]] = wanted
+        self._cells = cells.shape
+        self._tops = np.repeat(tops, heights)
+        self._first_rows = np.repeat([box[0].start for box, _ in regions], heights)
+        self._first_columns = np.repeat([box[1].start for box, _ in regions], heights)
+        self._grids, shrink = grids, grids.shrink
+        self.wanted = nearest(cells, (len(cells) * shrink, width * shrink))
+        self._luma, self._chroma = (
+            self._places(grids.fine.plane_shapes[0], each) for each in (1, 2)
+        )
+
+    def _places(self, shape: tuple[int, ...], step: int, scale: int | None = None) -> Pixels:
+        """Flat places in a plane of `shape`, or of a `step`-th of it, with `scale` to a cell."""
+        scale = scale or self._grids.shrink
+        rows, columns = (np.arange(0, side * scale, step) for side in self._cells)
+        own, (cell_rows, cell_columns) = rows // scale, self._grids.shape
+        down = rows - scale * self._tops[own] + self._first_rows[own] * shape[0] // cell_rows
+        across = columns + (self._first_columns[own] * shape[1] // cell_columns)[:, None]
+        down, across = down.clip(0, shape[0] - 1) // step, across.clip(0, shape[1] - 1) // step
+        places: Pixels = down[:, None] * -(-shape[1] // step) + across
+        return places
+
+    def planes(self, frame: Planes) -> Planes:
+        return frame[0].take(self._luma), frame[1].take(self._chroma), frame[2].take(self._chroma)
+
+    def put(self, found: Pixels, mask: Pixels) -> None:
+        mask.put(self._luma[found > 0], 255)
+
+    def noise(
+        self, changed: Changes, noise: Noise, grain: Pixels | None, parameters: MaskParameters
+    ) -> Noise:
+        """The working grid's noise, with the grain that it lost and these things' own contrast."""
+        cells, halves = (self._places(self._grids.shape, step, 1) for step in (1, 2))
+        size, half_size = self.wanted.shape[::-1], changed.colour.shape[::-1]
+        peak = cv2.norm(changed.seen[0], changed.expected[0], cv2.NORM_INF, self.wanted)
+        more = np.float32(max(0.0, (0.7 * peak) ** 2 - noise.contrast**2))
+        lost = np.zeros(size[::-1], np.float32)
+        if grain is not None:
+            lost = np.square(grain.take(self._luma) * np.float32(0.25))
+        rising, falling = (
+            cv2.resize(each.take(cells), size) + lost + more * np.float32(parameters.luma_floor**2)
+            for each in (noise.rising, noise.falling)
+        )
+        colour = cv2.resize(noise.colour.take(halves), half_size) + cv2.resize(lost, half_size)
+        colour += more * np.float32(parameters.fine_floor**2)
+        # Here a thing is all detail, and there is nothing to pool.
+        unused = [np.full_like(each, UNKNOWN) for each in (rising, colour)]
+        return noise.with_maps([rising, falling, unused[0], colour, unused[1]])
