@@ -1,8 +1,7 @@
 PYTHON ?= python3
 # Reference footage for the benchmarks: clips/NAME/{video.mp4,truth.mkv} and formats/.
 DATA ?= ../shared
-CLIPS ?= $(DATA)/clips
-TABLES ?= peers
+TABLES ?= clips hard moving solver disturbances
 BIN := .venv/bin
 
 .PHONY: demo test lint bench bench-scaling bench-batch quality interrupts lock
@@ -28,7 +27,7 @@ bench-batch: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.many_files
 
 quality: .venv/.installed-dev
-	$(BIN)/python -m benchmarks.quality $(CLIPS) $(TABLES)
+	$(BIN)/python -m benchmarks.quality $(DATA) $(TABLES)
 
 interrupts: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.interrupts 200

@@ -1,162 +1,181 @@
-"""Mask quality: `python -m benchmarks.quality CLIPS [TABLE]...`
+"""Masks and backgrounds: `python -m benchmarks.quality DATA [TABLE]...`
 
-CLIPS holds a folder for each clip, with video.mp4 and truth.mkv. The tables are peers, methods,
-stages, scenes, windows and long.
+DATA holds clips/, hard/ and moving/, each with a folder for a clip: video.mp4, truth.mkv and
+perhaps background.png. The tables are those of TABLES.
 """
 
-import contextlib
 import statistics
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
-import cv2
+import av
 import numpy as np
 
+from benchmarks.disturbances import DISTURBANCES
 from benchmarks.measuring import ffmpeg, print_rows
-from rpca_cli import Settings, evaluate, separate
+from benchmarks.scoring import METHODS, STAGES, Score, by_command, by_sample
+from rpca_cli import Settings
 from rpca_cli.jobs.compare.contenders import Contender, run_contender
-from rpca_cli.media.opening import open_source
 from rpca_cli.results.reports.tables import Row
-from rpca_cli.scenes.recording import record
-from rpca_cli.scenes.scene import Scene
-from rpca_cli.separation.background import fitting, lighting, plate
-from rpca_cli.separation.foreground import masks, noise
-
-Scorer = Callable[[Path, Path], float]
 
 _LONG = 4000
+# Fixed cameras with plain truth on every frame: indoors, outdoors, on water and in traffic.
+_DISTURBED = ("CAVIAR1", "CaVignal", "HallAndMonitor", "canoe", "highway", "pedestrians")
+_DISTURBED_FRAMES, _FRAMES_IN_4K = 300, 50
 
 
-def ours(clip: Path, out: Path, without: str | None = None, **options: Any) -> float:
-    with STAGES[without]() if without else contextlib.nullcontext():
-        separate(clip / "video.mp4", out, outputs="mask", threads=1, **options)
-    return float(evaluate(out, clip / "truth.mkv")["f_measure"])
+def clips_in(*folders: Path) -> list[Path]:
+    found = (path.parent for folder in folders for path in folder.glob("*/truth.mkv"))
+    return sorted(found, key=lambda clip: (clip.parent.name, clip.name.lower()))
 
 
-def repeated(clip: Path, out: Path, **options: Any) -> float:
-    """The clip over and over, until it is longer than the default window."""
-    frames = open_source(clip / "video.mp4").estimated_frames or 1
-    for name in ("video.mp4", "truth.mkv"):
-        ffmpeg(
-            "-stream_loop", _LONG // frames, "-i", clip / name, "-c", "copy", out.with_name(name)
+def halves(clips: list[Path]) -> dict[str, list[Path]]:
+    """Constants are chosen on every other clip of a set, by name, from the first on."""
+    return {"tuning half": clips[::2], "other half": clips[1::2], "all": clips}
+
+
+def each(work: Callable[[Path], Any], clips: list[Path]) -> dict[Path, Any]:
+    with ProcessPoolExecutor() as pool:
+        return dict(zip(clips, pool.map(work, clips), strict=True))
+
+
+def mean(values: Any, digits: int = 3) -> str:
+    known = [value for value in values if value is not None]
+    return f"{statistics.mean(known):.{digits}f}" if known else ""
+
+
+def by_clip(data: Path, name: str) -> Iterator[Row]:
+    clips = clips_in(data / name)
+    found = each(by_command, clips)
+    groups = {clip.name: [clip] for clip in clips} | {
+        f"mean, {k}": v for k, v in halves(clips).items()
+    }
+    for label, group in groups.items():
+        scores = [found[clip] for clip in group]
+        yield {
+            name: label,
+            "F": mean(s.f for s in scores),
+            "stains %": mean((s.stains for s in scores), 2),
+        }
+
+
+def _opencv(name: str, clip: Path) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        video, truth = clip / "video.mp4", clip / "truth.mkv"
+        showing = run_contender(
+            Contender(name, video, Path(folder, "out"), Settings(threads=1), truth, 0)
         )
-    return ours(out.parent, out, **options)
-
-
-def opencv(clip: Path, out: Path, name: str) -> float:
-    contender = Contender(name, clip / "video.mp4", out, Settings(threads=1), clip / "truth.mkv", 0)
-    showing = run_contender(contender)
     if isinstance(showing, Exception):
         raise showing
     return float(showing.row["f_measure"])
 
 
-def _one_level(variances: list[Any], tolerance: float, real: Any = noise._noise) -> Any:
-    return real([np.full_like(each, np.median(each)) for each in variances], tolerance)
+def peers(data: Path) -> Iterator[Row]:
+    clips = clips_in(data / "clips", data / "hard")
+    found = {name.upper(): each(partial(_opencv, name), clips) for name in ("mog2", "knn")}
+    for clip in clips:
+        yield {"clip": clip.name} | {name: f"{scores[clip]:.3f}" for name, scores in found.items()}
 
 
-def _plain_threshold(self: Any, evidence: Any) -> Any:
-    return cv2.threshold(evidence, 127, 255, cv2.THRESH_BINARY)[1]
+def variants(data: Path, runs: dict[str, dict[str, Any]]) -> Iterator[Row]:
+    sets = {name: clips_in(data / name) for name in ("clips", "hard")}
+    clips = [*sets["clips"], *sets["hard"]]
+    found = each(partial(by_sample, runs=list(runs.values())), clips)
+    for index, name in enumerate(runs):
+        scores: dict[Path, Score] = {clip: found[clip][index] for clip in clips}
+        groups = sets | {
+            half: [clip for group in sets.values() for clip in halves(group)[half]]
+            for half in ("tuning half", "other half")
+        }
+        yield {
+            "run": name,
+            **{f"F, {label}": mean(scores[c].f for c in group) for label, group in groups.items()},
+            "stains %": mean((score.stains for score in scores.values()), 2),
+            "solve s": mean((score.seconds for score in scores.values()), 2),
+        }
 
 
-def _patch(owner: object, name: str, value: object) -> Callable[[], Any]:
-    return partial(mock.patch.object, owner, name, value)
+def _repeated(clip: Path, **options: Any) -> Score:
+    with av.open(str(clip / "video.mp4")) as video, tempfile.TemporaryDirectory() as folder:
+        for name in ("video.mp4", "truth.mkv"):
+            loops = _LONG // video.streams.video[0].frames
+            ffmpeg("-stream_loop", loops, "-i", clip / name, "-c", "copy", Path(folder, name))
+        return by_command(Path(folder), **options)
 
 
-# How each stage is taken out.
-STAGES = {
-    "the ghost test": _patch(plate, "_replace_ghosts", lambda *_: None),
-    "filling covered entries": _patch(fitting.Fitter, "_fill_covered", lambda *_: None),
-    "components for light": _patch(lighting, "_is_light", lambda *_: False),
-    "undoing shake": _patch(fitting, "survey_camera", lambda _: (None, False)),
-    "noise for each pixel": _patch(noise, "_noise", _one_level),
-    "the allowance for soft shadows": _patch(noise, "_tolerance", lambda *_: 0.0),
-    "colour evidence": _patch(masks, "colour_evidence", lambda *arguments: arguments[-1].fill(0)),
-    "closing and filling holes": partial(mock.patch.multiple, masks, _CLOSING=0, _LARGEST_HOLE=0),
-    "all spatial clean-up": _patch(masks.MaskMaker, "shapes", _plain_threshold),
-}
-_METHODS = ("gd-partial", "riemannian", "double-threshold", "altproj", "alm")
-TABLES: dict[str, dict[str, Scorer]] = {
-    "peers": {name.upper(): partial(opencv, name=name) for name in ("mog2", "knn")},
-    "methods": {f"`--method {name}`": partial(ours, method=name) for name in _METHODS},
-    "stages": {f"without {stage}": partial(ours, without=stage) for stage in STAGES},
-    "windows": {f"`--window {n}`": partial(ours, window=n) for n in (10**6, 500, 250)},
-}
-
-
-def _scored(scorer: Scorer, clip: Path) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        return scorer(clip, Path(folder) / "out")
-
-
-def scores(scorer: Scorer, clips: list[Path]) -> dict[str, float]:
-    with ProcessPoolExecutor() as pool:
-        found = pool.map(partial(_scored, scorer), clips)
-        return {clip.name: score for clip, score in zip(clips, found, strict=True)}
-
-
-def by_clip(columns: dict[str, dict[str, float]]) -> Iterator[Row]:
-    for clip in columns["rpca"]:
-        yield {"clip": clip} | {name: f"{each[clip]:.3f}" for name, each in columns.items()}
-    means = {name: f"{statistics.mean(each.values()):.3f}" for name, each in columns.items()}
-    yield {"clip": "mean"} | means
-
-
-def against_default(name: str, found: dict[str, float], default: dict[str, float]) -> Row:
-    mean, worst = statistics.mean(found.values()), min(found, key=lambda c: found[c] - default[c])
-    return {
-        "run": name,
-        "mean F": f"{mean:.3f}",
-        "change": f"{mean - statistics.mean(default.values()):+.3f}",
-        "largest loss": f"{worst} {found[worst] - default[worst]:+.3f}",
+def windows(data: Path) -> Iterator[Row]:
+    office = data / "clips/office"
+    whole, parts = (_repeated(office, window=n).f for n in (10**6, Settings.window))
+    yield {
+        "run": "office, repeated to over 4,000 frames",
+        "F": f"{parts:.3f}",
+        "in one window": f"{whole:.3f}",
     }
-
-
-def on_scenes() -> Iterator[Row]:
-    """Stages for trouble that few real clips have, on generated scenes with true backgrounds."""
-    for stage, trouble in (
-        ("undoing shake", {"shake": 0.006}),
-        ("components for light", {"lights_out": 0.5}),
-    ):
-        row = {"stage": stage}
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            video = record(Scene(**trouble), folder)
-            for label, context in (("with", contextlib.nullcontext), ("without", STAGES[stage])):
-                with context():
-                    out = separate(video, folder / label).directory
-                row[f"F {label}"] = evaluate(out, folder / "truth.mkv")["f_measure"]
-                row[f"error {label}"] = evaluate(out, folder / "background.mp4")["mean_error"]
-        yield row
-
-
-def main(folder: Path, tables: list[str]) -> None:
-    clips = sorted(
-        (path.parent for path in folder.glob("*/truth.mkv")), key=lambda p: p.name.lower()
+    found = each(
+        partial(by_sample, runs=[{"window": 500}, {"window": 10**6}]), clips_in(data / "clips")
     )
-    if not clips:
-        sys.exit(f"{folder} has no NAME/truth.mkv. Give a folder of clips.")
-    if unknown := set(tables) - {*TABLES, "scenes", "long"}:
-        sys.exit(f"There is no table {unknown.pop()}. {__doc__}")
-    default = cache(partial(scores, ours, clips))
-    for table in tables:
-        runs = ((name, scores(scorer, clips)) for name, scorer in TABLES.get(table, {}).items())
-        if table == "peers":
-            print_rows(by_clip({"rpca": default()} | dict(runs)))
-        elif table == "scenes":
-            print_rows(on_scenes())
-        elif table == "long":
-            whole = scores(partial(repeated, window=10**6), clips)
-            print_rows([against_default("in windows", scores(repeated, clips), whole)])
-        else:
-            print_rows(against_default(name, found, default()) for name, found in runs)
+    short, long = (mean(scores[index].f for scores in found.values()) for index in (0, 1))
+    yield {"run": "clips, `--window 500`", "F": short, "in one window": long}
 
+
+def _disturbed(name: str, clip: Path) -> float:
+    """The last few hundred frames up to the last one that is scored."""
+    with av.open(str(clip / "video.mp4")) as video, av.open(str(clip / "truth.mkv")) as truth:
+        labels = [frame.to_ndarray(format="gray") for frame in truth.decode(video=0)]
+        stop = max(n for n, each in enumerate(labels, 1) if (each != 128).any())
+        span = range(max(0, stop - _DISTURBED_FRAMES), stop)
+        span = span[:: len(span) // _FRAMES_IN_4K] if "4K" in name else span
+        decoded = enumerate(video.decode(video=0))
+        pairs = [(f.to_ndarray(format="rgb24"), labels[n]) for n, f in decoded if n in span]
+    disturbance = DISTURBANCES["none" if name == _4K_CONTROL else name]
+    with tempfile.TemporaryDirectory() as folder:
+        with (
+            av.open(f"{folder}/video.mp4", "w") as video,
+            av.open(f"{folder}/truth.mkv", "w") as truth,
+        ):
+            options = {"crf": str(disturbance.crf), "preset": "veryfast"}
+            streams = video.add_stream("libx264", 25, options), truth.add_stream("ffv1", 25)
+            for number, pair in enumerate(disturbance.applied(pairs, len(pairs))):
+                for stream, picture, layouts in zip(streams, pair, _LAYOUTS, strict=True):
+                    if number == 0:
+                        stream.height, stream.width, stream.pix_fmt = *picture.shape[:2], layouts[1]
+                    frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(picture), layouts[0])
+                    stream.container.mux(stream.encode(frame))
+            for stream in streams:
+                stream.container.mux(stream.encode(None))
+        return by_command(Path(folder)).f
+
+
+_LAYOUTS = ("rgb24", "yuv420p"), ("gray", "gray")
+
+
+def disturbances(data: Path) -> Iterator[Row]:
+    clips = [data / "clips" / name for name in _DISTURBED]
+    for name in (*DISTURBANCES, _4K_CONTROL):
+        found = each(partial(_disturbed, name), clips)
+        scores = {clip.name: f"{f:.3f}" for clip, f in found.items()}
+        yield {"disturbance": name, "mean F": mean(found.values())} | scores
+
+
+_4K_CONTROL = "the frames used in 4K, undisturbed"
+TABLES: dict[str, Callable[[Path], Iterator[Row]]] = {
+    **{name: partial(by_clip, name=name) for name in ("clips", "hard", "moving")},
+    "solver": partial(variants, runs={name: METHODS[name] for name in list(METHODS)[:3]}),
+    "methods": partial(variants, runs=METHODS),
+    "stages": partial(variants, runs=STAGES),
+    "disturbances": disturbances,
+    "windows": windows,
+    "peers": peers,
+}
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:] or ["peers"])
+    folder, *tables = sys.argv[1:]
+    if not clips_in(Path(folder, "clips")) or not set(tables) <= set(TABLES):
+        sys.exit(f"{__doc__}{', '.join(TABLES)}")
+    for table in tables:
+        print_rows(TABLES[table](Path(folder)))

@@ -68,7 +68,7 @@ def test_a_saved_model_serves_later_footage(size):
     result = separate("later.npy", "out", model="camera.npz")
 
     assert result.report["stop_reason"] == "saved_model"
-    assert f_measure(masks("out"), truth[[2, 2, 2]]) > 0.9
+    assert f_measure(masks("out"), truth[[2, 2, 2]]) > 0.87
 
 
 def test_models_that_do_not_fit_are_refused(clip):

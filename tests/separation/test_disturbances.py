@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.disturbances import DISTURBANCES
 from rpca_cli import separate
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes.scene import CROSSING, Scene
 from tests.footage import encode, f_measure, filmed, watch
 from tests.support import read_json
 
@@ -53,7 +53,7 @@ def test_small_things_are_found_at_the_inputs_size(shape, radius, contrast):
 
 
 def test_a_small_part_of_a_large_frame_keeps_its_edges():
-    pictures, _, truth = filmed(replace(SCENE, frames=24))
+    pictures, _, truth = filmed(replace(SCENE, frames=24, walkers=(CROSSING,)))
     margins = (0, 0), (500, 420), (900, 780)
     found, _ = masks_of(np.pad(pictures, (*margins, (0, 0)), constant_values=110))
     assert f_measure(found, np.pad(truth, margins)) > 0.85
@@ -99,7 +99,7 @@ def test_a_shadow_that_the_pavement_shows_through_is_left_out():
     ("changes", "words"), [({"walkers": ()}, "every mask is empty"), ({"noise": 60}, "fits badly")]
 )
 def test_a_useless_mask_gets_one_warning(changes, words):
-    (warning,) = masks_of(filmed(replace(SCENE, frames=30, **changes))[0])[1].warnings
+    (warning,) = masks_of(filmed(replace(SCENE, frames=30, **changes))[0], tol=0.01)[1].warnings
     assert words in warning and "--" in warning
 
 

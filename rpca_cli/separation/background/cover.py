@@ -16,6 +16,8 @@ _SPARSE_SHARE, _LEAST_KEPT = 0.25, 0.25
 _LIGHT_DETAIL = 0.25
 # A smooth swell's own detail, as a share of its size.
 _SWELL_DETAIL = 0.03
+# A smooth part with this share of it in a changed region is the inside of a thing.
+_ENCLOSED = 0.8
 
 
 def covered_cells(frames: Pixels, expected: Pixels, plates: list[Plate]) -> Pixels:
@@ -57,7 +59,8 @@ def _things(frame: Pixels, expected: Pixels, plate: Plate) -> Pixels:
     if not differs.any():
         return differs
     regions = cv2.morphologyEx(differs.view(np.uint8), cv2.MORPH_CLOSE, disc(2))
-    count, labels = cv2.connectedComponents(cv2.dilate(regions, disc(1)))
+    regions = cv2.dilate(regions, disc(1))
+    count, labels = cv2.connectedComponents(regions)
     seen, usual = log_luma(frame[0]), log_luma(expected[0])
     seen_detail, usual_detail = detail(seen), detail(usual)
     allowed = _LIGHT_DETAIL * (np.square(seen_detail) + np.square(usual_detail))
@@ -68,5 +71,10 @@ def _things(frame: Pixels, expected: Pixels, plate: Plate) -> Pixels:
     excess += np.square(detail(recoloured * np.exp(-np.maximum(seen, usual))))
     things = np.bincount(labels.ravel(), excess.ravel(), count) > 0
     things[0] = False
-    covered: Pixels = filled(things.take(np.asarray(labels, int)).view(np.uint8)).view(bool)
+    # A thing may stand in a pool of light, which reaches it from outside without crossing an edge.
+    smooth = cv2.GaussianBlur(excess, (0, 0), 1.5) <= 0
+    parts = np.asarray(cv2.connectedComponents(smooth.view(np.uint8), connectivity=4)[1], int)
+    is_open = np.bincount(parts.ravel(), regions.ravel()) < _ENCLOSED * np.bincount(parts.ravel())
+    found = things.take(np.asarray(labels, int)) & ~(smooth & is_open.take(parts) & (seen > usual))
+    covered: Pixels = filled(found.view(np.uint8)).view(bool)
     return covered

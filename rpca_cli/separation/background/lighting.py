@@ -12,6 +12,10 @@ MOST_RANK = 6
 _LEAST_SPREAD, _LEAST_SMOOTHNESS = 0.2, 0.7
 # In grey levels, as a root mean square over all frames and pixels.
 _LEAST_STRENGTH = 0.35
+# The directions of pure noise have energies within this ratio of their median.
+_OVER_NOISE = 4.0
+# Against having seen a pixel in every frame.
+_GUESS_WEIGHT = 0.05
 
 
 def gains(frames: Pixels, plate: Pixels) -> Pixels:
@@ -33,12 +37,32 @@ def gains(frames: Pixels, plate: Pixels) -> Pixels:
     return found
 
 
-def leading_direction(residual: Pixels) -> Factors:
-    """Where a further component would start. Its weights have a mean square of one."""
+def leading_direction(residual: Pixels) -> tuple[Factors, bool]:
+    """Where a further component would start, and whether it stands out of the noise."""
     flat = residual.reshape(len(residual), -1)
     sparse = flat[:, ::3]
-    weights = np.linalg.eigh(sparse @ sparse.T)[1][:, -1:] * np.float32(np.sqrt(len(flat)))
-    return Factors(flat.T @ weights / len(flat), weights)
+    energies, directions = np.linalg.eigh(sparse @ sparse.T)
+    # With weights of unit mean square, the pattern is in grey levels.
+    weights = directions[:, -1:] * np.float32(np.sqrt(len(flat)))
+    stands_out = energies[-1] > _OVER_NOISE * np.median(energies)
+    return Factors(flat.T @ weights / len(flat), weights), bool(stands_out)
+
+
+def carried_behind(added: Factors, covered: Pixels, plate: Pixels) -> Factors:
+    """The light goes on smoothly behind whatever stood in it for as long as it shone."""
+    shown = np.tensordot(np.square(added.right[:, 0]) / len(covered), ~covered, 1).astype(
+        np.float32
+    )
+    lit = np.maximum(plate[0], DARK)
+    pattern = added.left.reshape(plate.shape)
+    around = np.stack([_widely(plane / lit) for plane in pattern]) * lit / (_widely(shown) + 1e-6)
+    whole = (pattern + _GUESS_WEIGHT * around) / (shown + _GUESS_WEIGHT)
+    return Factors(whole.reshape(-1, 1), added.right)
+
+
+def _widely(picture: Pixels) -> Pixels:
+    near: Pixels = cv2.GaussianBlur(picture, (0, 0), 2)
+    return near + np.float32(0.02) * cv2.GaussianBlur(picture, (0, 0), 8)
 
 
 def is_light(pattern: Pixels, plate: Pixels) -> bool:

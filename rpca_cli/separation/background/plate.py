@@ -89,8 +89,10 @@ def _plate(frames: Pixels, motion: Pixels, numbers: Pixels) -> tuple[Pixels, Pix
     stillness /= stillness.max(axis=0)
     plate = _mean_of_alike(_mode(voters, stillness), voters, stillness)
     plate_edges = _edges(plate)
-    for voter in voters:
-        if _replace_ghosts(plate, plate_edges, voter, voters):
+    # Then once more for slivers, which a thing that has shifted a little leaves of its ghost.
+    for voter, thinnest in [(each, 1) for each in voters] + [(each, 0) for each in voters[::3]]:
+        differs = cv2.morphologyEx(_differs(voter, plate), cv2.MORPH_OPEN, disc(thinnest))
+        if _replace_ghosts(plate, plate_edges, voter, differs, voters):
             plate_edges = _edges(plate)
     plate = _mean_of_alike(plate, voters, stillness)
     return plate, _deviation(distance(voters, plate), stillness)
@@ -144,9 +146,10 @@ def _deviation(distances: Pixels, weights: Pixels) -> Pixels:
     return deviation
 
 
-def _replace_ghosts(plate: Pixels, plate_edges: Pixels, candidate: Pixels, voters: Pixels) -> bool:
+def _replace_ghosts(
+    plate: Pixels, plate_edges: Pixels, candidate: Pixels, differs: Pixels, voters: Pixels
+) -> bool:
     """Where the two differ, the one with an edge along the outline holds the object."""
-    differs = cv2.morphologyEx(_differs(candidate, plate), cv2.MORPH_OPEN, disc(1))
     count, labels = cv2.connectedComponents(differs)
     if count == 1:
         return False

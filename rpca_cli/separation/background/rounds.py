@@ -6,7 +6,12 @@ import numpy as np
 
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.cover import covered_cells
-from rpca_cli.separation.background.lighting import gains, is_light, leading_direction
+from rpca_cli.separation.background.lighting import (
+    carried_behind,
+    gains,
+    is_light,
+    leading_direction,
+)
 from rpca_cli.separation.background.plate import Plate, find_plates
 from rpca_cli.separation.background.projection import distinct_states, project
 from rpca_cli.separation.background.samples import Gathered, spread_out
@@ -85,9 +90,12 @@ def _rounds(
         covered = outside | covered_cells(frames, expected, plates)
         if factors.rank == most:
             return factors, covered
-        added = leading_direction((frames - expected) * ~covered[:, None])
-        if not forced and not is_light(added.left.reshape(shape), plates[0].picture):
+        added, stands_out = leading_direction((frames - expected) * ~covered[:, None])
+        if not forced and not (
+            stands_out and is_light(added.left.reshape(shape), plates[0].picture)
+        ):
             return factors, covered
+        added = carried_behind(added, covered, plates[0].picture)
         start = Factors(beside(factors.left, added.left), beside(factors.right, added.right))
         missing = np.broadcast_to(covered[:, None], frames.shape).reshape(flat.shape)
         basis, weights = leading_components(solve(flat, missing, start).factors, start.rank)

@@ -36,7 +36,7 @@ class Changes:
 
     def pooled(self) -> Pixels:
         """The square of the change over 6 x 6 pixels."""
-        pooled = cv2.blur(self.halves[1], (3, 3))
+        pooled: Pixels = cv2.blur(self.halves[1], (3, 3))
         cv2.multiply(pooled, pooled, pooled)
         return pooled
 

@@ -46,7 +46,7 @@ def measure_noise(
     """
     edges = cv2.morphologyEx(typical, cv2.MORPH_GRADIENT, disc(1)).astype(np.float32)
     # In a window where nothing passes, a change must still be large beside the scene's own edges.
-    least_contrast = float(np.quantile(resize(edges, grids.coarse_shape), 0.9))
+    least_contrast = float(np.quantile(edges[::2, ::2], 0.95))
     # In the scene's darker parts, light and things alike change less.
     above_black = typical - np.float32(grids.zeros[0] - DARK)
     dimness = (above_black / max(float(np.median(above_black[::4, ::4])), DARK)).clip(

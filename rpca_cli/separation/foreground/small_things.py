@@ -119,7 +119,7 @@ class Mosaic:
         more = np.float32(max(0.0, (0.7 * peak) ** 2 - noise.contrast**2))
         lost = np.zeros(size[::-1], np.float32)
         if grain is not None:
-            lost = np.square(grain.take(self._luma) * np.float32(0.25))
+            lost = np.square(grain.take(self._luma) * np.float32(parameters.noise_weight / 4))
         rising, falling = (
             cv2.resize(each.take(cells), size) + lost + more * np.float32(parameters.luma_floor**2)
             for each in (noise.rising, noise.falling)
