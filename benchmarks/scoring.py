@@ -75,7 +75,7 @@ STAGES: dict[str, dict[str, Any]] = {
 
 
 def stains(found: Any, clip: Path) -> float | None:
-    """The percentage of pixels off by over 20 grey levels, where the truth is known. `found` is RGB."""
+    """The percentage of the RGB picture's pixels that are off by over 20 grey levels."""
     if not (clip / "background.png").exists():
         return None
     true = cv2.imread(str(clip / "background.png"), cv2.IMREAD_UNCHANGED)
@@ -94,7 +94,7 @@ def by_command(clip: Path, **options: Any) -> Score:
 
 
 def by_sample(clip: Path, runs: list[dict[str, Any]]) -> list[Score]:
-    """Each run fits the whole clip, and masks some of its scored frames, each after the one before."""
+    """Each run fits the whole clip, and masks a sample of the scored frames."""
     cv2.setNumThreads(0)
     source = open_source(clip / "video.mp4")
     frames, grids = list(source.frames()), Grids(source.format)

@@ -107,12 +107,6 @@ def black_frame(kind: FrameFormat, zeros: list[float] | None = None) -> Pixels:
     return np.repeat(np.array(zeros, np.float32), [math.prod(s) for s in kind.plane_shapes])
 
 
-def spread(picture: Pixels, plane_shapes: Sequence[tuple[int, ...]]) -> Pixels:
-    """A one-channel picture as a value for each sample of a frame, from its nearest pixel."""
-    sized = {shape: nearest(picture, shape).ravel() for shape in set(plane_shapes)}
-    return np.concatenate([sized[shape] for shape in plane_shapes])
-
-
 def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     if picture.shape == shape:
         return picture

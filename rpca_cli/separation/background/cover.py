@@ -18,6 +18,7 @@ _LIGHT_DETAIL = 0.25
 _SWELL_DETAIL = 0.03
 # A smooth part with this share of it in a changed region is the inside of a thing.
 _ENCLOSED = 0.8
+_BURNT_OUT = 200.0
 
 
 def covered_cells(frames: Pixels, expected: Pixels, plates: list[Plate]) -> Pixels:
@@ -69,6 +70,10 @@ def _things(frame: Pixels, expected: Pixels, plate: Plate) -> Pixels:
     recoloured = np.abs(frame[1:] - expected[1:] * np.exp(seen - usual)).sum(axis=0)
     excess = np.square(seen_detail - usual_detail) - allowed
     excess += np.square(detail(recoloured * np.exp(-np.maximum(seen, usual))))
+    # Light that burns out the picture takes its detail too.
+    np.minimum(
+        excess, 0, out=excess, where=(frame[0] > _BURNT_OUT) & (expected[0] > _BURNT_OUT / 1.6)
+    )
     things = np.bincount(labels.ravel(), excess.ravel(), count) > 0
     things[0] = False
     # A thing may stand in a pool of light, which reaches it from outside without crossing an edge.

@@ -1,25 +1,26 @@
 """Fits a scene model to a window's samples: a start, the solve, then noise and full size."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.background.close_ups import Span, busy_places, covered_close_up
 from rpca_cli.separation.background.full_size import basis_at_full_size
 from rpca_cli.separation.background.matrix import Hidden, Solved, solve_window
 from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.background.rounds import find_start
-from rpca_cli.separation.background.samples import Sample, gather, spread_out, stretches
+from rpca_cli.separation.background.samples import Gathered, Sample, gather, spread_out, stretches
 from rpca_cli.separation.background.solving import SolverCall, takes_missing
 from rpca_cli.separation.camera.alignment import survey_camera
 from rpca_cli.separation.foreground.evidence import Noise, evidence
 from rpca_cli.separation.foreground.noise import frame_changes, measure_noise
 from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
-from rpca_cli.separation.grids import Grids, black_frame, disc, nearest
+from rpca_cli.separation.grids import Grids, black_frame, disc
 from rpca_cli.solvers.base import Factors, Solution
 
 NOISE_FRAMES, _OVERLAY_FRAMES = 32, 49
@@ -40,6 +41,14 @@ class Fit(NamedTuple):
     # The robust deviation of the frames from their backgrounds, in grey levels.
     misfit: float
     camera_travels: bool
+
+
+class _Measured(NamedTuple):
+    noise: Noise
+    misfit: float
+    # The share of what the masks found that the solver was given as background.
+    escaped: float
+    busy: list[Span]
 
 
 @dataclass(frozen=True)
@@ -75,13 +84,14 @@ class Fitter:
         hidden = Hidden(covered, grids)
         solved = self._solved(matrix, hidden, start)
         rows = _clearest(covered, gathered.numbers)
-        noise, misfit, escaped = self._measured(matrix, rows, covered, solved)
-        if escaped > _MOST_ESCAPED and takes_missing(self.solve.solver, settings):
+        measured = self._measured(matrix, rows, hidden, solved)
+        missed = measured.escaped > _MOST_ESCAPED or (grids.shrink > 1 and measured.busy)
+        if missed and takes_missing(self.solve.solver, settings):
             # Things too small for the coarse grid were in the matrix, and leave trails.
-            things = (self._things(frame, row, solved, noise) for row, frame in enumerate(matrix))
-            hidden = Hidden(covered, grids, [np.packbits(each) for each in things])
+            hidden = self._hidden_closely(gathered, hidden, solved, measured)
             solved = self._solved(matrix, hidden, Factors(solved.basis.T, solved.coefficients))
-            noise, misfit, _ = self._measured(matrix, rows, covered, solved)
+            measured = self._measured(matrix, rows, hidden, solved)
+        noise, misfit = measured.noise, measured.misfit
 
         in_order = np.argsort(gathered.numbers)[spread_out(len(matrix), _OVERLAY_FRAMES)]
         lumas = [kind.planes(matrix[row])[0] for row in in_order]
@@ -90,8 +100,7 @@ class Fitter:
 
         def clear(frame: Pixels, row: int) -> Pixels:
             unusual = self._things(frame, row, solved, noise, _UNUSUAL)
-            cells = nearest(covered[row].view(np.uint8), grids.shape)
-            return np.equal(unusual | cells, 0).view(np.uint8)
+            return np.equal(unusual | hidden.picture(row), 0).view(np.uint8)
 
         whole, grain = solved.basis, None
         if grids.loses_detail:
@@ -107,18 +116,37 @@ class Fitter:
         return solve_window(self.solve, matrix, hidden, start, self.keeps_every_frame)
 
     def _measured(
-        self, matrix: Pixels, rows: list[int], covered: Pixels, solved: Solved
-    ) -> tuple[Noise, float, float]:
-        """The noise, the frames' robust deviation, and the share of things left uncovered."""
+        self, matrix: Pixels, rows: list[int], hidden: Hidden, solved: Solved
+    ) -> _Measured:
         grids, kind = self.grids, self.grids.working
         changed = [frame_changes(matrix[row], solved.background(row, kind), grids) for row in rows]
+        covered = [hidden.picture(row) for row in rows]
         noise, masks = measure_noise(
-            changed, covered[rows], solved.typical_luma(kind), grids, self.parameters
+            changed, covered, solved.typical_luma(kind), grids, self.parameters
         )
         strays = [np.median(np.abs(each.luma(np.s_[::5, ::5]))) for each in changed]
-        cells = np.stack([resize(mask, grids.coarse_shape) for mask in masks]) > 0
-        escaped = np.count_nonzero(cells & ~covered[rows]) / (np.count_nonzero(cells) + 1e-9)
-        return noise, 1.48 * float(np.quantile(strays, 0.25)), escaped
+        largest = functools.reduce(
+            np.maximum, (cv2.absdiff(e.seen[0], e.expected[0]) for e in changed)
+        )
+        found = sum(map(cv2.countNonZero, masks))
+        caught = sum(
+            cv2.countNonZero(cv2.bitwise_and(*pair)) for pair in zip(masks, covered, strict=True)
+        )
+        misfit = 1.48 * float(np.quantile(strays, 0.25))
+        return _Measured(noise, misfit, (found - caught) / max(found, 1), busy_places(largest))
+
+    def _hidden_closely(
+        self, samples: Gathered, hidden: Hidden, solved: Solved, measured: _Measured
+    ) -> Hidden:
+        spans = measured.busy
+        close_ups = [covered_close_up(samples, span, self.grids) for span in spans]
+        pixels = []
+        for row, frame in enumerate(samples.matrix):
+            things = self._things(frame, row, solved, measured.noise) | hidden.picture(row)
+            for span, close_up in zip(spans, close_ups, strict=True):
+                things[span] = next(close_up)
+            pixels.append(np.packbits(things))
+        return hidden._replace(pixels=pixels)
 
     def _things(
         self, frame: Pixels, row: int, solved: Solved, noise: Noise, deviations: float = _LIKELY

@@ -62,7 +62,7 @@ def carried_behind(added: Factors, covered: Pixels, plate: Pixels) -> Factors:
 
 def _widely(picture: Pixels) -> Pixels:
     near: Pixels = cv2.GaussianBlur(picture, (0, 0), 2)
-    return near + np.float32(0.02) * cv2.GaussianBlur(picture, (0, 0), 8)
+    return cv2.scaleAdd(cv2.GaussianBlur(picture, (0, 0), 8), 0.02, near)
 
 
 def is_light(pattern: Pixels, plate: Pixels) -> bool:

@@ -11,7 +11,7 @@ from rpca_cli.separation.background.cover import sparsely_covered
 from rpca_cli.separation.background.model import background
 from rpca_cli.separation.background.projection import distinct_states, fitted_places, project
 from rpca_cli.separation.background.solving import SolverCall, leading_components, takes_missing
-from rpca_cli.separation.grids import Grids, spread
+from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.solvers.algebra import no_factors
 from rpca_cli.solvers.base import Factors, Solution
 
@@ -21,20 +21,26 @@ _MOSTLY_COVERED = 0.75
 
 
 class Hidden(NamedTuple):
-    """For each frame: its covered cells, and perhaps working pixels too, as packed bits."""
+    """For each frame: its covered cells, and perhaps in their place working pixels, as packed bits."""
 
     cells: Pixels
     grids: Grids
     pixels: Sequence[Pixels] = ()
 
+    def picture(self, row: int) -> Pixels:
+        """Ones on the working grid."""
+        shape = self.grids.shape
+        if self.pixels:
+            return np.unpackbits(self.pixels[row], count=shape[0] * shape[1]).reshape(shape)
+        return nearest(self.cells[row].view(np.uint8), shape)
+
     def entries(self) -> Pixels:
         kind = self.grids.working
         missing = np.empty((len(self.cells), kind.size), np.uint8)
-        for row, cells in zip(missing, self.cells, strict=True):
-            row[:] = spread(cells.view(np.uint8), kind.plane_shapes)
-        for row, bits in zip(missing, self.pixels, strict=False):
-            pixels = np.unpackbits(bits, count=kind.width * kind.height).reshape(self.grids.shape)
-            row |= spread(pixels, kind.plane_shapes)
+        for index, row in enumerate(missing):
+            picture = self.picture(index)
+            for plane in kind.planes(row):
+                plane[:] = nearest(picture, plane.shape)
         return missing.view(bool)
 
 

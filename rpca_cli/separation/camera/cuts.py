@@ -18,6 +18,8 @@ _LEAST_CHANGE = 0.04
 _UNRELATED, _RELATED = 0.25, 0.5
 # A view lives on while this share of its structure is untouched: something has only come near.
 _LEAST_SURVIVING = 0.1
+# In pixels of a thumbnail.
+_MOST_SHIFT = 5
 
 
 class Watched(NamedTuple):
@@ -70,7 +72,14 @@ def _is_cut(before: deque[Pixels], after: list[Pixels]) -> bool:
     if old[-1][untouched] @ new[0][untouched] > _LEAST_SURVIVING:
         return False
     settled = float(new[0] @ new[-1]) > _RELATED or float(old[0] @ old[-1]) > _RELATED
-    return settled and all(float(a @ b) < _UNRELATED for a in old for b in new)
+    unrelated = all(float(a @ b) < _UNRELATED for a in old for b in new)
+    return settled and unrelated and not _is_shifted(structure(before[-1]), structure(after[0]))
+
+
+def _is_shifted(old: Pixels, new: Pixels) -> bool:
+    """A knock, or a quick pan, shows the same view a little way off."""
+    inside = new[_MOST_SHIFT:-_MOST_SHIFT, _MOST_SHIFT:-_MOST_SHIFT]
+    return bool(cv2.matchTemplate(old, inside, cv2.TM_CCOEFF_NORMED).max() > _RELATED)
 
 
 def _unit(picture: Pixels) -> Pixels:

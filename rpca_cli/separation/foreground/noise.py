@@ -1,7 +1,7 @@
 """Measures what each pixel does when nothing passes, and how far the clip's things stand out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import cv2
@@ -16,9 +16,11 @@ from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.foreground.shadows import learn_solidity, no_shadows
 from rpca_cli.separation.foreground.shapes import length_unit, shapes, usual_area
 from rpca_cli.separation.grids import Grids, disc, nearest
+from rpca_cli.separation.order import order_statistic
 from rpca_cli.separation.texture import DARK
 
 _ROUNDS = 2
+_PLAIN_DEVIATIONS = 6.0
 # Whatever a more sensitive mask finds is left out, so that crowds do not pass for noise.
 _SENSITIVITY = 1.1
 
@@ -35,7 +37,7 @@ class _Measured(NamedTuple):
 
 def measure_noise(
     frames: Sequence[Changes],
-    covered: Pixels,
+    covered: Sequence[Pixels],
     typical: Pixels,
     grids: Grids,
     parameters: MaskParameters,
@@ -52,7 +54,7 @@ def measure_noise(
     dimness = (above_black / max(float(np.median(above_black[::4, ::4])), DARK)).clip(
         parameters.dimmest, 1
     )
-    masks = [nearest(cells.view(np.uint8), grids.shape) for cells in covered]
+    masks = list(map(cv2.bitwise_or, covered, _plain_things(frames, parameters.plain)))
     area, hole = math.inf, parameters.largest_hole * typical.size
     for turn in range(_ROUNDS + 1):
         measured = _mean_squares(frames, masks, 3 if turn else 5)
@@ -80,6 +82,17 @@ def measure_noise(
 
 def frame_changes(frame: Pixels, background: Pixels, grids: Grids) -> Changes:
     return Changes(grids.working.planes(frame), grids.working.planes(background), grids.zeros)
+
+
+def _plain_things(frames: Sequence[Changes], share: float) -> Iterator[Pixels]:
+    """Strong changes of pixels that are calm a third of the time, which the start may not see."""
+    squares = [np.square(each.luma(np.s_[::2, ::2])) for each in frames]
+    few = squares[:: -(-len(squares) // 16)]
+    calm = order_statistic([cv2.blur(each, (3, 3)) for each in few], len(few) // 3)
+    strongest = float(np.quantile([each.max() for each in squares], 0.75))
+    least = np.maximum(_PLAIN_DEVIATIONS**2 * (calm + 1), share**2 * strongest)
+    for each in squares:
+        yield nearest(cv2.dilate((each > least).view(np.uint8), disc(1)), frames[0].seen[0].shape)
 
 
 def _contrast(frames: Sequence[Changes], masks: Sequence[Pixels], share: float) -> float:
@@ -126,13 +139,15 @@ def _allowed(
     # A thin trail of detail, away from the scene's own edges, was left by something faint.
     broad = cv2.morphologyEx(measured.detail, cv2.MORPH_OPEN, _square(reach + 2))
     detail = np.minimum(measured.detail, broad + np.square(edges / 2))
-    # Pooling blurs outlines, so it counts only where the noise hides far more than the floor does.
-    hidden = resize(rising + falling, measured.pooled.shape) / 2 + 1e-3
-    trust = np.square(parameters.pooling * hidden / (hidden + 4 * floor)) + 1e-9
-    pooled = (floor + _with_surroundings(measured.pooled, reach // 2)) / trust
     floors = (
         np.square(np.float32(parameters.luma_floor * contrast) * dimness) + parameters.rounding**2
     )
+    # Pooling blurs outlines, so it counts only where noise hides more than the floor does, and
+    # is fine enough to average away.
+    hidden = resize(rising + falling, measured.pooled.shape) / 2 + 1e-3
+    left = weight * _with_surroundings(measured.pooled, reach // 2)
+    trust = parameters.pooling * np.square(hidden / (hidden + floor) * (1 - left / hidden).clip(0))
+    pooled = (floor + left) / (trust + 1e-9)
     return _Measured(
         rising + floors,
         falling + floors,

@@ -14,6 +14,8 @@ class MaskParameters:
     certain: float = 9.0
     # The share of a pixel's measured deviation that counts: neighbours vote, so one may be unsure.
     noise_weight: float = 0.6
+    # A change of this share of the strongest is never noise, if its pixel is often calm.
+    plain: float = 0.25
     # The least deviation of luma, as a share of contrast. Reflections, soft shadows and waves
     # are weaker than the things that a clip is of.
     luma_floor: float = 0.06
@@ -26,7 +28,7 @@ class MaskParameters:
     # In grey levels: rounding, which a codec that repeats its blocks hides from any measure.
     rounding: float = 0.6
     # The weight of a change pooled over 6 x 6 pixels, which shows a thing on choppy water.
-    pooling: float = 1.0
+    pooling: float = 0.8
     # Noise in a patch this wide is water or leaves, and also counts this far around itself.
     restless_reach: int = 11
     # A darkening is shadow if this share of the scene's texture shows through it.

@@ -44,7 +44,7 @@ def small_regions(
         least = np.maximum(usual - floor * (1 - dilution**2), parameters.rounding**2)
         wanted[places] |= np.uint8(255) * (np.square(level) > certain**2 * least)
     for x, y, width, height in boxes_of(mask):
-        if max(width, height) <= _SMALL * min(grids.shrink, 8):
+        if max(width, height) <= _SMALL * min(grids.shrink, 3):
             box = np.s_[y : y + height, x : x + width]
             wanted[box] |= mask[box]
             mask[box] = 0
@@ -124,7 +124,7 @@ class Mosaic:
             cv2.resize(each.take(cells), size) + lost + more * np.float32(parameters.luma_floor**2)
             for each in (noise.rising, noise.falling)
         )
-        colour = cv2.resize(noise.colour.take(halves), half_size) + cv2.resize(lost, half_size)
+        colour = cv2.resize(noise.colour.take(halves), half_size) + cv2.resize(lost, half_size) / 4
         colour += more * np.float32(parameters.fine_floor**2)
         # Here a thing is all detail, and there is nothing to pool.
         unused = [np.full_like(each, UNKNOWN) for each in (rising, colour)]
