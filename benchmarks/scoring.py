@@ -61,7 +61,7 @@ STAGES: dict[str, dict[str, Any]] = {
     "everything": {},
     "without the ghost test": {"patch": (plate, "_replace_ghosts", False)},
     "without components for light": {"patch": (rounds, "is_light", False)},
-    "without undoing shake": {"patch": (fitting, "survey_camera", (None, False))},
+    "without undoing shake": {"patch": (fitting, "survey_camera", None)},
     "without noise for each pixel": {"masks": {"noise_weight": 1e-3}},
     "without the noise of surroundings": {"masks": {"restless_reach": 0}},
     "without the floor from contrast": {"masks": {"luma_floor": 0, "fine_floor": 0}},

@@ -24,6 +24,7 @@ from rpca_cli.results.outputs import (
     as_os_errors,
     factor_names,
 )
+from rpca_cli.results.panoramas import join_panoramas, with_panoramas
 from rpca_cli.results.reports.motion import MotionLog
 from rpca_cli.results.reports.pages import write_report_page
 from rpca_cli.results.result import Result
@@ -64,9 +65,11 @@ def join_parts(
         motion = _join_motion(
             parts, notes, partial / FILE_NAMES["frames"] if "frames" in settings.outputs else None
         )
+        panoramas = join_panoramas(parts, reports, partial)
         report: Report = _join_reports(reports) | {
             "motion": motion.summary(),
-            "files": names,
+            "panoramas": panoramas,
+            "files": with_panoramas(names, panoramas),
             **extra,
         }
         report["warnings"] += diagnose(report)

@@ -1,6 +1,7 @@
 """Streams a clip through its windows: survey and fit each one, then separate its frames."""
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Generator, Iterator
@@ -11,6 +12,7 @@ from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.frames import Frame, Timing
 from rpca_cli.media.pictures import read_frame
 from rpca_cli.media.source import Faults
+from rpca_cli.pipeline.cameras import CameraChoice, check_camera, choose_camera
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.memory import plan_memory
 from rpca_cli.pipeline.part import Part
@@ -27,6 +29,9 @@ from rpca_cli.separation.background.solving import SolverCall
 from rpca_cli.separation.camera.cuts import LASTING_FRAMES
 from rpca_cli.separation.foreground.masks import MaskMaker
 from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.moving.shot import MovingShot
+from rpca_cli.separation.moving.stretches import SERVED
+from rpca_cli.separation.moving.tracking import track
 from rpca_cli.separation.rendering import Renderer, Separated
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solver
@@ -39,11 +44,14 @@ class SplitWindow:
 
     first: int
     after_cut: bool
-    model: SceneModel
-    # None for a saved model.
+    # None for a moving camera, which has a `shot` instead.
+    model: SceneModel | None
+    # None for a saved model too.
     fit: Fit | None
     sampled: int
-    frames: Iterator[Separated]
+    frames: Generator[Separated]
+    shot: MovingShot | None = None
+    warning: str | None = None
 
 
 class Splitter:
@@ -58,6 +66,8 @@ class Splitter:
         progress: Progress,
     ) -> None:
         self._clip, self._settings, self._progress = clip, settings, progress
+        check_camera(settings, solver)
+        self._solver = solver
         self.threads = settings.threads or available_cores()
         self.faults = Faults()
         # The frame after the last one separated, if the clip goes on.
@@ -91,6 +101,9 @@ class Splitter:
         shrink = clip.format.width * clip.format.height / (original.width * original.height)
         least = None if settings.min_area is None else settings.min_area * shrink
         masks = MaskMaker(grids, settings.sensitivity, least, allowed)
+        self._new_shot = functools.partial(
+            MovingShot, masks, self._fitter.solve, with_background, settings.wants_panorama()
+        )
         self._renderer = Renderer(masks, settings.keep_overlays, with_background, stopwatch)
 
     def windows(self, part: Part) -> Generator[SplitWindow]:
@@ -114,27 +127,46 @@ class Splitter:
                 continue
             if part.is_past(window.first):
                 return
-            if skipped is not None and window.continues:
+            if skipped is not None and window.continues and not self._camera(skipped).is_moving:
                 model = self._fitter.fit(skipped.samples).model
             if index == 0:
                 self._check_rank(window)
-            fit = self._fitter.fit(window.samples)
-            previous = model if window.continues else None
-            separated = self._renderer.render(
-                _frames_of(window, frames), fit.model, previous, window.frames
+            split = self._split(
+                window, _frames_of(window, frames), model if window.continues else None
             )
-            model, skipped, previous = fit.model, None, None
-            yield SplitWindow(
-                window.first,
-                index > 0 and not window.continues,
-                model,
-                fit,
-                window.own_samples,
-                separated,
-            )
-            del fit, separated
+            split.after_cut = index > 0 and not window.continues
+            model, skipped = split.model, None
+            with contextlib.closing(split.frames):
+                yield split
+            del split
             if part.is_past(window.first + window.frames):
                 return
+
+    def _camera(self, window: Window) -> CameraChoice:
+        with self._fitter.solve.stopwatch.stage("survey"):
+            return choose_camera(window, self._grids, self._settings, self._solver)
+
+    def _split(
+        self, window: Window, frames: Iterator[Frame], last: SceneModel | None
+    ) -> SplitWindow:
+        is_moving, warning = self._camera(window)
+        if is_moving:
+            window.samples.clear()
+            shot = self._new_shot()
+            return SplitWindow(
+                window.first, False, None, None, 0, self._followed(shot, frames), shot
+            )
+        fit = self._fitter.fit(window.samples)
+        separated = self._renderer.render(frames, fit.model, last, window.frames)
+        return SplitWindow(
+            window.first, False, fit.model, fit, window.own_samples, separated, warning=warning
+        )
+
+    def _followed(self, shot: MovingShot, frames: Iterator[Frame]) -> Generator[Separated]:
+        served = max(4, min(SERVED, self.plan.samples.full or SERVED))
+        depth = min(self.plan.queue_depth * 4, served)
+        with contextlib.closing(prefetched(track(frames, self._grids), depth)) as tracked:
+            yield from shot.separated(tracked, served)
 
     def _with_saved_model(
         self, model: SceneModel, frames: Iterator[Frame], part: Part
@@ -149,7 +181,12 @@ class Splitter:
         separated = self._renderer.render(own(), model, None, 0)
         if (first := next(separated, None)) is not None:
             yield SplitWindow(
-                first.timing.number, False, model, None, 0, itertools.chain([first], separated)
+                first.timing.number,
+                False,
+                model,
+                None,
+                0,
+                (f for f in itertools.chain([first], separated)),
             )
 
     def _read(self, faults: Faults, first: int) -> Generator[Frame]:

@@ -73,7 +73,11 @@ class _Sampler:
         pixels = watched.frame.pixels
         keeps_full = self._full_every and len(self.samples) % self._full_every == 0
         working, full = self._grids.to_working(pixels), pixels if keeps_full else None
-        self.samples.append(Sample(watched.frame.timing.number, working, full, watched.motion))
+        self.samples.append(
+            Sample(
+                watched.frame.timing.number, working, full, watched.motion, watched.is_sweeping()
+            )
+        )
         self._limit_full()
 
     def _limit_full(self) -> None:

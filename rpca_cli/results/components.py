@@ -28,13 +28,15 @@ class Components:
             self._current, self._stride = self._current[::2], 2 * self._stride
         self._seen += 1
 
-    def end_window(self, model: SceneModel, rank: int, is_shown: bool) -> None:
-        if is_shown:
+    def end_window(self, model: SceneModel | None, rank: int, is_shown: bool) -> None:
+        if is_shown and model is not None:
             self._shown, self._basis = self._current, model.basis[: min(rank, _MOST_SHOWN)]
         self._current, self._seen, self._stride = [], 0, 1
 
     def summary(self) -> dict[str, Any]:
         """A component's weight is its root mean square in a frame, in grey levels."""
+        if not self._shown:
+            return {"frames": [], "weights": []}
         weights = np.array([each[: len(self._basis)] for _, each in self._shown], float)
         return {"frames": [number for number, _ in self._shown], "weights": weights.T.round(2)}
 

@@ -38,6 +38,7 @@ _OPENINGS = {
     rf"{_VIEWS}\.mkv": rb"\x1aE\xdf\xa3.{,4096}?FFV1",
     rf"{_VIEWS}\.tif": rb"II\+|MM\0\+",
     r"background\.png": rb"\x89PNG(?>.*?IDAT).[\0-\x3f]",
+    r"panorama(_\d+)?\.png": rb"\x89PNG",
     r"(comparison|plot)\.png": rb"\x89PNG.{,99}Matplotlib",
     r"(factors|sparse)\.npz": rb"PK",
     r"(low_rank|sparse)\.npy": rb"\x93NUMPY",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rpca_cli.media.frames import Pixels, Timing
+from rpca_cli.media.frames import FrameFormat, Pixels, Timing
 from rpca_cli.media.pictures import preview_jpeg, write_png
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
@@ -17,10 +17,12 @@ from rpca_cli.resources import peak_memory
 from rpca_cli.results.components import Components
 from rpca_cli.results.diagnosis import diagnose
 from rpca_cli.results.outputs import BACKGROUND_PICTURE, FILE_NAMES, append_factors, planned_files
+from rpca_cli.results.panoramas import Panoramas, with_panoramas
 from rpca_cli.results.reports.motion import MotionLog
 from rpca_cli.results.reports.strict_json import plain_values, write_json
 from rpca_cli.results.result import SCHEMA_VERSION
 from rpca_cli.results.views import view
+from rpca_cli.results.window_notes import describe, solution_of, warnings_of
 from rpca_cli.separation.background.model import SceneModel, background
 from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.rendering import Separated
@@ -30,11 +32,6 @@ from rpca_cli.stopwatch import Stopwatch
 from rpca_cli.version import __version__
 
 _PREVIEW_SIDE, _THUMBNAIL_SIDE = 960, 160
-_TRAVELLING_CAMERA = (
-    "The camera pans or zooms, so no one background fits and the masks will be poor. "
-    "Use --start and --end to pick a stretch in which it holds still."
-)
-_FEWER_FRAMES = "Far fewer frames than --fit-frames fit in memory. Raise --max-memory."
 _ONE_FRAME = "The input has a single frame, so nothing in it can move. Give a video or a series."
 
 
@@ -49,6 +46,7 @@ class ReportBuilder:
         self._windows: list[dict[str, Any]] = []
         self._warnings: dict[str, None] = {}
         self._coefficients: list[Pixels] = []
+        self._panoramas = Panoramas(folder)
         self._steadied = False
         self._components = Components()
         self._solution: Solution | None = None
@@ -75,45 +73,36 @@ class ReportBuilder:
             self._busiest = frame
 
     def add_window(self, window: SplitWindow) -> None:
-        model, fit, kind = window.model, window.fit, self.clip.format
-        self.last_model = model
+        model, shot, kind = window.model, window.shot, self.clip.format
         frames = self.frames - sum(earlier["frames"] for earlier in self._windows)
         longest = all(frames > earlier["frames"] for earlier in self._windows)
+        if model is not None:
+            self.last_model = model
         if longest and "background" in self._settings.outputs:
-            still = background(model.full_basis, model.typical, kind)
-            write_png(self._folder / BACKGROUND_PICTURE, still, kind, self._settings.lossless)
-        if path := self._path("factors"):
-            append_factors(
-                path, kind, len(self._windows), model.full_basis.T, np.stack(self._coefficients)
+            write_png(
+                self._folder / BACKGROUND_PICTURE,
+                _still(window, kind),
+                kind,
+                self._settings.lossless,
             )
-            self._coefficients.clear()
-        self._windows.append(
-            {
-                "first_frame": window.first,
-                "frames": frames,
-                "after_cut": window.after_cut,
-                "stabilised": self._steadied,
-                "rank": fit.rank if fit else len(model.basis),
-                "sampled_frames": window.sampled,
-                "contrast": model.noise.contrast,
-                "noise": fit.misfit if fit else 0.0,
-                "overlays": [Grids(kind).box_in_full(box) for box in model.overlays],
-                "missing": fit.missing if fit else 0.0,
-                "iterations": fit.solution.iterations if fit else 0,
-                "stop_reason": fit.solution.stop_reason if fit else "saved_model",
-            }
-        )
+        if shot is not None:
+            self._panoramas.add(shot.panoramas)
+        elif longest and "panorama" in self._settings.outputs:
+            self._panoramas.add_fixed_view(_still(window, kind), kind, window.first, frames)
+        if path := self._path("factors"):
+            nothing = np.empty((kind.size, 0), np.float32), np.empty((frames, 0), np.float32)
+            factors = (model.full_basis.T, np.stack(self._coefficients)) if model else nothing
+            append_factors(path, kind, len(self._windows), *factors)
+        self._coefficients.clear()
+        self._windows.append(describe(window, frames, kind) | {"stabilised": self._steadied})
         self._steadied = False
         self._components.end_window(model, self._windows[-1]["rank"], longest)
-        asked = self._settings.fit_frames
-        if isinstance(asked, int) and window.sampled <= min(asked, frames) / 2:
-            self._warnings[_FEWER_FRAMES] = None
-        if fit is not None:
-            self._warnings.update(dict.fromkeys(fit.solution.warnings))
-            if fit.camera_travels:
-                self._warnings[_TRAVELLING_CAMERA] = None
-            if self._solution is None or fit.solution.stop_reason is not StopReason.CONVERGED:
-                self._solution = fit.solution
+        self._warnings.update(dict.fromkeys(warnings_of(window, frames, self._settings)))
+        solution = solution_of(window)
+        if solution and (
+            self._solution is None or solution.stop_reason is not StopReason.CONVERGED
+        ):
+            self._solution = solution
 
     def close(self) -> None:
         self._motion.close()
@@ -160,6 +149,7 @@ class ReportBuilder:
         }
         drawn = {name: (shown.draw(self._busiest), shown.format) for name, shown in views.items()}
         pictures = {name: preview_jpeg(*frame, _PREVIEW_SIDE) for name, frame in drawn.items()}
+        pictures |= self._panoramas.preview
         pictures |= self._components.pictures(Grids(self.clip.format))
         return pictures | {"thumbnail": preview_jpeg(*drawn["overlay"], _THUMBNAIL_SIDE)}
 
@@ -201,5 +191,13 @@ class ReportBuilder:
             "windows": self._windows,
             "components": self._components.summary(),
             "motion": self._motion.summary(),
-            "files": planned_files(self._settings, kind),
+            "panoramas": self._panoramas.entries,
+            "files": with_panoramas(planned_files(self._settings, kind), self._panoramas.entries),
         }
+
+
+def _still(window: SplitWindow, kind: FrameFormat) -> Pixels:
+    if window.shot is not None:
+        return window.shot.still
+    assert window.model is not None
+    return background(window.model.full_basis, window.model.typical, kind)

@@ -55,6 +55,8 @@ class Scene:
     # As fractions of the width: the camera's jitter, and its travel over the clip.
     shake: float = 0.0
     pan: float = 0.0
+    # The share by which the view is magnified over the clip.
+    zoom: float = 0.0
 
     def shots(self) -> Iterator[Shot]:
         generator = np.random.default_rng(self.seed)
@@ -77,7 +79,8 @@ class Scene:
             offset = margin + generator.normal(0, self.shake * self.width, 2).clip(-margin, margin)
             offset[0] += self.pan * self.width * time
             front, back, mask = (
-                self._viewed(p, offset) for p in (front * light, back * light, mask)
+                self._viewed(p, offset, 1 + self.zoom * time)
+                for p in (front * light, back * light, mask)
             )
             front += self.noise * generator.standard_normal(front.shape, np.float32)
             yield Shot(
@@ -110,10 +113,11 @@ class Scene:
             light *= 0.35 + 0.3 * across
         return light
 
-    def _viewed(self, picture: Pixels, offset: Pixels) -> Pixels:
-        if not self.shake and not self.pan:
+    def _viewed(self, picture: Pixels, offset: Pixels, scale: float) -> Pixels:
+        if not (self.shake or self.pan or self.zoom):
             return picture
-        shift = np.array([[1, 0, -offset[0]], [0, 1, -offset[1]]])
+        centre = np.array([self.width - 1, self.height - 1]) / 2
+        shift = np.column_stack([scale * np.eye(2), centre - scale * (centre + offset)])
         return cv2.warpAffine(
             picture, shift, (self.width, self.height), borderMode=cv2.BORDER_REPLICATE
         )
@@ -129,5 +133,8 @@ SAMPLES = {
     "lights-out": Scene(240, 160, 80, seed=5, lights_out=0.55),
     "riverside": Scene(
         240, 160, 80, seed=8, ripples=12, walkers=(CROSSING, Walker(((0, -0.1), (1, 1.1)), 0.8))
+    ),
+    "panning": Scene(
+        frames=60, seed=4, pan=0.9, zoom=0.2, walkers=(Walker(((0, 0.45), (1, 1.45)), 0.85),)
     ),
 }

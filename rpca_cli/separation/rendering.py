@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -93,7 +93,7 @@ class Renderer:
 
     def render(
         self, frames: Iterable[Frame], model: SceneModel, previous: SceneModel | None, length: int
-    ) -> Iterator[Separated]:
+    ) -> Generator[Separated]:
         """The background fades in from the `previous` model's, so a window's edge does not show."""
         follower, self._masks = _Follower(model, self._grids), replace(self._masks)
         fading = _Follower(previous, self._grids) if previous and self._with_background else None

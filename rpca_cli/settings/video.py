@@ -12,7 +12,7 @@ from rpca_cli.settings.option import flag, option, suggestion
 from rpca_cli.settings.solver import SolverSettings
 
 DEFAULT_OUTPUTS = ("background", "foreground", "mask", "html", "frames", "events")
-OUTPUTS = (*DEFAULT_OUTPUTS, "overlay", "side-by-side", "residual", "alpha", "factors")
+OUTPUTS = (*DEFAULT_OUTPUTS, "overlay", "side-by-side", "residual", "alpha", "factors", "panorama")
 
 _TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d+)?)s?")
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([KMGT])I?)?B?")
@@ -30,6 +30,9 @@ def parse_outputs(value: Any) -> tuple[str, ...]:
         chosen.update(OUTPUTS if name == "all" else [name], DEFAULT_OUTPUTS if name != word else ())
     if not chosen:
         raise ValueError("must name at least one output")
+    if "all" in words:
+        # It comes with the default outputs wherever there is one.
+        chosen.discard("panorama")
     return tuple(name for name in OUTPUTS if name in chosen)
 
 
@@ -140,6 +143,13 @@ class Settings(SolverSettings):
     )
     model: str | None = option(None, str, "Use this saved model.", "Model", metavar="FILE")
     save_model: str | None = option(None, str, "Save the fitted model.", "Model", metavar="FILE")
+    camera: str = option(
+        "auto",
+        str,
+        "Whether the camera pans, zooms or is carried.",
+        "Model",
+        choices=("auto", "fixed", "moving"),
+    )
     window: int = option(
         3000, int, "Frames that one model serves.", "Model", at_least=8, metavar="FRAMES"
     )
@@ -182,6 +192,18 @@ class Settings(SolverSettings):
                     raise UsageError(
                         f"{flag(name)} shapes a fit, and --model skips it. Give one of them."
                     )
+
+        if self.camera == "moving" and (given := self.needs_fixed_camera()):
+            raise UsageError(
+                f"{flag(given)} is for a fixed camera. Leave it out, or --camera moving."
+            )
+
+    def needs_fixed_camera(self) -> str | None:
+        """An option that was given and that describes one view."""
+        return next((n for n in ("background", "model", "save_model") if getattr(self, n)), None)
+
+    def wants_panorama(self) -> bool:
+        return "panorama" in self.outputs or set(DEFAULT_OUTPUTS) <= set(self.outputs)
 
     def side_files(self) -> list[Path]:
         """The files besides the clip that shape a result."""

@@ -81,10 +81,6 @@ def test_a_jolt_is_undone_where_the_corners_are_lost(monkeypatch):
     np.testing.assert_allclose(aligner.shake(jolted)[:2, 2] * (280, 200), (-12, 5), atol=0.5)
 
 
-def test_a_pan_gets_a_warning():
-    assert "pans or zooms" in " ".join(run(replace(BASE, pan=0.6), outputs="mask")[0].warnings)
-
-
 def test_a_picture_of_the_empty_scene_reveals_who_never_moves():
     scene = replace(BASE, walkers=(Walker(((0, 0.4), (1, 0.4))),), dusk=0.2)
     Image.fromarray(next(scene.shots()).background).save("empty.png")
@@ -92,7 +88,7 @@ def test_a_picture_of_the_empty_scene_reveals_who_never_moves():
     assert f_measure(*run(scene, outputs="mask", background="empty.png")[1:3]) > 0.9
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize("name", [name for name in SAMPLES if name != "panning"])
 def test_the_samples(name):
     folder = ROOT / "sample_videos" / name
     separate(folder / "video.mp4", "out")

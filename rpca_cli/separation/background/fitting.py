@@ -40,7 +40,6 @@ class Fit(NamedTuple):
     missing: float
     # The robust deviation of the frames from their backgrounds, in grey levels.
     misfit: float
-    camera_travels: bool
 
 
 class _Measured(NamedTuple):
@@ -69,7 +68,7 @@ class Fitter:
 
     def _fit(self, samples: list[Sample]) -> Fit:
         grids, settings, kind = self.grids, self.solve.settings, self.grids.working
-        aligner, travels = survey_camera([kind.planes(each.working)[0] for each in samples])
+        aligner = survey_camera([kind.planes(each.working)[0] for each in samples])
         empty = None if self.empty_scene is None else grids.to_working(self.empty_scene)
         if empty is not None:
             still = np.zeros_like(samples[0].motion)
@@ -110,7 +109,7 @@ class Fitter:
         if settings.rank is None:
             model = self._with_black_level(model)
         missing = float(covered.mean()) if takes_missing(self.solve.solver, settings) else 0.0
-        return Fit(model, solved.solution, len(solved.basis), missing, misfit, travels)
+        return Fit(model, solved.solution, len(solved.basis), missing, misfit)
 
     def _solved(self, matrix: Pixels, hidden: Hidden, start: Factors) -> Solved:
         return solve_window(self.solve, matrix, hidden, start, self.keeps_every_frame)

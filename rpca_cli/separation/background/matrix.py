@@ -21,7 +21,7 @@ _MOSTLY_COVERED = 0.75
 
 
 class Hidden(NamedTuple):
-    """For each frame: its covered cells, and perhaps in their place working pixels, as packed bits."""
+    """For each frame: its covered cells, or in their place working pixels as packed bits."""
 
     cells: Pixels
     grids: Grids

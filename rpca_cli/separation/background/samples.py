@@ -16,6 +16,7 @@ class Sample(NamedTuple):
     full: Pixels | None
     # A thumbnail of how much changed around this frame.
     motion: Pixels
+    sweeping: bool = False
 
 
 class Gathered(NamedTuple):
@@ -40,7 +41,7 @@ def gather(samples: list[Sample], grids: Grids, aligner: Aligner | None) -> Gath
         np.zeros((len(samples), *grids.coarse_shape), bool),
     )
     while samples:
-        _, working, whole, _ = samples.pop()
+        _, working, whole, *_ = samples.pop()
         row = len(samples)
         shake = aligner.shake(tracking_view(kind.planes(working)[0])) if aligner else None
         if shake is not None:

@@ -1,6 +1,5 @@
-"""Camera motion: shake, which is undone, and pans and zooms, which are reported."""
+"""Undoes a fixed camera's shake."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -16,10 +15,8 @@ _TRACKING_PIXELS = 120_000
 _CORNERS = 80
 _LEAST_CORNERS = 10
 _PROBES = 13
-# As fractions of the frame's diagonal.
-_LEAST_SHAKE = 0.0008
+# As a fraction of the frame's diagonal.
 _MOST_SHAKE = 0.08
-_LEAST_PAN = 0.12
 _EDGE_POINTS = 100
 # In pixels of the view. A smaller shift is left to the model, since undoing it would only blur.
 _LEAST_SHIFT = 1.0
@@ -81,6 +78,9 @@ class Aligner:
         after = self._in_place(warp_plane(view, np.linalg.inv(motion)))
         return motion if after >= before + _BROUGHT_BACK else None
 
+    def is_at_rest(self, view: Pixels) -> bool:
+        return self._in_place(view) >= _AT_REST
+
     def _in_place(self, view: Pixels) -> float:
         return min(edges.share_in_place(view) for edges in self._edges)
 
@@ -141,37 +141,20 @@ def warp(pixels: Pixels, kind: FrameFormat, motion: Pixels) -> Pixels:
     return np.concatenate([warp_plane(plane, motion).ravel() for plane in kind.planes(pixels)])
 
 
-def survey_camera(lumas: Sequence[Pixels]) -> tuple[Aligner | None, bool]:
-    """An aligner to the camera's usual place, and whether the camera travels instead."""
+def survey_camera(lumas: Sequence[Pixels]) -> Aligner | None:
+    """An aligner to the camera's usual place."""
     probes = np.linspace(0, len(lumas) - 1, min(len(lumas), _PROBES)).round().astype(int)
     views = [tracking_view(lumas[probe]) for probe in probes]
     if len(views) < 3 or min(views[0].shape) < 32:
-        return None, False
+        return None
     typical = _median(views)
-    motions = [motion for motion in map(Aligner(typical).measure, views) if motion is not None]
-    settled = len(motions) > 0.8 * len(views) and max(map(reach, motions)) < _MOST_SHAKE / 2
-    if not settled and _travels(lumas):
-        return None, True
     # The median of shaken frames is blurred, so it is sharpened by aligning to a real frame.
     aligner = Aligner(min(views, key=lambda view: cv2.norm(view, typical, cv2.NORM_L1)))
     steadied = [
         view if shake is None else warp_plane(view, np.linalg.inv(shake))
         for view, shake in zip(views, map(aligner.shake, views), strict=True)
     ]
-    return Aligner(_median(steadied)), False
-
-
-def _travels(lumas: Sequence[Pixels]) -> bool:
-    position, furthest = np.eye(3), 0.0
-    views = map(tracking_view, lumas[:: -(-len(lumas) // 48)])
-    steps = [Aligner(before).measure(after) for before, after in itertools.pairwise(views)]
-    for step in steps:
-        if step is not None:
-            position = step @ position
-            furthest = max(furthest, reach(position))
-    # A large object can carry the corners for a while; a travelling camera keeps moving.
-    moving = sum(step is not None and reach(step) > 2 * _LEAST_SHAKE for step in steps)
-    return furthest > _LEAST_PAN and moving >= 0.2 * len(steps)
+    return Aligner(_median(steadied))
 
 
 def _median(views: Sequence[Pixels]) -> Pixels:

@@ -27,6 +27,13 @@ class Watched(NamedTuple):
     opens_view: bool
     # A thumbnail of the largest change of log luma to the frames just before and after.
     motion: Pixels
+    # Thumbnails of this frame and of one a little later.
+    views: tuple[Pixels, Pixels]
+
+    def is_sweeping(self) -> bool:
+        """Whether the whole view is sliding by, too quickly to follow between samples."""
+        likeness = _likeness_by_shift(*map(structure, self.views))
+        return bool(likeness.max() > max(_RELATED, likeness[_MOST_SHIFT, _MOST_SHIFT] + _UNRELATED))
 
 
 def watch(frames: Iterable[Frame], kind: FrameFormat) -> Iterator[Watched]:
@@ -44,7 +51,7 @@ def watch(frames: Iterable[Frame], kind: FrameFormat) -> Iterator[Watched]:
         for other in (*list(before)[-2:], *views[1:3]):
             np.maximum(motion, cv2.absdiff(view, other), out=motion)
         before.append(view)
-        return Watched(frame, cut, motion)
+        return Watched(frame, cut, motion, (view, views[-1]))
 
     for frame in frames:
         after.append((frame, _thumbnail(frame.pixels, kind)))
@@ -78,8 +85,12 @@ def _is_cut(before: deque[Pixels], after: list[Pixels]) -> bool:
 
 def _is_shifted(old: Pixels, new: Pixels) -> bool:
     """A knock, or a quick pan, shows the same view a little way off."""
+    return bool(_likeness_by_shift(old, new).max() > _RELATED)
+
+
+def _likeness_by_shift(old: Pixels, new: Pixels) -> Pixels:
     inside = new[_MOST_SHIFT:-_MOST_SHIFT, _MOST_SHIFT:-_MOST_SHIFT]
-    return bool(cv2.matchTemplate(old, inside, cv2.TM_CCOEFF_NORMED).max() > _RELATED)
+    return cv2.matchTemplate(old, inside, cv2.TM_CCOEFF_NORMED)
 
 
 def _unit(picture: Pixels) -> Pixels:

@@ -77,6 +77,10 @@ class MaskMaker:
         mask = _with_edges(coarse, changed, full, parameters)
         for mosaic in mosaics(places, grids):
             mosaic.put(self._small_things(mosaic, full, noise, fine.grain), mask)
+        return self.restricted(mask)
+
+    def restricted(self, mask: Pixels) -> Pixels:
+        """A full-size mask, less what --roi, --ignore and --min-area rule out."""
         if self.allowed is not None:
             mask &= self.allowed
         return _without_small(mask, self.min_area) if self.min_area else mask

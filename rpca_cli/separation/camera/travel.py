@@ -1,0 +1,50 @@
+"""Whether a window's camera travels: pans, zooms or is carried. Shake and a knock do not count."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.camera.alignment import Aligner, tracking_view
+from rpca_cli.separation.camera.registration import corners_of, match, outline
+
+_PROBES = 32
+# A motion is the camera's if the corners that agree on it span this share of the frame, which
+# those on a near object do not; and if those that rest span less.
+_LEAST_SPAN = 0.45
+# As shares of the frame's diagonal: a step that is no jitter, and the least whole journey.
+_LEAST_STEP, _LEAST_JOURNEY = 0.001, 0.02
+# A journey takes this share of the steps, and goes this many steps' length from where it began.
+_MOVING_SHARE, _STEPS_AWAY = 0.15, 4.0
+
+
+def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
+    """`sweeping` is the share of the samples that were taken in the middle of a quick pan."""
+    if len(lumas) < 4 or min(lumas[0].shape) < 32:
+        return False
+    probes = np.linspace(0, len(lumas) - 1, min(len(lumas), _PROBES)).round().astype(int)
+    views = [tracking_view(lumas[probe]) for probe in probes]
+    resting = Aligner(views[len(views) // 2])
+    if np.mean([resting.is_at_rest(view) for view in views]) > 1 - _MOVING_SHARE:
+        return False
+    position, steps, journey, lost = np.eye(3), [], 0.0, 0
+    for before, after in itertools.pairwise(views):
+        found = match(before, corners_of(before), after)
+        lost += found is None
+        if found is not None and found.span > _LEAST_SPAN > found.resting_span:
+            position = found.homography @ position
+            steps.append(_reach(found.homography, before.shape))
+            journey = max(journey, _reach(position, before.shape))
+    if lost > len(views) / 3 and sweeping > _MOVING_SHARE:
+        return True
+    steps = [step for step in steps if step > _LEAST_STEP]
+    if len(steps) < max(3, _MOVING_SHARE * len(views)):
+        return False
+    return journey > max(_LEAST_JOURNEY, min(_STEPS_AWAY * float(np.median(steps)), 0.3))
+
+
+def _reach(homography: Pixels, shape: tuple[int, ...]) -> float:
+    moves = outline(homography, shape) - outline(np.eye(3), shape)
+    return float(np.linalg.norm(moves, axis=1).mean() / math.hypot(*shape))

@@ -1,0 +1,1 @@
+"""Moving cameras: frames registered onto a canvas, on which the solver finds the background."""
