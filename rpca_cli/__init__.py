@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rpca_cli.jobs.decompose import Decomposition, decompose
     from rpca_cli.jobs.evaluate import evaluate
     from rpca_cli.jobs.separate import separate
+    from rpca_cli.jobs.separate_frames import SeparatedFrame, separate_frames
     from rpca_cli.results.result import Result
     from rpca_cli.settings.solver import SolverSettings
     from rpca_cli.settings.video import Settings
@@ -27,6 +28,7 @@ _HOMES = {
     "jobs.evaluate": ("evaluate",),
     "results.result": ("Result",),
     "jobs.separate": ("separate",),
+    "jobs.separate_frames": ("SeparatedFrame", "separate_frames"),
     "settings.solver": ("SolverSettings",),
     "settings.video": ("Settings",),
     "solvers.methods.double_threshold": ("minimise_loss",),
@@ -45,6 +47,7 @@ __all__ = [
     "Result",
     "RpcaError",
     "SensingLoss",
+    "SeparatedFrame",
     "Settings",
     "Solution",
     "Solver",
@@ -57,6 +60,7 @@ __all__ = [
     "evaluate",
     "minimise_loss",
     "separate",
+    "separate_frames",
 ]
 
 

@@ -27,6 +27,8 @@ class _Process:
     watched: tuple[int, ...] = ()
     farewell: bytes = b""
     told_to_stop: bool = False
+    # While there is one, a signal asks for this in place of a stop.
+    finish: Callable[[], None] | None = None
     clean_ups: list[Callable[[], object]] = field(default_factory=list)
     # Held over steps that must not be cut in two, and for good by whoever ends the process.
     busy: threading.RLock = field(default_factory=threading.RLock)
@@ -49,11 +51,14 @@ def watch(*numbers: int, farewell: bytes = b"") -> None:
 
 
 def _remember(number: int, frame: FrameType | None) -> None:
-    _process.told_to_stop = True
+    if _process.finish is None:
+        _process.told_to_stop = True
+    else:
+        _process.finish()
 
 
 def _stand_by(listening: socket.socket) -> None:
-    while listening.recv(1)[0] not in _process.watched:
+    while listening.recv(1)[0] not in _process.watched or _process.finish is not None:
         pass
     _process.told_to_stop = True
     if _process.clean_ups:
@@ -99,6 +104,27 @@ def stopping_when(is_cancelled: Callable[[], bool]) -> Iterator[None]:
         yield
     finally:
         _is_cancelled.reset(token)
+
+
+@contextlib.contextmanager
+def finishing_by(finish: Callable[[], None]) -> Iterator[None]:
+    """For work with no end of its own: a signal calls `finish`, and the work winds up as usual.
+
+    So does a second one, which would otherwise throw away hours of results.
+    """
+    borrows = not _process.watched and threading.current_thread() is threading.main_thread()
+    if not borrows and not _process.watched:
+        yield
+        return
+    _process.finish = finish
+    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) is not None]
+    handlers = {number: signal.signal(number, _remember) for number in numbers if borrows}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        _process.finish = None
 
 
 @contextlib.contextmanager

@@ -196,10 +196,11 @@ def _split(task: Task, most: int) -> list[Task]:
     """Parts of whole windows, or none if the video is better done in one piece."""
     from rpca_cli.media.opening import open_source
     from rpca_cli.pipeline.clip import Clip
-    from rpca_cli.results.outputs import planned_files
+    from rpca_cli.results.outputs import reserved_names
     from rpca_cli.stopwatch import Stopwatch
 
-    if most < 2:
+    # Ids run through the whole video, and a still needs only one window.
+    if most < 2 or "boxes" in task.settings.outputs or task.settings.outputs == ("still",):
         return []
     try:
         clip = Clip(
@@ -216,7 +217,7 @@ def _split(task: Task, most: int) -> list[Task]:
         return []
     try:
         check_working_folder(task.folder / PARTS_FOLDER)
-        names = planned_files(task.settings, clip.format)
+        names = reserved_names(task.settings, clip.format)
         check_folder(task.folder, names, task.may_overwrite(), [task.path])
     except (RpcaError, OSError):
         # In one piece, a refusal comes before the work and not after it.

@@ -18,6 +18,7 @@ from rpca_cli.media.names import (
     pattern_root,
     visible_files,
 )
+from rpca_cli.results.ownership import CLIPS
 
 # A folder's .tif files are more likely thumbnails, so stacks must be named or matched.
 _NAMED_SUFFIXES = VIDEO_SUFFIXES | TIFF_SUFFIXES | {".npy"}
@@ -90,6 +91,8 @@ def _is_animated(path: Path) -> bool:
 
 
 def _holds_results(folder: Path) -> bool:
+    if folder.name == CLIPS and _holds_results(folder.parent):
+        return True
     named_as_result = folder.suffix.lower() in _NAMED_SUFFIXES | _MAY_BE_ANIMATED
     named_as_result |= folder.name.endswith("_rpca")
     return named_as_result and any((folder / mark).exists() for mark in _RESULT_MARKS)

@@ -15,8 +15,11 @@ import numpy as np
 
 from rpca_cli.errors import InputError
 from rpca_cli.media.concatenation import join_videos
+from rpca_cli.media.opening import open_source
 from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
 from rpca_cli.results.diagnosis import diagnose
+from rpca_cli.results.events.finding import EventFinder
+from rpca_cli.results.events.listing import write_events
 from rpca_cli.results.outputs import (
     BACKGROUND_PICTURE,
     FILE_NAMES,
@@ -61,9 +64,10 @@ def join_parts(
             )
         if "factors" in settings.outputs:
             _join_factors(parts, reports, partial / FILE_NAMES["factors"])
-        motion = _join_motion(
-            parts, notes, partial / FILE_NAMES["frames"] if "frames" in settings.outputs else None
-        )
+        table = partial / FILE_NAMES["frames"] if "frames" in settings.outputs else None
+        events, last = EventFinder(settings), reports[-1]["input"]
+        motion = _join_motion(parts, notes, MotionLog(table, events))
+        events.finish(last["start_time"] + last["duration"])
         report: Report = _join_reports(reports) | {
             "motion": motion.summary(),
             "files": names,
@@ -72,14 +76,15 @@ def join_parts(
         report["warnings"] += diagnose(report)
         peaks = [each["motion"]["peak_fraction"] for each in reports]
         report["components"] = reports[peaks.index(max(peaks))].get("components")
-        if "events" in settings.outputs:
-            motion.write_events(partial / FILE_NAMES["events"])
+        video = open_source(source, settings.fps, settings.channel)
+        write_events(partial, video, events.ended, settings, report)
         if "html" in settings.outputs:
             pictures = {
                 k: base64.b64decode(v)
                 for k, v in notes[peaks.index(max(peaks))]["pictures"].items()
             }
-            write_report_page(partial / FILE_NAMES["html"], report, pictures, motion.curve())
+            page = partial / FILE_NAMES["html"]
+            write_report_page(page, report, pictures, motion.curve(), events.ended)
         return Result(folder, stage.publish(report))
 
 
@@ -95,16 +100,17 @@ def _join_factors(parts: Sequence[Path], reports: Sequence[Report], target: Path
                 joined += 1
 
 
-def _join_motion(parts: Sequence[Path], notes: Sequence[Report], table: Path | None) -> MotionLog:
-    with closing(MotionLog(table)) as motion:
+def _join_motion(parts: Sequence[Path], notes: Sequence[Report], motion: MotionLog) -> MotionLog:
+    with closing(motion):
         for part, note in zip(parts, notes, strict=True):
+            beginning = {event["first_frame"]: event for event in note["events"]}
             with (part / PART_ROWS).open(newline="") as file:
                 for row in csv.DictReader(file):
                     motion.add_row(
                         int(row["frame"]), float(row["time"]), float(row["foreground_fraction"])
                     )
-            for event in note["events"]:
-                motion.add_event(event)
+                    if event := beginning.get(int(row["frame"])):
+                        motion.events.add(event)
     return motion
 
 

@@ -19,9 +19,12 @@ from rpca_cli.settings.video import Settings
 
 EXAMPLE = "rpca compare input.mp4 --methods gd,alm --truth truth.mkv"
 _PANEL = "Comparison"
+_EVENT_FLAGS = ("min_event", "merge_gap", "pad")
 
 
-@settings_flags(Settings, without=["method", "outputs", "lossless", "model", "save_model"])
+@settings_flags(
+    Settings, without=["method", "outputs", "lossless", "model", "save_model", *_EVENT_FLAGS]
+)
 def command(
     input: Annotated[
         Path, typer.Argument(metavar="INPUT", help="A video, or whatever `separate` reads.")

@@ -13,7 +13,7 @@ from rpca_cli.cli.flags import (
     output_flag,
     settings_flags,
 )
-from rpca_cli.cli.terminal import ProgressBars, show_result
+from rpca_cli.cli.terminal import ProgressBars, print_json_line, show_result, warn
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.video import Settings
 
@@ -22,10 +22,12 @@ EXAMPLE = "rpca separate input.mp4 --method gd --subsample 0.2"
 
 @settings_flags(Settings)
 def command(
-    input: Annotated[
-        Path,
+    inputs: Annotated[
+        list[Path],
         typer.Argument(
-            metavar="INPUT", help="A video, a folder or pattern of images, a TIFF stack or .npy."
+            metavar="INPUT...",
+            help="A video, a folder or pattern of images, a TIFF stack or .npy; several files of "
+            "one recording; or - for standard input.",
         ),
     ],
     output: Annotated[Path | None, output_flag("Default: ./<input stem>_rpca.")] = None,
@@ -38,8 +40,15 @@ def command(
     """Split a video into background and foreground."""
     settings = load_settings(Settings, config, options)
     from rpca_cli.jobs.separate import run_separation
+    from rpca_cli.media.pipes import is_pipe
     from rpca_cli.results.result import output_folder
 
+    folder = output_folder(inputs[0], output)
+    on_event = print_json_line if json and is_pipe(inputs[0]) else None
     with ProgressBars(quiet) as progress:
-        result = run_separation(input, output_folder(input, output), settings, overwrite, progress)
-    show_result(result.directory, result.report, json, quiet)
+        result = run_separation(inputs, folder, settings, overwrite, progress, on_event=on_event)
+    if on_event is None:
+        show_result(result.directory, result.report, json, quiet)
+    else:
+        # Every line is an event, so that a reader needs no case for the last.
+        warn(result.warnings)

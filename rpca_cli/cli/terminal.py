@@ -38,6 +38,12 @@ def print_json(value: Any) -> None:
     print(to_json(value))
 
 
+def print_json_line(value: Any) -> None:
+    from rpca_cli.results.reports.strict_json import to_json
+
+    print(to_json(value, indent=None), flush=True)
+
+
 def print_table(rows: Sequence[Row]) -> None:
     from rich import box
     from rich.console import Console

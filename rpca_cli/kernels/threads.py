@@ -50,3 +50,17 @@ def _blas() -> Any:
 def blas_threads(count: int) -> Iterator[None]:
     with _blas().limit(limits=count, user_api="blas"):
         yield
+
+
+@contextlib.contextmanager
+def one_thread_per_library() -> Iterator[None]:
+    """A job's own threads fill the cores; thread pools inside libraries would fight them."""
+    import cv2
+
+    before = cv2.getNumThreads()
+    cv2.setNumThreads(0)
+    try:
+        with blas_threads(1):
+            yield
+    finally:
+        cv2.setNumThreads(before)

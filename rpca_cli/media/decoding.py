@@ -39,15 +39,18 @@ logging.getLogger("libav").propagate = False
 def open_container(
     path: Path, tally: "Tally | None" = None, **options: str
 ) -> Iterator[InputContainer]:
+    with path.open("rb") as file, demuxer(_Unnamed(file, path.suffix), tally, **options) as opened:
+        yield opened
+
+
+def demuxer(file: Any, tally: "Tally | None" = None, **options: str) -> InputContainer:
     """FFmpeg gets an open file and no protocols, so no name or playlist can lead it elsewhere."""
     options |= {"protocol_whitelist": "none", "max_pixels": str(MAX_PIXELS), "pattern_type": "none"}
-    with path.open("rb") as file:
-        with av.logging.Capture() as complaints:
-            opened = av.open(_Unnamed(file, path.suffix), "r", options=options, **_ANY_METADATA)
-        with opened:
-            if tally is not None:
-                tally.damaged_opening = any(name == opened.format.name for _, name, _ in complaints)
-            yield opened
+    with av.logging.Capture() as complaints:
+        opened: InputContainer = av.open(file, "r", options=options, **_ANY_METADATA)
+    if tally is not None:
+        tally.damaged_opening = any(name == opened.format.name for _, name, _ in complaints)
+    return opened
 
 
 class _Unnamed:

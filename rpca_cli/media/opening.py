@@ -1,19 +1,23 @@
 """Finds the reader for an input."""
 
+from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 
-from rpca_cli.errors import InputError
+from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.arrays import ArrayReel
 from rpca_cli.media.axes import Choice
 from rpca_cli.media.names import (
     IMAGE_SUFFIXES,
     OTHER_MEDIA_SUFFIXES,
+    TIFF_SUFFIXES,
     is_pattern,
     matches,
     visible_files,
 )
+from rpca_cli.media.pipes import PipeSource, is_pipe
 from rpca_cli.media.rates import simplified
+from rpca_cli.media.recordings import Recording
 from rpca_cli.media.reels import Reel, Unreadable
 from rpca_cli.media.sniffing import is_for_ffmpeg, open_reel
 from rpca_cli.media.source import Source
@@ -30,6 +34,25 @@ def open_source(path: Path, fps: float | None = None, channel: int | None = None
         return _open(path, None if fps is None else simplified(fps), channel)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def open_inputs(paths: Sequence[Path], fps: float | None, channel: int | None) -> Source:
+    """As `open_source`; or a pipe; or several files, in the order given, as one recording."""
+    rate = None if fps is None else simplified(fps)
+    if len(paths) == 1:
+        is_stream = is_pipe(paths[0])
+        return (
+            PipeSource(paths[0], rate, channel)
+            if is_stream
+            else open_source(paths[0], fps, channel)
+        )
+    for path in paths:
+        if is_pipe(path):
+            raise UsageError(f"{path} is a stream, and cannot be joined to others. Give it alone.")
+    if set(visible_files(paths, IMAGE_SUFFIXES - TIFF_SUFFIXES)) == set(paths):
+        # As a shell hands over *.jpg.
+        return _open_pictures(paths[0], paths, rate, channel)
+    return Recording([open_source(path, fps, channel) for path in paths])
 
 
 def _open(path: Path, rate: Fraction | None, channel: int | None) -> Source:
@@ -53,6 +76,16 @@ def _open_folder(path: Path, rate: Fraction | None, channel: int | None) -> Sour
     files = visible_files(entries, IMAGE_SUFFIXES)
     if not files:
         raise InputError(f"{path} has no images. For a folder of videos, use rpca batch.")
+    source = _open_pictures(path, files, rate, channel)
+    if others := visible_files(entries, OTHER_MEDIA_SUFFIXES):
+        more = f" and {len(others) - 1} more" if len(others) > 1 else ""
+        source.note(f"has media that are not read as its frames: {others[0].name}{more}.")
+    return source
+
+
+def _open_pictures(
+    path: Path, files: Sequence[Path], rate: Fraction | None, channel: int | None
+) -> Source:
     opened: list[Reel | InputError] = []
     for file in files:
         try:
@@ -64,8 +97,4 @@ def _open_folder(path: Path, rate: Fraction | None, channel: int | None) -> Sour
         reel if isinstance(reel, Reel) else Unreadable(file, reel, has_stacks)
         for file, reel in zip(files, opened, strict=True)
     ]
-    source = Stack(path, reels, rate, channel)
-    if others := visible_files(entries, OTHER_MEDIA_SUFFIXES):
-        more = f" and {len(others) - 1} more" if len(others) > 1 else ""
-        source.note(f"has media that are not read as its frames: {others[0].name}{more}.")
-    return source
+    return Stack(path, reels, rate, channel)

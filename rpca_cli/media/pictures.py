@@ -65,7 +65,10 @@ def from_array(array: Pixels) -> tuple[Pixels, FrameFormat]:
 
 def read_frame(path: Path, like: FrameFormat, channel: int | None = None) -> Pixels:
     """A picture of the scene in the clip's format. It may be another size, not another shape."""
-    pixels, kind = from_array(read_picture(path, channel))
+    return fitted_to(like, *from_array(read_picture(path, channel)), path)
+
+
+def fitted_to(like: FrameFormat, pixels: Pixels, kind: FrameFormat, path: Path) -> Pixels:
     shape = kind.width / kind.height
     shapes = (like.width / like.height, like.width * float(like.pixel_aspect) / like.height)
     if all(abs(shape / wanted - 1) > 0.03 for wanted in shapes):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
 from rpca_cli.errors import InputError
 from rpca_cli.media.frames import Frame, FrameFormat, Pixels, Timing
@@ -74,8 +75,16 @@ class Faults:
 LazyFrame = tuple[Timing, Callable[[], Pixels]]
 
 
+class Piece(NamedTuple):
+    """One file of a recording, with the recording's number and time for its first frame."""
+
+    source: "Source"
+    first_frame: int
+    start: Fraction
+
+
 class Source(abc.ABC):
-    """An input that can be read any number of times, also at once."""
+    """An input. All but a `Stream` can be read any number of times, also at once."""
 
     format: FrameFormat
     # From the header, which may be wrong; good for progress bars and plans.
@@ -98,6 +107,11 @@ class Source(abc.ABC):
         """Reading the frames may add to them."""
         return [f"The input {remark}" for remark in list(self._notes)]
 
+    @property
+    def pieces(self) -> list[Piece]:
+        """Of a recording in several files, those that reading has reached."""
+        return [Piece(self, 0, self.start_time)]
+
     @abc.abstractmethod
     def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
         """Every frame that can be decoded, in order. What cannot is added to `faults`.
@@ -108,6 +122,17 @@ class Source(abc.ABC):
     def frames(self) -> Generator[Frame]:
         for timing, pixels in self.lazy_frames(Faults()):
             yield Frame(pixels(), timing)
+
+
+class Stream(Source):
+    """An input that can be read only once, and may never end."""
+
+    estimated_frames = None
+    # Whether a thread of ours may read ahead.
+    allows_prefetch = True
+
+    def close(self) -> None:
+        """End the stream here, even for a thread that is waiting for it."""
 
 
 def check_size(path: Path, width: int, height: int) -> None:

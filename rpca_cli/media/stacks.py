@@ -136,7 +136,7 @@ class Stack(Source):
             kind = replace(kind, bits=target.bits)
         return convert(pixels, kind, target)
 
-    def _pixels(self, picture: Pixels) -> Pixels:
+    def pixels(self, picture: Pixels) -> Pixels:
         pixels = self._converted(picture)
         if self.format.bits == 32 and self._mender.mend(pixels):
             self.note(unusable.NOTE)
@@ -152,7 +152,7 @@ class Stack(Source):
                     count = None if isinstance(reel, Unreadable) and reel.may_hold_many else 1
                     faults.add(Fault("missing", number, float(time), count, label))
                 else:
-                    yield Timing(number, time, step), functools.partial(self._pixels, picture)
+                    yield Timing(number, time, step), functools.partial(self.pixels, picture)
                     number += 1
                 time += step
                 if reel.is_cut and index == len(reel.looks) - 1:

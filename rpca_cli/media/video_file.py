@@ -24,7 +24,7 @@ from rpca_cli.media.levels import SAMPLED_FRAMES, may_stretch, with_levels
 from rpca_cli.media.rates import ASSUMED_RATE, DEFAULT_RATE
 from rpca_cli.media.source import Faults, LazyFrame, Source, check_size
 from rpca_cli.media.timeline import ordered
-from rpca_cli.media.video_survey import counted_frames, pace_of, spread_frames
+from rpca_cli.media.video_survey import Pace, counted_frames, pace_of, spread_frames
 
 # FFmpeg will render a text file as a video of a terminal.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
@@ -51,7 +51,10 @@ class VideoSource(Source):
                 raise self._unreadable("has no video frames that can be decoded")
         except (av.FFmpegError, UnicodeError):
             raise self._unreadable("is not a video, or is damaged beyond reading") from None
-        self._upright = self.format
+        self._prepare()
+
+    def _prepare(self) -> None:
+        path, channel, self._upright = self.path, self._channel, self.format
         if channel is not None:
             check_colour(path, self.format.channels == 3, channel)
             self.format = replace(self.format.as_rgb(self.format.bits), channels=1, matrix=BT601)
@@ -61,9 +64,23 @@ class VideoSource(Source):
             self.format, functools.partial(self._samples, unusable.FRAMES_FOR_USUAL)
         )
 
+    @property
+    def timed_stream(self) -> int | None:
+        """The video's index in its file, if the frames keep the times that they have there."""
+        return None if self._untimed else self._index
+
+    def _pace(self, container: InputContainer) -> Pace:
+        return pace_of(self.path, self._index)
+
+    def _count(self, stated: int) -> int | None:
+        return stated or counted_frames(self.path, self._index)
+
+    def _spread(self, count: int) -> Iterator[av.VideoFrame]:
+        return spread_frames(self.path, self._index, count)
+
     def _samples(self, count: int) -> Iterator[Pixels]:
         reformatter = VideoReformatter()
-        for frame in spread_frames(self.path, self._index, count):
+        for frame in self._spread(count):
             yield self._converted(frame, reformatter)
 
     def _unreadable(self, reason: str) -> InputError:
@@ -98,7 +115,7 @@ class VideoSource(Source):
         if self._stored.channels == 1:
             self._allow_for_colour()
         self._interlaced = first.interlaced_frame and min(first.width, first.height) >= 8
-        pace = pace_of(self.path, self._index)
+        pace = self._pace(container)
         self._untimed = self._fps is not None or not pace.has_times
         rate = self._fps or pace.rate or DEFAULT_RATE
         if self._fps is None and pace.rate is None and not pace.has_times:
@@ -117,19 +134,17 @@ class VideoSource(Source):
         self.start_time = 0 * tick if self._untimed else (first.pts or 0) * tick
         seconds = (container.duration or 0) / av.time_base if pace.has_times else 0
         stated = stream.frames or max(0, round(seconds * (pace.rate or 0)))
-        self.estimated_frames = stated or counted_frames(self.path, self._index)
+        self.estimated_frames = self._count(stated)
 
     def _allow_for_colour(self) -> None:
-        for frame in spread_frames(self.path, self._index, _FRAMES_FOR_COLOUR):
+        for frame in self._spread(_FRAMES_FOR_COLOUR):
             kind = av_frames.stored_format(frame, self._orientation.transpose)
             if kind.channels == 3:
                 self._stored = kind.resized(self._stored.width, self._stored.height)
                 return
 
     def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
-        tick, tally = self.format.time_base, Tally()
-        usual = max(1.0, float(1 / self.format.rate / tick))
-        reformatter = VideoReformatter()
+        tally = Tally()
         can_skip = skippable > 0 and not (
             self._untimed or self._interlaced or self._structure.is_cut
         )
@@ -137,17 +152,23 @@ class VideoSource(Source):
         with open_container(self.path, tally) as container:
             is_cut = self._structure.is_cut
             losses = LossFinder(container, self._index, is_cut, self.format, faults, tally)
-            decoded = decode(container, self._index, tally, skipped)
-            if self._interlaced:
-                decoded = self._deinterlaced(decoded, reformatter)
-            stamped = ((item, None if self._untimed else item.frame.pts) for item in decoded)
-            for number, (item, time, following) in enumerate(ordered(stamped, usual), skipped):
-                own = 0 if self._untimed else item.frame.duration
-                ticks = following - time if following is not None else own or round(usual)
-                timing = Timing(number, time * tick, max(1, ticks) * tick)
-                losses.see(item, timing)
-                yield timing, functools.partial(self._pixels, item.frame, reformatter)
+            yield from self._timed(decode(container, self._index, tally, skipped), losses, skipped)
             losses.finish(retimed=self._fps is not None)
+
+    def _timed(
+        self, decoded: Iterator[Decoded], losses: LossFinder, first: int
+    ) -> Iterator[LazyFrame]:
+        tick, reformatter = self.format.time_base, VideoReformatter()
+        usual = max(1.0, float(1 / self.format.rate / tick))
+        if self._interlaced:
+            decoded = self._deinterlaced(decoded, reformatter)
+        stamped = ((item, None if self._untimed else item.frame.pts) for item in decoded)
+        for number, (item, time, following) in enumerate(ordered(stamped, usual), first):
+            own = 0 if self._untimed else item.frame.duration
+            ticks = following - time if following is not None else own or round(usual)
+            timing = Timing(number, time * tick, max(1, ticks) * tick)
+            losses.see(item, timing)
+            yield timing, functools.partial(self._pixels, item.frame, reformatter)
 
     def _pixels(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> Pixels:
         if (frame.width, frame.height) != (self._stored.width, self._stored.height):

@@ -14,7 +14,7 @@ from rpca_cli.media.rates import believed_rate
 
 _UNTIMED: Any = av.format.Flags.no_timestamps.value
 # FFmpeg reports the rate that it was told to assume as if the file stated it. No camera has this.
-_TELLTALE_RATE = Fraction(9973, 397)
+TELLTALE_RATE = Fraction(9973, 397)
 # Packets: enough that their reordering hardly changes the span of their times.
 _PACKETS_TIMED = 200
 # Packets: several windows' worth. Past that, a window is sampled well without a count.
@@ -30,24 +30,29 @@ class Pace(NamedTuple):
 
 
 def pace_of(path: Path, index: int) -> Pace:
-    with open_container(path, framerate=str(_TELLTALE_RATE)) as container:
+    with open_container(path, framerate=str(TELLTALE_RATE)) as container:
         stream: Any = container.streams[index]
-        made_up = _TELLTALE_RATE in (stream.average_rate, stream.guessed_rate)
-        if container.format.flags & _UNTIMED or made_up or not stream.time_base:
-            own = stream.codec_context.framerate
-            rate = Fraction(own.numerator, own.denominator) if own else None
-            return Pace(None if rate == _TELLTALE_RATE else rate, False)
         stamps = []
         with contextlib.suppress(av.FFmpegError, IndexError), av.logging.Capture():
             for packet in itertools.islice(container.demux(stream), _PACKETS_TIMED):
                 stamp = packet.dts if packet.pts is None else packet.pts
                 if packet.size and stamp is not None:
                     stamps.append(stamp)
-        tick = Fraction(stream.time_base.numerator, stream.time_base.denominator)
-        stated = [stream.average_rate, stream.guessed_rate, stream.codec_context.framerate]
-        rate = believed_rate(stated if len(set(stamps)) > 1 else stated[:2], stamps, tick)
-        # A clock that is coarser than the frames gives several of them one time.
-        return Pace(rate, rate is None or rate * tick <= 1 or len(set(stamps)) == len(stamps))
+        return pace_from(stream, stamps)
+
+
+def pace_from(stream: Any, stamps: list[int]) -> Pace:
+    """`stream` was opened with the telltale rate, and `stamps` are its first frames' times."""
+    made_up = TELLTALE_RATE in (stream.average_rate, stream.guessed_rate)
+    if stream.container.format.flags & _UNTIMED or made_up or not stream.time_base:
+        own = stream.codec_context.framerate
+        rate = Fraction(own.numerator, own.denominator) if own else None
+        return Pace(None if rate == TELLTALE_RATE else rate, False)
+    tick = Fraction(stream.time_base.numerator, stream.time_base.denominator)
+    stated = [stream.average_rate, stream.guessed_rate, stream.codec_context.framerate]
+    rate = believed_rate(stated if len(set(stamps)) > 1 else stated[:2], stamps, tick)
+    # A clock that is coarser than the frames gives several of them one time.
+    return Pace(rate, rate is None or rate * tick <= 1 or len(set(stamps)) == len(stamps))
 
 
 def counted_frames(path: Path, index: int) -> int | None:

@@ -17,6 +17,8 @@ CRF = 18
 # Without B-frames, times stay in order, so files can be joined and variable rates stay exact.
 # The preset's look-ahead of ten frames would double the encoder's memory.
 _H264 = {"preset": "veryfast", "bf": "0", "x264-params": "stitchable=1:rc-lookahead=2"}
+# A plain MP4's index is held in memory until the file is closed; a fragment's is written with it.
+_FRAGMENTS = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
 
 
 class Writer(Protocol):
@@ -45,7 +47,7 @@ def open_output(path: Path, **options: str) -> Any:
     if path.suffix == ".mkv":
         return matroska.MatroskaOutput(path)
     if path.suffix == ".mp4":
-        options["movflags"] = "+faststart"
+        options.setdefault("movflags", "+faststart")
     return av.open(f"file:{path}", "w", options=options)
 
 
@@ -55,7 +57,9 @@ class VideoWriter:
     A .mov takes frames with an 8-bit alpha plane appended. Times count from the first frame.
     """
 
-    def __init__(self, path: Path, kind: FrameFormat, threads: int = 1, crf: int = CRF) -> None:
+    def __init__(
+        self, path: Path, kind: FrameFormat, threads: int = 1, crf: int = CRF, endless: bool = False
+    ) -> None:
         self._kind = kind
         if path.suffix == ".mp4":
             codec, options, self._stored = "libx264", _H264 | {"crf": str(crf)}, viewable(kind)
@@ -70,7 +74,7 @@ class VideoWriter:
             self._stored = replace(kind, bits=min(kind.bits, 16), levels=None)
             layout = av_frames.pixel_format(self._stored)
             layout = "bgr0" if layout == "gbrp" else layout
-        self._container = open_output(path)
+        self._container = open_output(path, **_FRAGMENTS if endless else {})
         self._stream = stream = self._container.add_stream(codec, kind.rate, options)
         self._layout, encoder = layout, stream.codec_context
         encoder.width, encoder.height, encoder.pix_fmt = kind.width, kind.height, layout
@@ -159,9 +163,11 @@ class FloatStackWriter:
             self._file.close()
 
 
-def open_writer(path: Path, kind: FrameFormat, threads: int = 1, crf: int = CRF) -> Writer:
+def open_writer(
+    path: Path, kind: FrameFormat, threads: int = 1, crf: int = CRF, endless: bool = False
+) -> Writer:
     return (
         FloatStackWriter(path, kind)
         if path.suffix == ".tif"
-        else VideoWriter(path, kind, threads, crf)
+        else VideoWriter(path, kind, threads, crf, endless)
     )

@@ -21,8 +21,10 @@ _MOST_SAMPLES, _LEAST_SAMPLES = 160, 16
 _FULL_SAMPLE_BYTES, _USUAL_FULL_SAMPLES, _LEAST_FULL_SAMPLES = 64 * _MEBIBYTE, 24, 6
 # Measured for x264's `veryfast`, in bytes a pixel: its look-ahead, and each frame thread.
 _ENCODER, _ENCODER_THREAD = 28, 9
-_DECODER_FRAMES = 17
+DECODER_FRAMES = 17
 _USUAL_RANK = 3
+# A still, its planes in float32 one at a time, and its PNG, in frames.
+_STILL_FRAMES = 6
 # With a stub joined at each end, a window is this much longer than asked.
 _LONGEST_WINDOW = 1.5
 # For each working pixel of a frame that noise is measured on.
@@ -48,8 +50,13 @@ def plan_memory(
     solver: Solver,
     threads: int,
     frames: int | None,
+    buffered: int = 2 * DECODER_FRAMES,
+    only_still: bool = False,
 ) -> MemoryPlan:
-    """The roomiest plan that fits. Raises InputError before anything large is allocated."""
+    """The roomiest plan that fits. Raises InputError before anything large is allocated.
+
+    `buffered` is how many of the input's frames its readers hold.
+    """
     limit = settings.max_memory or default_memory_limit()
     frame = grids.full.size * grids.full.dtype.itemsize
     longest = min(math.ceil(_LONGEST_WINDOW * settings.window), frames or math.inf)
@@ -57,6 +64,8 @@ def plan_memory(
     samples = max(asked, settings.rank or 0)
     least_samples = min(samples, max(_LEAST_SAMPLES, settings.rank or 0))
     full = max(_USUAL_FULL_SAMPLES, _FULL_SAMPLE_BYTES // frame) if grids.loses_detail else 0
+    if only_still:
+        full = min(full, _USUAL_FULL_SAMPLES, frames or full)
     depth = 0 if threads == 1 else max(2, min(32, 8 * _MEBIBYTE // frame))
     encoder_threads = max(1, min(8, threads // 2))
     rank = MOST_RANK
@@ -71,7 +80,8 @@ def plan_memory(
             own + int(remembered) * more
             for own, more in zip(sampling, sampling.carried(), strict=True)
         )
-        needed = _peak(plan._replace(samples=SamplePlan(*held)), grids, settings, solver)
+        holding = plan._replace(samples=SamplePlan(*held))
+        needed = _peak(holding, grids, settings, solver, buffered, only_still)
         if needed <= limit:
             return plan
         if samples == least_samples and rank == 1:
@@ -89,7 +99,14 @@ def plan_memory(
         depth, encoder_threads = min(depth, 2), 1
 
 
-def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) -> int:
+def _peak(
+    plan: MemoryPlan,
+    grids: Grids,
+    settings: Settings,
+    solver: Solver,
+    buffered: int,
+    only_still: bool,
+) -> int:
     full, working = grids.full, grids.working
     frame, small = full.size * full.dtype.itemsize, working.size * working.dtype.itemsize
     input_frame = frame / settings.scale**2 * (3 if settings.gray else 1)
@@ -104,7 +121,7 @@ def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) ->
     )
     per_pixel = compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
     flowing: float = per_pixel * full.width * full.height + len(streams) * 3 * frame
-    flowing += 2 * _DECODER_FRAMES * input_frame + 4 * plan.queue_depth * frame
+    flowing += buffered * input_frame + 4 * plan.queue_depth * frame
 
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
     if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
@@ -118,6 +135,8 @@ def _peak(plan: MemoryPlan, grids: Grids, settings: Settings, solver: Solver) ->
     solving = plan.samples.working * working.size * per_entry + factors
     # The last window's basis lives on while the next one's is built.
     lifting = (2 * rank + 4) * 4 * full.size if plan.samples.full else 0
+    if only_still:
+        lifting = _STILL_FRAMES * frame
     held = (
         plan.samples.full * frame
         + samples // 4

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.frames import Frame, Timing
-from rpca_cli.media.pictures import read_frame
 from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.clip import Clip
-from rpca_cli.pipeline.memory import plan_memory
+from rpca_cli.pipeline.empty_scene import read_empty_scene
+from rpca_cli.pipeline.memory import MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
 from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.regions import allowed_area
@@ -63,13 +63,7 @@ class Splitter:
         # The frame after the last one separated, if the clip goes on.
         self.following: Timing | None = None
         with_background = needs_background(settings)
-        self.plan = plan_memory(
-            Grids(clip.format),
-            settings,
-            solver,
-            self.threads,
-            clip.expected_frames,
-        )
+        self.plan = self._planned(solver)
         self._saved: SceneModel | None = None
         if settings.model is not None:
             self._saved, clip.format = load_model(Path(settings.model), clip.format)
@@ -77,7 +71,7 @@ class Splitter:
         empty_scene = (
             None
             if settings.background is None
-            else read_frame(Path(settings.background), clip.format, settings.channel)
+            else read_empty_scene(Path(settings.background), clip.format, settings.channel)
         )
         self._fitter = Fitter(
             grids,
@@ -92,6 +86,10 @@ class Splitter:
         least = None if settings.min_area is None else settings.min_area * shrink
         masks = MaskMaker(grids, settings.sensitivity, least, allowed)
         self._renderer = Renderer(masks, settings.keep_overlays, with_background, stopwatch)
+
+    def _planned(self, solver: Solver) -> MemoryPlan:
+        grids, frames = Grids(self._clip.format), self._clip.expected_frames
+        return plan_memory(grids, self._settings, solver, self.threads, frames)
 
     def windows(self, part: Part) -> Generator[SplitWindow]:
         with contextlib.closing(self._read(self.faults, part.first)) as frames:

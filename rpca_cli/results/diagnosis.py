@@ -10,7 +10,7 @@ _HIDING_NOISE = 0.15
 def diagnose(report: Mapping[str, Any]) -> list[str]:
     """At most one warning, from a whole clip's report."""
     motion, frames, windows = report["motion"], report["input"]["frames"], report["windows"]
-    if frames < 2:
+    if frames < 2 or not motion:
         return []
     if motion["frames_mostly_full"] > frames / 2:
         return [

@@ -14,6 +14,7 @@ import numpy as np
 from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.media.writing import CRF, open_writer
 from rpca_cli.pipeline.queues import WriterThread
+from rpca_cli.results.ownership import CLIPS
 from rpca_cli.results.staging import REPORT
 from rpca_cli.results.views import view
 from rpca_cli.separation.rendering import Separated
@@ -27,6 +28,8 @@ FILE_NAMES = {
     "frames": "frames.csv",
     "events": "events.json",
     "factors": "factors.npz",
+    "edl": "events.edl",
+    "boxes": "boxes.csv",
 }
 FACTORS_VERSION = 1
 # A background hardly changes, so finer quantising costs few bytes.
@@ -51,9 +54,18 @@ def video_files(settings: Settings, kind: FrameFormat) -> dict[str, str]:
 
 
 def planned_files(settings: Settings, kind: FrameFormat) -> list[str]:
-    picture = [BACKGROUND_PICTURE] if "background" in settings.outputs else []
+    picture = [BACKGROUND_PICTURE] if writes_picture(settings) else []
     others = [FILE_NAMES[name] for name in settings.outputs if name in FILE_NAMES]
     return [*video_files(settings, kind), *picture, *others, REPORT]
+
+
+def reserved_names(settings: Settings, kind: FrameFormat) -> list[str]:
+    """With the clips' folder, whose files are named only when the events are known."""
+    return [*planned_files(settings, kind), *([CLIPS] if "clips" in settings.outputs else [])]
+
+
+def writes_picture(settings: Settings) -> bool:
+    return "background" in settings.outputs or "still" in settings.outputs
 
 
 def needs_background(settings: Settings) -> bool:
@@ -81,6 +93,7 @@ class VideoOutputs:
         stopwatch: Stopwatch,
         depth: int,
         threads: int,
+        endless: bool = False,
     ) -> None:
         self._stopwatch = stopwatch
         self._writers = []
@@ -93,6 +106,7 @@ class VideoOutputs:
                     shown.format,
                     threads,
                     _STILL_CRF if name == "background" else CRF,
+                    endless,
                 )
                 cleanup.callback(writer.abandon)
 

@@ -2,8 +2,9 @@
 
 A file is ours if what is in it shows that we wrote it: a folder's record (report.json or
 summary.json) and a model by their fields, and any other result by its checksum in that record.
-A link is never ours. Release 0.1.0 kept no checksums, so its files are known by their names,
-times and first bytes. A hidden folder of unfinished work is ours if it holds only our names.
+A link is never ours, nor is what lies behind one. Release 0.1.0 kept no checksums, so its files
+are known by their names, times and first bytes. A hidden folder of unfinished work is ours if it
+holds only our names.
 """
 
 import hashlib
@@ -20,6 +21,8 @@ from rpca_cli.errors import OutputError
 
 REPORT, SUMMARY = "report.json", "summary.json"
 CHECKSUMS = "sha256"
+# The one folder among the results. It may hold other people's files too.
+CLIPS = "clips"
 
 # Besides `schema_version` and `files`, a record has one of these sets of fields.
 _RECORD_FIELDS = {
@@ -48,6 +51,9 @@ _OPENINGS = {
     r"comparison\.csv": rb"method,seconds,solve_seconds,",
     r"table\.csv": rb"[^\n]*,",
     r"table\.md": rb"In the paper: ",
+    r"\d{4,}_\d{2,}h\d\dm\d\ds(\.silent)?\.mp4": rb"....ftyp",
+    r"events\.edl": rb"TITLE: ",
+    r"boxes\.csv": rb"frame,time,id,x,y,width,height\s",
 }
 # An MP4's index comes first, and this holds that of a day's video.
 _OPENING_BYTES = 1 << 25
@@ -90,9 +96,14 @@ def our_results(folder: Path, record_name: str) -> set[Path]:
         names = ["index.html", "summary.csv"]
     else:
         names = record["files"] if record else []
-    listed = [folder / name for name in names if isinstance(name, str) and name == Path(name).name]
+    listed = [folder / name for name in names if isinstance(name, str) and _is_in(folder, name)]
     ours = {path for path in listed if _is_unchanged(path, folder / record_name, checksums)}
     return ours | ({folder / record_name} if record else set())
+
+
+def _is_in(folder: Path, name: str) -> bool:
+    is_clip = name == f"{CLIPS}/{Path(name).name}" and not (folder / CLIPS).is_symlink()
+    return is_clip or name == Path(name).name
 
 
 def _is_unchanged(path: Path, record: Path, checksums: dict[str, str] | None) -> bool:
@@ -103,7 +114,7 @@ def _is_unchanged(path: Path, record: Path, checksums: dict[str, str] | None) ->
         # A crash or a failed copy has emptied it, and there is nothing left to lose.
         return True
     if checksums is not None:
-        return checksum(path) == checksums[path.name]
+        return checksum(path) == checksums[path.relative_to(record.parent).as_posix()]
     if record.exists() and path.stat().st_mtime > record.stat().st_mtime + _SECONDS_TO_COPY:
         return False
     with path.open("rb") as file:
@@ -143,6 +154,11 @@ def check_replaceable(
             raise _refusal(path)
     if not overwrite:
         raise OutputError(f"{existing[0]} exists. Add --overwrite, or choose another place.")
+
+
+def check_clips_folder(path: Path) -> None:
+    if os.path.lexists(path) and (path.is_symlink() or not path.is_dir()):
+        raise _refusal(path)
 
 
 def check_lock(path: Path) -> None:

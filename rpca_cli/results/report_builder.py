@@ -10,17 +10,29 @@ import numpy as np
 
 from rpca_cli.media.frames import Pixels, Timing
 from rpca_cli.media.pictures import preview_jpeg, write_png
+from rpca_cli.media.source import Stream
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
 from rpca_cli.pipeline.splitting import Splitter, SplitWindow
+from rpca_cli.progress import Progress
 from rpca_cli.resources import peak_memory
 from rpca_cli.results.components import Components
 from rpca_cli.results.diagnosis import diagnose
-from rpca_cli.results.outputs import BACKGROUND_PICTURE, FILE_NAMES, append_factors, planned_files
+from rpca_cli.results.events.finding import EventFinder, Listener
+from rpca_cli.results.events.listing import write_events
+from rpca_cli.results.outputs import (
+    BACKGROUND_PICTURE,
+    FILE_NAMES,
+    append_factors,
+    planned_files,
+    writes_picture,
+)
 from rpca_cli.results.reports.motion import MotionLog
 from rpca_cli.results.reports.strict_json import plain_values, write_json
 from rpca_cli.results.result import SCHEMA_VERSION
+from rpca_cli.results.tracks.boxes import BoxLog
 from rpca_cli.results.views import view
+from rpca_cli.separation.background.fitting import Fit
 from rpca_cli.separation.background.model import SceneModel, background
 from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.rendering import Separated
@@ -30,6 +42,8 @@ from rpca_cli.stopwatch import Stopwatch
 from rpca_cli.version import __version__
 
 _PREVIEW_SIDE, _THUMBNAIL_SIDE = 960, 160
+# A stream has no end, so only its first window and its latest are listed.
+_MOST_STREAM_WINDOWS = 1000
 _TRAVELLING_CAMERA = (
     "The camera pans or zooms, so no one background fits and the masks will be poor. "
     "Use --start and --end to pick a stretch in which it holds still."
@@ -38,14 +52,24 @@ _FEWER_FRAMES = "Far fewer frames than --fit-frames fit in memory. Raise --max-m
 _ONE_FRAME = "The input has a single frame, so nothing in it can move. Give a video or a series."
 
 
+def fit_warnings(fit: Fit) -> list[str]:
+    return [*fit.solution.warnings, *([_TRAVELLING_CAMERA] if fit.camera_travels else [])]
+
+
 class ReportBuilder:
     last_model: SceneModel
 
-    def __init__(self, folder: Path, clip: Clip, settings: Settings, is_part: bool) -> None:
-        self._is_part = is_part
+    def __init__(
+        self, folder: Path, clip: Clip, settings: Settings, is_part: bool, on_event: Listener | None
+    ) -> None:
+        self._is_part, self._is_stream = is_part, isinstance(clip.source, Stream)
         self.clip, self._folder, self._settings = clip, folder, settings
-        self.frames = 0
-        self._motion = MotionLog(folder / PART_ROWS if is_part else self._path("frames"))
+        self.frames = self._frames_in_windows = self._windows_done = self._longest = 0
+        self._events = EventFinder(settings, is_part, on_event)
+        rows = folder / PART_ROWS if is_part else self._path("frames")
+        self._motion = MotionLog(rows, self._events)
+        table = self._path("boxes")
+        self.boxes = BoxLog(table, clip.format, clip.source.format) if table else None
         self._windows: list[dict[str, Any]] = []
         self._warnings: dict[str, None] = {}
         self._coefficients: list[Pixels] = []
@@ -74,17 +98,24 @@ class ReportBuilder:
         ):
             self._busiest = frame
 
+    def add_unseparated(self, first: Timing, last: Timing) -> None:
+        """Frames that were read, and of whose motion nothing is known."""
+        self._span, self.frames = [first, last], last.number + 1 - first.number
+
     def add_window(self, window: SplitWindow) -> None:
         model, fit, kind = window.model, window.fit, self.clip.format
         self.last_model = model
-        frames = self.frames - sum(earlier["frames"] for earlier in self._windows)
-        longest = all(frames > earlier["frames"] for earlier in self._windows)
-        if longest and "background" in self._settings.outputs:
-            still = background(model.full_basis, model.typical, kind)
+        frames, self._frames_in_windows = self.frames - self._frames_in_windows, self.frames
+        # A stream's latest model has learnt the most, unless a cut has just made it forget.
+        longest = frames > self._longest or (self._is_stream and not window.after_cut)
+        self._longest, self._windows_done = max(self._longest, frames), self._windows_done + 1
+        if longest and writes_picture(self._settings):
+            still = fit.still if fit else None
+            still = background(model.full_basis, model.typical, kind) if still is None else still
             write_png(self._folder / BACKGROUND_PICTURE, still, kind, self._settings.lossless)
         if path := self._path("factors"):
             append_factors(
-                path, kind, len(self._windows), model.full_basis.T, np.stack(self._coefficients)
+                path, kind, self._windows_done - 1, model.full_basis.T, np.stack(self._coefficients)
             )
             self._coefficients.clear()
         self._windows.append(
@@ -103,24 +134,27 @@ class ReportBuilder:
                 "stop_reason": fit.solution.stop_reason if fit else "saved_model",
             }
         )
+        if self._is_stream:
+            del self._windows[1:-_MOST_STREAM_WINDOWS]
         self._steadied = False
         self._components.end_window(model, self._windows[-1]["rank"], longest)
         asked = self._settings.fit_frames
         if isinstance(asked, int) and window.sampled <= min(asked, frames) / 2:
             self._warnings[_FEWER_FRAMES] = None
         if fit is not None:
-            self._warnings.update(dict.fromkeys(fit.solution.warnings))
-            if fit.camera_travels:
-                self._warnings[_TRAVELLING_CAMERA] = None
+            self._warnings.update(dict.fromkeys(fit_warnings(fit)))
             if self._solution is None or fit.solution.stop_reason is not StopReason.CONVERGED:
                 self._solution = fit.solution
 
     def close(self) -> None:
         self._motion.close()
+        if self.boxes:
+            self.boxes.close()
 
     def finish(
-        self, splitter: Splitter, stopwatch: Stopwatch, extra: Mapping[str, Any]
+        self, splitter: Splitter, stopwatch: Stopwatch, extra: Mapping[str, Any], progress: Progress
     ) -> dict[str, Any]:
+        self._events.finish(float(self._span[-1].time + self._span[-1].duration))
         page = self._path("html")
         pictures = self._pictures() if page else {}
         report: dict[str, Any] = plain_values({**self._report(splitter, stopwatch), **extra})
@@ -129,12 +163,20 @@ class ReportBuilder:
             report["files"] = sorted(path.name for path in self._folder.iterdir())
         else:
             report["warnings"] += diagnose(report)
-            if path := self._path("events"):
-                self._motion.write_events(path)
+            if self.boxes:
+                report["motion"]["tracks"] = self.boxes.count
+                report["warnings"] += self.boxes.warnings
+            events = self._events.ended
+            with stopwatch.stage("encode"):
+                write_events(
+                    self._folder, self.clip.source, events, self._settings, report, progress
+                )
+            report["timings"] = stopwatch.timings()
             if page:
                 from rpca_cli.results.reports.pages import write_report_page
 
-                write_report_page(page, report, pictures, self._motion.curve())
+                paths = self.boxes.paths() if self.boxes else []
+                write_report_page(page, report, pictures, self._motion.curve(), events, paths)
         return report
 
     def _write_part_notes(
@@ -147,7 +189,7 @@ class ReportBuilder:
             "first": first,
             "next": after,
             "files": files,
-            "events": self._motion.events,
+            "events": self._events.ended,
             "pictures": {name: base64.b64encode(jpeg).decode() for name, jpeg in pictures.items()},
         }
         write_json(self._folder / PART_NOTES, notes)

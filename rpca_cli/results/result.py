@@ -34,5 +34,7 @@ def output_folder(source: Path, given: PathLike | None, suffix: str = "rpca") ->
     """`given`, or a folder named after the input in the working directory."""
     if given is not None:
         return Path(given)
+    if str(source) == "-":
+        return Path(f"stdin_{suffix}")
     named = Path(os.path.abspath(source.parent if is_pattern(source) else source))  # noqa: PTH100
     return Path(f"{named.name if os.path.isdir(named) else named.stem}_{suffix}")  # noqa: PTH112

@@ -13,7 +13,7 @@ from typing import Any
 from rpca_cli.errors import OutputError
 from rpca_cli.results import ownership
 from rpca_cli.results.locking import locked
-from rpca_cli.results.ownership import CHECKSUMS, SUMMARY
+from rpca_cli.results.ownership import CHECKSUMS, CLIPS, SUMMARY
 from rpca_cli.results.ownership import REPORT as REPORT
 from rpca_cli.results.reports.strict_json import plain_values, write_json
 from rpca_cli.signals import finally_doing, stop_if_told, uninterrupted
@@ -56,7 +56,7 @@ class Stage:
     def publish(self, record: Mapping[str, Any]) -> dict[str, Any]:
         """Returns `record` as it is written, with the checksums by which we know the files."""
         written = [path for path in _visible(self.partial) if path.name != self._record_name]
-        checksums = {path.name: ownership.checksum(path) for path in written}
+        checksums = {_name(path, self.partial): ownership.checksum(path) for path in written}
         signed: dict[str, Any] = plain_values({**record, CHECKSUMS: checksums})
         write_json(self.partial / self._record_name, signed)
         for path in _visible(self.partial):
@@ -72,7 +72,7 @@ class Stage:
                 self._model[0].replace(self._model[1])
             # From this rename on, the next run completes the move if this one is killed.
             self.partial.rename(self._folder / READY)
-            _move_in(self._folder, {path for path in earlier if path.name not in names})
+            _move_in(self._folder, earlier - {self._folder / name for name in names})
         return signed
 
 
@@ -86,6 +86,7 @@ def staged(
     """A place to write `names` in. Unless they are published, `folder` stays as it was.
 
     Results of an earlier run that are not written again are removed; other files stay.
+    The name of the clips' folder stands for clips whose own names are not yet known.
     """
     stop_if_told()
     with writing_to(folder), locked(folder), contextlib.ExitStack() as stack:
@@ -105,7 +106,9 @@ def check_folder(
 ) -> set[Path]:
     """Refuse unless `names` may be written in `folder`. Returns the results that would go."""
     earlier = ownership.our_results(folder, _record_among(names))
-    paths = earlier | {folder / name for name in names}
+    if any(name.partition("/")[0] == CLIPS for name in names):
+        ownership.check_clips_folder(folder / CLIPS)
+    paths = earlier | {folder / name for name in names if name != CLIPS}
     ownership.check_replaceable(paths, earlier, overwrite, inputs)
     return earlier
 
@@ -130,7 +133,12 @@ def _record_among(names: Collection[str]) -> str:
 
 
 def _visible(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if path.is_file() and path.name[0] != ".")
+    paths = [*folder.iterdir(), *folder.glob(f"{CLIPS}/*")]
+    return sorted(path for path in paths if path.is_file() and path.name[0] != ".")
+
+
+def _name(path: Path, folder: Path) -> str:
+    return path.relative_to(folder).as_posix()
 
 
 def _flush(path: Path) -> None:
@@ -160,14 +168,14 @@ def _finish_killed_move(folder: Path, inputs: Iterable[Path]) -> None:
         return
     ownership.check_working_folder(ready)
     obsolete: set[Path] = set()
-    if names := [path.name for path in _visible(ready)]:
+    if names := [_name(path, ready) for path in _visible(ready)]:
         record_name = _record_among(names)
         ownership.check_replaceable(
             _visible(ready), ownership.our_results(ready, record_name), True
         )
         record = ownership.read_record(ready / record_name) or {}
         kept = {*names, *record.get(CHECKSUMS, record.get("files", []))}
-        obsolete = {p for p in check_folder(folder, names, True, inputs) if p.name not in kept}
+        obsolete = check_folder(folder, names, True, inputs) - {folder / name for name in kept}
     with uninterrupted():
         _move_in(folder, obsolete)
 
@@ -176,6 +184,11 @@ def _move_in(folder: Path, obsolete: Iterable[Path]) -> None:
     """The record goes last, so a folder with a record is a whole result."""
     for path in obsolete:
         path.unlink(missing_ok=True)
+        if path.parent != folder:
+            with contextlib.suppress(OSError):
+                path.parent.rmdir()
     for path in sorted(_visible(folder / READY), key=lambda path: path.name in (REPORT, SUMMARY)):
-        path.replace(folder / path.name)
+        target = folder / _name(path, folder / READY)
+        target.parent.mkdir(exist_ok=True)
+        path.replace(target)
     shutil.rmtree(folder / READY)

@@ -9,6 +9,7 @@ import numpy as np
 
 from rpca_cli.media.colour import colour_in, convert, quantise, resize
 from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.results.tracks.drawing import draw_tracks
 from rpca_cli.separation.grids import black_frame, nearest
 from rpca_cli.separation.rendering import Separated
 
@@ -48,7 +49,10 @@ def _overlay_view(kind: FrameFormat) -> View:
     def draw(frame: Separated) -> Pixels:
         plain = convert(frame.pixels, kind, coloured)
         tinted = cv2.addWeighted(plain, 1 - _HIGHLIGHT_OPACITY, tint, _HIGHLIGHT_OPACITY, 0)
-        return _through_mask(tinted.ravel(), plain, frame, coloured)
+        drawn = _through_mask(tinted.ravel(), plain, frame, coloured)
+        # A frame with tracks has a mask, so this is a copy.
+        draw_tracks(drawn, coloured, frame.tracks)
+        return drawn
 
     return View(coloured, draw)
 

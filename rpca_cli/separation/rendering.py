@@ -36,6 +36,8 @@ class Separated(NamedTuple):
     fraction: float
     boxes: list[Box]
     steadied: bool
+    # Ids with their boxes, if things are followed.
+    tracks: tuple[tuple[int, Box], ...] = ()
 
 
 class _Placed(NamedTuple):
@@ -90,6 +92,10 @@ class Renderer:
         full = self._grids.full
         self._batch = max(1, min(_MOST_BATCH, _BATCH_BYTES // (full.size * full.dtype.itemsize)))
         self._blank = np.zeros((full.height, full.width), np.uint8)
+
+    def limit_batch(self, frames: int) -> None:
+        """A frame waits for the rest of its batch, which a live stream cannot afford."""
+        self._batch = min(self._batch, frames)
 
     def render(
         self, frames: Iterable[Frame], model: SceneModel, previous: SceneModel | None, length: int

@@ -12,7 +12,9 @@ from rpca_cli.settings.option import flag, option, suggestion
 from rpca_cli.settings.solver import SolverSettings
 
 DEFAULT_OUTPUTS = ("background", "foreground", "mask", "html", "frames", "events")
-OUTPUTS = (*DEFAULT_OUTPUTS, "overlay", "side-by-side", "residual", "alpha", "factors")
+# Batches record what `all` stood for, so it must not grow: their finished results would be redone.
+_ALL_OUTPUTS = (*DEFAULT_OUTPUTS, "overlay", "side-by-side", "residual", "alpha", "factors")
+OUTPUTS = (*_ALL_OUTPUTS, "still", "clips", "edl", "boxes")
 
 _TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d+)?)s?")
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([KMGT])I?)?B?")
@@ -27,7 +29,8 @@ def parse_outputs(value: Any) -> tuple[str, ...]:
         name = word.removeprefix("+")
         if name not in (*OUTPUTS, "all"):
             raise UsageError(f"There is no output {name!r}. {suggestion(name, OUTPUTS)}")
-        chosen.update(OUTPUTS if name == "all" else [name], DEFAULT_OUTPUTS if name != word else ())
+        chosen.update(_ALL_OUTPUTS if name == "all" else [name])
+        chosen.update(DEFAULT_OUTPUTS if name != word else ())
     if not chosen:
         raise ValueError("must name at least one output")
     return tuple(name for name in OUTPUTS if name in chosen)
@@ -85,6 +88,7 @@ def rectangle(region: str) -> tuple[int, ...] | None:
 
 
 _POSITION: dict[str, Any] = {"metavar": "FRAME|TIME", "parse": parse_position}
+_LENGTH: dict[str, Any] = {"metavar": "FRAMES|TIME", "parse": parse_position}
 _REGION: dict[str, Any] = {"metavar": "X,Y,W,H|IMAGE", "parse": parse_regions, "repeatable": True}
 
 
@@ -135,8 +139,14 @@ class Settings(SolverSettings):
         (), str, "Never look here; may be repeated.", "Mask", **_REGION
     )
 
+    min_event: int | str | None = option(None, str, "Drop shorter events.", "Events", **_LENGTH)
+    merge_gap: int | str = option(
+        "0.5s", str, "Motion that resumes within this is one event.", "Events", **_LENGTH
+    )
+    pad: int | str | None = option(None, str, "Widen events on each side.", "Events", **_LENGTH)
+
     background: str | None = option(
-        None, str, "A picture of the empty scene.", "Model", metavar="IMAGE"
+        None, str, "A picture or video of the empty scene.", "Model", metavar="FILE"
     )
     model: str | None = option(None, str, "Use this saved model.", "Model", metavar="FILE")
     save_model: str | None = option(None, str, "Save the fitted model.", "Model", metavar="FILE")
@@ -155,7 +165,8 @@ class Settings(SolverSettings):
     outputs: tuple[str, ...] = option(
         DEFAULT_OUTPUTS,
         str,
-        f"What to write, or +NAME to add to the default. Also: {', '.join(OUTPUTS[6:])}, all.",
+        f"What to write, or +NAME to add to the default. Also: {', '.join(_ALL_OUTPUTS[6:])}, "
+        f"all of those; {', '.join(OUTPUTS[len(_ALL_OUTPUTS) :])}.",
         "Output",
         metavar="NAME,...",
         parse=parse_outputs,

@@ -2,28 +2,23 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from rpca_cli.results.reports.strict_json import write_json
+from rpca_cli.results.events.finding import EventFinder, enclosing
 
-EVENTS_VERSION = 1
 FRAMES_HEADER = "frame,time,foreground_fraction\n"
-# Motion that resumes within this many seconds is the same event.
-_LONGEST_PAUSE = 0.5
 _CURVE_POINTS = 1200
 
-Event = dict[str, Any]
 Curve = list[tuple[float, float]]
 
 
 class MotionLog:
     """Streams rows to `table`, if there is one. Holds only the events and a bounded curve."""
 
-    def __init__(self, table: Path | None) -> None:
+    def __init__(self, table: Path | None, events: EventFinder) -> None:
         self._table = table.open("w", encoding="utf-8", newline="") if table else None
         if self._table:
             self._table.write(FRAMES_HEADER)
-        self.events: list[Event] = []
+        self.events = events
         self._frames = self._moving_frames = self._full_frames = 0
         self._total = self._peak = 0.0
         self._curve: Curve = []
@@ -39,13 +34,13 @@ class MotionLog:
     ) -> None:
         self.add_row(frame, time, fraction)
         if boxes:
-            self.add_event(
+            self.events.add(
                 {
                     "start": time,
                     "end": time + duration,
                     "first_frame": frame,
                     "last_frame": frame,
-                    "box": _union(boxes),
+                    "box": enclosing(boxes),
                     "peak_time": time,
                     "peak_fraction": fraction,
                     "boxes": boxes,
@@ -53,6 +48,7 @@ class MotionLog:
             )
 
     def add_row(self, frame: int, time: float, fraction: float) -> None:
+        self.events.see(frame, time)
         if self._table:
             self._table.write(f"{frame},{time:.6f},{fraction:.8f}\n")
         if len(self._curve) == _CURVE_POINTS and self._frames % self._frames_per_point == 0:
@@ -69,40 +65,21 @@ class MotionLog:
         self._total += fraction
         self._peak = max(self._peak, fraction)
 
-    def add_event(self, event: Event) -> None:
-        last = self.events[-1] if self.events else None
-        if last is None or event["start"] - last["end"] > _LONGEST_PAUSE:
-            self.events.append(event)
-            return
-        last.update(
-            end=event["end"],
-            last_frame=event["last_frame"],
-            box=_union([last["box"], event["box"]]),
-        )
-        if event["peak_fraction"] > last["peak_fraction"]:
-            last.update({key: event[key] for key in ("peak_time", "peak_fraction", "boxes")})
-
     def close(self) -> None:
         if self._table:
             self._table.close()
-
-    def write_events(self, path: Path) -> None:
-        write_json(path, {"schema_version": EVENTS_VERSION, "events": self.events})
 
     def curve(self) -> Curve:
         return self._curve
 
     def summary(self) -> dict[str, float]:
+        """Empty if no frame was separated."""
+        if not self._frames:
+            return {}
         return {
-            "mean_fraction": self._total / max(1, self._frames),
+            "mean_fraction": self._total / self._frames,
             "peak_fraction": self._peak,
             "frames_with_motion": self._moving_frames,
             "frames_mostly_full": self._full_frames,
-            "events": len(self.events),
+            "events": len(self.events.ended),
         }
-
-
-def _union(boxes: Sequence[Sequence[int]]) -> list[int]:
-    left, top = min(box[0] for box in boxes), min(box[1] for box in boxes)
-    right, bottom = max(box[0] + box[2] for box in boxes), max(box[1] + box[3] for box in boxes)
-    return [left, top, right - left, bottom - top]

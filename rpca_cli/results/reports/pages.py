@@ -28,9 +28,18 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
     )
     environment.filters.update(
-        shown=shown, jpeg=_data_url, link=lambda path: quote(os.fsencode(path))
+        shown=shown,
+        jpeg=_data_url,
+        link=lambda path: quote(os.fsencode(path)),
+        clock=_clock,
+        file_name=lambda path: PurePath(path).name,
     )
     return environment
+
+
+def _clock(seconds: float) -> str:
+    minutes, tenths = divmod(max(0, round(10 * seconds)), 600)
+    return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
 
 
 def _data_url(jpeg: bytes) -> str:
@@ -43,7 +52,12 @@ def _write(path: Path, template: str, **values: Any) -> None:
 
 
 def write_report_page(
-    path: Path, report: Mapping[str, Any], pictures: Mapping[str, bytes], motion: Curve
+    path: Path,
+    report: Mapping[str, Any],
+    pictures: Mapping[str, bytes],
+    motion: Curve,
+    events: Sequence[Mapping[str, Any]] = (),
+    paths: Sequence[Mapping[str, Any]] = (),
 ) -> None:
     start, duration = report["input"]["start_time"], report["input"]["duration"]
     peak = report["motion"]["peak_fraction"] or 1.0
@@ -59,7 +73,10 @@ def write_report_page(
         report=report,
         name=PurePath(report["input"]["path"]).name,
         pictures=pictures,
-        videos=[name for name in report["files"] if name.endswith(".mp4")],
+        files=[name for name in report["files"] if "/" not in name],
+        videos=[name for name in report["files"] if name.endswith(".mp4") and "/" not in name],
+        events=events,
+        paths=paths,
         motion=_points([(0, 0), *heights, (1, heights[-1][1]), (1, 0)]),
         convergence=_points(steps),
         decades=(low, high),

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 
-def to_json(value: Any) -> str:
-    return json.dumps(plain_values(value), indent=2, allow_nan=False)
+def to_json(value: Any, indent: int | None = 2) -> str:
+    return json.dumps(plain_values(value), indent=indent, allow_nan=False)
 
 
 def write_json(path: Path, value: Any) -> None:

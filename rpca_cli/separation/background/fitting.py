@@ -15,6 +15,7 @@ from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.background.rounds import find_start
 from rpca_cli.separation.background.samples import Gathered, Sample, gather, spread_out, stretches
 from rpca_cli.separation.background.solving import SolverCall, takes_missing
+from rpca_cli.separation.background.still import still_at_full_size
 from rpca_cli.separation.camera.alignment import survey_camera
 from rpca_cli.separation.foreground.evidence import Noise, evidence
 from rpca_cli.separation.foreground.noise import frame_changes, measure_noise
@@ -41,6 +42,8 @@ class Fit(NamedTuple):
     # The robust deviation of the frames from their backgrounds, in grey levels.
     misfit: float
     camera_travels: bool
+    # The typical background at full size, if that was all that was wanted.
+    still: Pixels | None = None
 
 
 class _Measured(NamedTuple):
@@ -61,6 +64,8 @@ class Fitter:
     # Set when the user said how many frames the matrix has.
     keeps_every_frame: bool = False
     parameters: MaskParameters = DEFAULTS
+    # Set when no frame will be separated. The model then stays on the working grid.
+    only_still: bool = False
 
     def fit(self, samples: list[Sample]) -> Fit:
         """Takes the samples out of the list, so that their memory is free afterwards."""
@@ -102,15 +107,17 @@ class Fitter:
             unusual = self._things(frame, row, solved, noise, _UNUSUAL)
             return np.equal(unusual | hidden.picture(row), 0).view(np.uint8)
 
-        whole, grain = solved.basis, None
-        if grids.loses_detail:
+        whole, grain, picture = solved.basis, None, None
+        if self.only_still:
+            picture = still_at_full_size(solved, full, clear, grids)
+        elif grids.loses_detail:
             whole, grain = basis_at_full_size(solved.basis, solved.coefficients, full, clear, grids)
         view = None if aligner is None else aligner.reference
         model = SceneModel(solved.basis, whole, solved.states, noise, view, grain, tuple(overlays))
         if settings.rank is None:
             model = self._with_black_level(model)
         missing = float(covered.mean()) if takes_missing(self.solve.solver, settings) else 0.0
-        return Fit(model, solved.solution, len(solved.basis), missing, misfit, travels)
+        return Fit(model, solved.solution, len(solved.basis), missing, misfit, travels, picture)
 
     def _solved(self, matrix: Pixels, hidden: Hidden, start: Factors) -> Solved:
         return solve_window(self.solve, matrix, hidden, start, self.keeps_every_frame)

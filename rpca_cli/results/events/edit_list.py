@@ -1,0 +1,76 @@
+"""The events end to end as a CMX 3600 edit decision list, which video editors import."""
+
+import functools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from rpca_cli.media.decoding import open_container
+from rpca_cli.media.sound import sound_of
+from rpca_cli.media.source import Source
+from rpca_cli.media.video_file import VideoSource
+from rpca_cli.results.events.event_clips import stretches_in
+from rpca_cli.results.events.finding import Event
+
+
+class _Clock(NamedTuple):
+    """Timecode at `base` labels a second, of which `dropped` are skipped in nine minutes of ten."""
+
+    base: int
+    dropped: int
+
+    def frames(self, label: str) -> int:
+        hours, minutes, seconds, frames = map(int, re.findall(r"\d+", label))
+        minutes += 60 * hours
+        skipped = self.dropped * (minutes - minutes // 10)
+        return (60 * minutes + seconds) * self.base + frames - skipped
+
+    def label(self, frames: int) -> str:
+        in_minute = 60 * self.base - self.dropped
+        tens, rest = divmod(frames, 10 * in_minute + self.dropped)
+        frames += self.dropped * (9 * tens + max(0, rest - self.dropped) // in_minute)
+        seconds, frame = divmod(frames, self.base)
+        mark = ";" if self.dropped else ":"
+        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{mark}{frame:02}"
+
+
+def write_edit_list(path: Path, source: Source, events: Sequence[Event]) -> None:
+    """An event that crosses a join is an edit from each file."""
+    rate, timecode, sound = (
+        source.format.rate,
+        functools.cache(_timecode),
+        functools.cache(sound_of),
+    )
+    base = max(1, round(rate))
+    drops = ";" in timecode(source.pieces[0].source) and base % 30 == 0
+    clock = _Clock(base, base // 15 if drops else 0)
+    lines = [f"TITLE: {_one_line(source.path.stem)}", f"FCM: {'' if drops else 'NON-'}DROP FRAME"]
+    stretches, position = (each for event in events for each in stretches_in(source, event)), 0
+    for number, (file, _, _, start, end) in enumerate(stretches, 1):
+        first, stop = (round((time - file.start_time) * rate) for time in (start, end))
+        first, length = first + clock.frames(timecode(file)), max(1, stop - first)
+        times = " ".join(map(clock.label, (first, first + length, position, position + length)))
+        lines += [
+            "",
+            f"{number:03}  AX       {'AA/V' if sound(file) else 'V':5} C        {times}",
+            f"* FROM CLIP NAME: {_one_line(file.path.name)}",
+        ]
+        position += length
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8", errors="replace")
+
+
+def _timecode(source: Source) -> str:
+    """Editors count a file's frames from the timecode that its camera gave it."""
+    if isinstance(source, VideoSource):
+        with open_container(source.path) as container:
+            for tags in (container.metadata, *(stream.metadata for stream in container.streams)):
+                label = tags.get("timecode") or tags.get("TIMECODE") or ""
+                if re.fullmatch(r"\d\d:\d\d:\d\d[:;]\d{2,3}", label):
+                    return label
+    return "00:00:00:00"
+
+
+def _one_line(name: str) -> str:
+    """A line break in a file's name would begin an edit of its own."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", name)

@@ -1,0 +1,116 @@
+"""A video of each event: the input's own pictures and sound."""
+
+import contextlib
+import itertools
+from collections.abc import Generator, Sequence
+from pathlib import Path
+
+from rpca_cli.errors import InputError
+from rpca_cli.media.excerpts import copy_excerpt, with_sound
+from rpca_cli.media.recordings import Stretch, stretches_of
+from rpca_cli.media.sound import sound_of
+from rpca_cli.media.source import Faults, LazyFrame, Source
+from rpca_cli.media.video_file import VideoSource
+from rpca_cli.media.writing import VideoWriter
+from rpca_cli.progress import Progress
+from rpca_cli.results.events.finding import Event
+from rpca_cli.results.outputs import as_os_errors
+from rpca_cli.results.ownership import CLIPS
+from rpca_cli.signals import stop_if_told
+
+# Skipping reads the packets of all earlier frames, each of which costs about this share of
+# decoding it, and then decodes from a key frame, about this many frames early.
+_SKIPPING_COST, _KEY_INTERVAL = 0.01, 250
+_NO_SOUND = "The clips have no sound, because the frames' times were replaced and it would drift."
+
+
+def stretches_in(source: Source, event: Event) -> list[Stretch]:
+    frames = range(event["first_frame"], event["last_frame"] + 1)
+    return stretches_of(source, frames, event["start"], event["end"])
+
+
+def write_clips(
+    folder: Path, source: Source, events: Sequence[Event], threads: int, progress: Progress
+) -> list[str]:
+    """Each event gets the name of its `clip`. Returns warnings."""
+    digits, to_encode = max(4, len(str(len(events)))), []
+    with as_os_errors():
+        for number, event in enumerate(events, 1):
+            minutes, second = divmod(max(0, int(event["start"] - source.start_time + 1e-6)), 60)
+            hour, minute = divmod(minutes, 60)
+            event["clip"] = f"{CLIPS}/{number:0{digits}}_{hour:02}h{minute:02}m{second:02}s.mp4"
+            (folder / CLIPS).mkdir(exist_ok=True)
+            stretches = stretches_in(source, event)
+            if len(stretches) > 1 or not copy_excerpt(stretches[0], folder / event["clip"]):
+                to_encode.append(event)
+            progress("cutting clips", number - len(to_encode), len(events))
+        is_muted = False
+        with contextlib.closing(_encoded(folder, source, to_encode, threads)) as encoded:
+            for done, event in enumerate(encoded, len(events) - len(to_encode) + 1):
+                is_muted |= not _finish(folder / event["clip"], stretches_in(source, event))
+                progress("cutting clips", done, len(events))
+    return [_NO_SOUND] if is_muted else []
+
+
+def _silent(clip: Path) -> Path:
+    return clip.with_suffix(".silent.mp4")
+
+
+def _finish(clip: Path, stretches: list[Stretch]) -> bool:
+    """False if there is sound that had to be left out."""
+    loud = [each.source for each in stretches if sound_of(each.source)]
+    in_sync = all(isinstance(each, VideoSource) and each.timed_stream is not None for each in loud)
+    if loud and in_sync:
+        with_sound(_silent(clip), stretches, clip)
+        _silent(clip).unlink()
+    else:
+        _silent(clip).rename(clip)
+    return in_sync
+
+
+def _encoded(folder: Path, source: Source, events: list[Event], threads: int) -> Generator[Event]:
+    """Each event, once its pictures are written. Padded events may share frames."""
+    waiting = events[::-1]
+    writing: list[tuple[Event, VideoWriter]] = []
+    try:
+        with contextlib.closing(_frames_for(source, events)) as frames:
+            for timing, pixels in frames:
+                while waiting and waiting[-1]["first_frame"] <= timing.number:
+                    path = _silent(folder / waiting[-1]["clip"])
+                    writing.append((waiting.pop(), VideoWriter(path, source.format, threads)))
+                picture = pixels()
+                for _, writer in writing:
+                    writer.write(picture, timing)
+                while writing and writing[0][0]["last_frame"] <= timing.number:
+                    writing[0][1].finish()
+                    yield writing.pop(0)[0]
+    finally:
+        for _, writer in writing:
+            writer.abandon()
+    if waiting or writing:
+        raise InputError(f"{source.path} has changed since it was separated. Run again.")
+
+
+def _frames_for(source: Source, events: list[Event]) -> Generator[LazyFrame]:
+    """The events' frames, each once. Long stretches between them are skipped where that works."""
+    position, may_skip = 0, True
+    frames = source.lazy_frames(Faults(), events[0]["first_frame"] if events else 0)
+    try:
+        for index, event in enumerate(events):
+            first, peeked = event["first_frame"], []
+            if index and may_skip and first - position > _KEY_INTERVAL + _SKIPPING_COST * first:
+                later = source.lazy_frames(Faults(), first)
+                peeked = list(itertools.islice(later, 1))
+                if peeked and peeked[0][0].number > position:
+                    frames, later = later, frames
+                else:
+                    may_skip, peeked = len(source.pieces) > 1, []
+                later.close()
+            remaining = itertools.chain(peeked, frames)
+            while position <= event["last_frame"] and (frame := next(remaining, None)):
+                stop_if_told()
+                position = frame[0].number + 1
+                if frame[0].number >= first:
+                    yield frame
+    finally:
+        frames.close()
