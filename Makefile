@@ -4,7 +4,7 @@ DATA ?= ../shared
 TABLES ?= clips hard moving solver disturbances
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-scaling bench-batch quality interrupts lock
+.PHONY: demo test lint bench bench-scaling bench-batch bench-streams bench-stills quality interrupts lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -25,6 +25,13 @@ bench-scaling: .venv/.installed-dev
 
 bench-batch: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.many_files
+
+bench-streams: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.streams $(DATA) $(ROWS)
+
+# BEFORE may name a checkout of an earlier release, to compare the burst of photos with.
+bench-stills: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.stills $(DATA) $(BEFORE)
 
 quality: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.quality $(DATA) $(TABLES)

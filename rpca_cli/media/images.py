@@ -20,6 +20,7 @@ _ANIMATED_FORMATS = ("AVIF", "GIF", "PNG", "WEBP")
 _GREY_MODES = ("1", "L", "LA")
 # EXIF's tag, and those of its values that swap rows and columns.
 _ORIENTATION, SIDEWAYS = 0x0112, (5, 6, 7, 8)
+_TURNS = {1: None, 3: cv2.ROTATE_180, 6: cv2.ROTATE_90_CLOCKWISE, 8: cv2.ROTATE_90_COUNTERCLOCKWISE}
 
 
 class ImageReel(Reel):
@@ -58,11 +59,27 @@ def read_image(image: Any, index: int) -> Pixels:
     from PIL import ImageOps
 
     with warnings.catch_warnings(action="ignore"):
+        if index == 0 and (photo := _photo(image)) is not None:
+            return photo
         image.seek(index)
         picture = ImageOps.exif_transpose(image)
         if not picture.mode.startswith(("I", "F")):
             picture = picture.convert("L" if picture.mode in _GREY_MODES else "RGB")
         return np.asarray(picture)
+
+
+def _photo(image: Any) -> Pixels | None:
+    """A whole colour JPEG, decoded straight into an array: Pillow's copies take twice as long."""
+    if image.format != "JPEG" or image.mode != "RGB":
+        return None
+    import imagecodecs
+
+    data, turn = Path(image.filename).read_bytes(), image.getexif().get(_ORIENTATION, 1)
+    # libjpeg would fill the rest of a cut file with grey, where Pillow fails.
+    if turn not in _TURNS or not data.endswith(b"\xff\xd9"):
+        return None
+    picture: Pixels = imagecodecs.jpeg8_decode(data, outcolorspace="RGB")
+    return picture if (code := _TURNS[turn]) is None else cv2.rotate(picture, code)
 
 
 def _look(image: Any, is_deep_colour: bool) -> Look:

@@ -51,6 +51,11 @@ def as_frame(array: Pixels) -> tuple[Pixels, FrameFormat]:
     planes = np.moveaxis(np.atleast_3d(array), -1, 0)
     look = Look(array.shape[1], array.shape[0], len(planes) >= 3, bits_for(array.dtype))
     kind = picture_format(look)
+    if len(planes) == 3 and array.dtype == kind.dtype and array.flags.c_contiguous:
+        pixels = kind.empty()
+        # Twice as fast as NumPy's strided copy.
+        cv2.split(array, kind.planes(pixels))
+        return pixels, kind
     with np.errstate(over="ignore"):
         return planes[: kind.channels].astype(kind.dtype, order="C").ravel(), kind
 

@@ -1,7 +1,7 @@
 """An input as the options shape it: a span of its frames, scaled, perhaps grey."""
 
 import contextlib
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from fractions import Fraction
 
@@ -38,8 +38,10 @@ class Clip:
     def _expected(self, position: Fraction | int | None) -> int:
         return position if isinstance(position, int) else round((position or 0) * self.format.rate)
 
-    def frames(self, faults: Faults, first: int = 0) -> Generator[Frame]:
-        """The chosen frames whose numbers are `first` or more."""
+    def frames(
+        self, faults: Faults, first: int = 0, wanted: Callable[[Timing], bool] | None = None
+    ) -> Generator[Frame]:
+        """The chosen frames whose numbers are `first` or more. `wanted` is asked about each."""
         source = self.source
         first = max(first, self._start if isinstance(self._start, int) else 0)
         with contextlib.closing(source.lazy_frames(faults, first)) as decoded:
@@ -50,6 +52,8 @@ class Clip:
                     if timing is None or pixels is None or self._reached(self._end, timing):
                         return
                     if timing.number < first or not self._reached(self._start, timing):
+                        continue
+                    if wanted is not None and not wanted(timing):
                         continue
                     frame = Frame(convert(pixels(), source.format, self.format), timing)
                 yield frame

@@ -1,6 +1,7 @@
 """The pipeline when only the still is wanted: one reading, one fit, and no frame separated."""
 
 import contextlib
+import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 
@@ -8,13 +9,18 @@ from rpca_cli.media.frames import Frame, Timing
 from rpca_cli.media.stacks import Stack
 from rpca_cli.pipeline.memory import DECODER_FRAMES, MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
+from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.splitting import Splitter, SplitWindow
-from rpca_cli.pipeline.windows import Window, survey
+from rpca_cli.pipeline.windows import SamplePlan, Window, survey
 from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.base import Solver
 
 # In frames: a picture as it is decoded, turned upright and put in planes.
 _PICTURE_COPIES = 3
+# One picture needs fewer frames than a model of every light and of the noise.
+_SAMPLES = 48
+# In seconds. Over a longer step, what stood still cannot be told from what came and went.
+_LONGEST_STEP = 0.16
 
 
 class StillSplitter(Splitter):
@@ -26,30 +32,55 @@ class StillSplitter(Splitter):
     def _planned(self, solver: Solver) -> MemoryPlan:
         clip = self._clip
         buffered = _PICTURE_COPIES if isinstance(clip.source, Stack) else DECODER_FRAMES
-        grids, frames = Grids(clip.format), clip.expected_frames
-        return plan_memory(grids, self._settings, solver, self.threads, frames, buffered, True)
+        grids, frames, settings = Grids(clip.format), clip.expected_frames, self._settings
+        plan = plan_memory(grids, settings, solver, self.threads, frames, buffered, True)
+        if settings.fit_frames is not None:
+            return plan
+        working = max(min(plan.samples.working, _SAMPLES), settings.rank or 0)
+        return plan._replace(samples=SamplePlan(working, min(plan.samples.full, working)))
 
     def windows(self, part: Part) -> Generator[SplitWindow]:
-        clip, plan = self._clip, self.plan
+        clip, plan, stride = self._clip, self.plan, self._stride()
+        length = plan.window // stride
+        end = clip.expected_frames and math.ceil(clip.expected_frames / stride)
         best: Window | None = None
-        with contextlib.closing(self._read(self.faults, 0)) as frames:
-            read = self._noted(self._reported(frames))
+        watched = prefetched(self._every(stride), plan.queue_depth)
+        with contextlib.closing(watched):
             for window in survey(
-                read, self._grids, plan.samples, plan.window, clip.expected_start, clip.expected_end
+                self._counted(watched, stride), self._grids, plan.samples, length, 0, end
             ):
                 best = window if best is None or window.frames > best.frames else best
-                if best.frames >= plan.window:
-                    self.following = self.span[1]
+                if best.frames >= length:
                     break
         self.check_faults(self.faults)
         if best is not None:
-            self._check_rank(best)
+            first = self.span[0].number + best.first * stride
+            self._check_rank(replace(best, first=first, frames=best.frames * stride))
             fit = replace(self._fitter, only_still=True).fit(best.samples)
-            yield SplitWindow(best.first, False, fit.model, fit, best.own_samples, iter(()))
+            yield SplitWindow(first, False, fit.model, fit, best.own_samples, iter(()))
 
-    def _noted(self, frames: Iterator[Frame]) -> Iterator[Frame]:
-        first = None
+    def _counted(self, frames: Iterator[Frame], stride: int) -> Iterator[Frame]:
+        total = min(self._clip.expected_frames or self.plan.window, self.plan.window)
         for frame in frames:
-            first = first or frame.timing
-            self.span = first, frame.timing
+            self._progress("surveying", frame.timing.number * stride + 1, total)
             yield frame
+
+    def _stride(self) -> int:
+        """Frames that are neither sampled nor needed to judge motion are decoded, and no more."""
+        frames = min(self._clip.expected_frames or 1, self.plan.window)
+        spare = frames // (2 * self.plan.samples.working)
+        return max(1, min(spare, round(_LONGEST_STEP * self._clip.format.rate)))
+
+    def _every(self, stride: int) -> Generator[Frame]:
+        """Numbered anew, from 0."""
+        first: Timing | None = None
+
+        def wanted(timing: Timing) -> bool:
+            nonlocal first
+            first = first or timing
+            self.span = first, timing
+            return (timing.number - first.number) % stride == 0
+
+        with contextlib.closing(self._clip.frames(self.faults, 0, wanted)) as frames:
+            for number, (pixels, timing) in enumerate(frames):
+                yield Frame(pixels, timing._replace(number=number))

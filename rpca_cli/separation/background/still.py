@@ -67,16 +67,19 @@ def _mean(
     for rows in _strips(target.shape):
         cells = (2 * np.arange(height)[rows] + 1) * len(light) // (2 * height)
 
-        def stretched(picture: Pixels, cells: Pixels = cells) -> Pixels:
-            own = picture[cells[0] : cells[-1] + 1]
+        near = slice(cells[0], cells[-1] + 1)
+
+        def stretched(own: Pixels, cells: Pixels = cells) -> Pixels:
             wide = cv2.resize(own, (width, len(own)), interpolation=cv2.INTER_NEAREST)
             return np.asarray(wide.take(cells - cells[0], axis=0))
 
         total = _enlarged(guess, target.shape, rows) * np.float32(_PRIOR_FRAMES)
         for plane, shows in planes:
-            cv2.accumulate(plane[rows], total, stretched(shows))
-        total /= stretched(light)
-        total += stretched(offset)
+            cv2.accumulate(
+                plane[rows], total, None if shows[near].all() else stretched(shows[near])
+            )
+        total /= stretched(light[near])
+        total += stretched(offset[near])
         if target.dtype.kind == "u":
             np.rint(total.clip(0, np.iinfo(target.dtype).max, out=total), out=total)
         target[rows] = total
