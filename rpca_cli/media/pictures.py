@@ -51,6 +51,11 @@ def as_frame(array: Pixels) -> tuple[Pixels, FrameFormat]:
     planes = np.moveaxis(np.atleast_3d(array), -1, 0)
     look = Look(array.shape[1], array.shape[0], len(planes) >= 3, bits_for(array.dtype))
     kind = picture_format(look)
+    if len(planes) == 3 and array.dtype == kind.dtype and array.flags.c_contiguous:
+        pixels = kind.empty()
+        # Twice as fast as NumPy's strided copy.
+        cv2.split(array, kind.planes(pixels))
+        return pixels, kind
     with np.errstate(over="ignore"):
         return planes[: kind.channels].astype(kind.dtype, order="C").ravel(), kind
 
@@ -65,7 +70,10 @@ def from_array(array: Pixels) -> tuple[Pixels, FrameFormat]:
 
 def read_frame(path: Path, like: FrameFormat, channel: int | None = None) -> Pixels:
     """A picture of the scene in the clip's format. It may be another size, not another shape."""
-    pixels, kind = from_array(read_picture(path, channel))
+    return fitted_to(like, *from_array(read_picture(path, channel)), path)
+
+
+def fitted_to(like: FrameFormat, pixels: Pixels, kind: FrameFormat, path: Path) -> Pixels:
     shape = kind.width / kind.height
     shapes = (like.width / like.height, like.width * float(like.pixel_aspect) / like.height)
     if all(abs(shape / wanted - 1) > 0.03 for wanted in shapes):

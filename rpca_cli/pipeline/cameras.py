@@ -18,6 +18,8 @@ class CameraChoice(NamedTuple):
 
 
 def check_camera(settings: Settings, solver: Solver) -> None:
+    if settings.camera == "moving" and settings.outputs == ("still",):
+        raise UsageError("A moving camera has no one still. Use --outputs panorama.")
     if settings.camera == "moving" and not takes_missing(solver, settings):
         raise UsageError(
             f"A moving camera leaves entries missing, which {_method(settings)} does not take. "

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.frames import Frame, Timing
-from rpca_cli.media.pictures import read_frame
 from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.cameras import CameraChoice, check_camera, choose_camera
 from rpca_cli.pipeline.clip import Clip
-from rpca_cli.pipeline.memory import plan_memory
+from rpca_cli.pipeline.empty_scene import read_empty_scene
+from rpca_cli.pipeline.memory import MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
 from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.regions import allowed_area
@@ -73,13 +73,7 @@ class Splitter:
         # The frame after the last one separated, if the clip goes on.
         self.following: Timing | None = None
         with_background = needs_background(settings)
-        self.plan = plan_memory(
-            Grids(clip.format),
-            settings,
-            solver,
-            self.threads,
-            clip.expected_frames,
-        )
+        self.plan = self._planned(solver)
         self._saved: SceneModel | None = None
         if settings.model is not None:
             self._saved, clip.format = load_model(Path(settings.model), clip.format)
@@ -87,7 +81,7 @@ class Splitter:
         empty_scene = (
             None
             if settings.background is None
-            else read_frame(Path(settings.background), clip.format, settings.channel)
+            else read_empty_scene(Path(settings.background), clip.format, settings.channel)
         )
         self._fitter = Fitter(
             grids,
@@ -105,6 +99,10 @@ class Splitter:
             MovingShot, masks, self._fitter.solve, with_background, settings.wants_panorama()
         )
         self._renderer = Renderer(masks, settings.keep_overlays, with_background, stopwatch)
+
+    def _planned(self, solver: Solver) -> MemoryPlan:
+        grids, frames = Grids(self._clip.format), self._clip.expected_frames
+        return plan_memory(grids, self._settings, solver, self.threads, frames)
 
     def windows(self, part: Part) -> Generator[SplitWindow]:
         with contextlib.closing(self._read(self.faults, part.first)) as frames:
