@@ -112,11 +112,11 @@ def _separated(splitter: Splitter, clip: Clip) -> Iterator[SeparatedFrame]:
                 break
             count = 0
             if window.shot is None:
-                warn(list(warnings_of(window, window.sampled, settings)))
+                warn(list(warnings_of(window, window.sampled, splitter.settings)))
             for frame in window.frames:
                 is_empty, count = False, count + 1
                 yield _as_arrays(frame, clip.format)
-            warn(list(warnings_of(window, count, settings)))
+            warn(list(warnings_of(window, count, splitter.settings)))
     if is_empty:
         raise InputError("There are no frames between start and end. Start earlier.")
 

@@ -119,6 +119,10 @@ class Source(abc.ABC):
         Frames numbered under `skippable` are left out where that saves time.
         """
 
+    def entry_before(self, number: int) -> int:
+        """The frame at which reading begins if those before `number` are skippable."""
+        return 0
+
     def frames(self) -> Generator[Frame]:
         for timing, pixels in self.lazy_frames(Faults()):
             yield Frame(pixels(), timing)

@@ -35,6 +35,8 @@ _FRAMES_FOR_COLOUR = 8
 class VideoSource(Source):
     """`fps` replaces the file's own timing, and `channel` picks red, green or blue."""
 
+    _last_entry = 0, 0
+
     def __init__(self, path: Path, fps: Fraction | None = None, channel: int | None = None) -> None:
         super().__init__(path, [path])
         self._fps, self._channel = fps, channel
@@ -143,12 +145,16 @@ class VideoSource(Source):
                 self._stored = kind.resized(self._stored.width, self._stored.height)
                 return
 
+    def entry_before(self, number: int) -> int:
+        if number == 0 or self._untimed or self._interlaced or self._structure.is_cut:
+            return 0
+        if number != self._last_entry[0]:
+            self._last_entry = number, safe_entry(self.path, self._index, number)
+        return self._last_entry[1]
+
     def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
         tally = Tally()
-        can_skip = skippable > 0 and not (
-            self._untimed or self._interlaced or self._structure.is_cut
-        )
-        skipped = safe_entry(self.path, self._index, skippable) if can_skip else 0
+        skipped = self.entry_before(skippable)
         with open_container(self.path, tally) as container:
             is_cut = self._structure.is_cut
             losses = LossFinder(container, self._index, is_cut, self.format, faults, tally)

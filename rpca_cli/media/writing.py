@@ -4,9 +4,10 @@ import contextlib
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import av
+import cv2
 import numpy as np
 
 from rpca_cli.media import av_frames, matroska
@@ -19,6 +20,23 @@ CRF = 18
 _H264 = {"preset": "veryfast", "bf": "0", "x264-params": "stitchable=1:rc-lookahead=2"}
 # A plain MP4's index is held in memory until the file is closed; a fragment's is written with it.
 _FRAGMENTS = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
+# For pictures that hardly change or are mostly black, there is no motion to search for, and no
+# need to look ahead for a rate.
+_H264_PLAIN = {
+    "preset": "ultrafast",
+    "bf": "0",
+    "x264-params": "stitchable=1:cabac=1:deblock=1:8x8dct=1",
+}
+
+
+class Encoding(NamedTuple):
+    threads: int = 1
+    crf: int = CRF
+    # A constant quantiser in place of the CRF, for a plain picture.
+    qp: int | None = None
+    endless: bool = False
+    # Pad an odd size by a pixel, so that it can be 4:2:0.
+    even: bool = False
 
 
 class Writer(Protocol):
@@ -57,12 +75,16 @@ class VideoWriter:
     A .mov takes frames with an 8-bit alpha plane appended. Times count from the first frame.
     """
 
-    def __init__(
-        self, path: Path, kind: FrameFormat, threads: int = 1, crf: int = CRF, endless: bool = False
-    ) -> None:
-        self._kind = kind
+    def __init__(self, path: Path, kind: FrameFormat, encoding: Encoding | None = None) -> None:
+        threads, crf, qp, endless, even = encoding or Encoding()
+        self._kind = self._unpadded = kind
         if path.suffix == ".mp4":
-            codec, options, self._stored = "libx264", _H264 | {"crf": str(crf)}, viewable(kind)
+            options = _H264 | {"crf": str(crf)} if qp is None else _H264_PLAIN | {"qp": str(qp)}
+            if even:
+                self._kind = kind = kind.resized(
+                    kind.width + kind.width % 2, kind.height + kind.height % 2
+                )
+            codec, self._stored = "libx264", viewable(kind)
             layout = av_frames.pixel_format(self._stored)
         elif path.suffix == ".mov":
             codec, options, self._stored, layout = "qtrle", {}, kind.as_rgb(), "argb"
@@ -71,6 +93,8 @@ class VideoWriter:
                 self._kind = replace(kind, levels=None)
             # Version 3 codes slices, and a sliver of a frame has no room for them.
             codec, options = "ffv1", {"level": "3" if min(kind.width, kind.height) >= 8 else "1"}
+            # Every frame stands alone, so one that repeats needs no encoding.
+            options["g"] = "1"
             self._stored = replace(kind, bits=min(kind.bits, 16), levels=None)
             layout = av_frames.pixel_format(self._stored)
             layout = "bgr0" if layout == "gbrp" else layout
@@ -89,6 +113,8 @@ class VideoWriter:
             self._aspect_tagger = av_frames.filter_graph(kind, layout, "setsar", aspect)
         self._origin: Fraction | None = None
         self._durations: dict[int, int] = {}
+        self._last: tuple[Pixels, bytes] | None = None
+        self._may_repeat = codec == "ffv1"
 
     def _tag(self, codec: Any) -> None:
         kind = self._stored
@@ -102,6 +128,28 @@ class VideoWriter:
             codec.color_trc = BT709 if kind.transfer in untagged else kind.transfer
 
     def write(self, pixels: Pixels, timing: Timing) -> None:
+        """`pixels` must not change afterwards."""
+        if self._origin is None:
+            self._origin = timing.time
+        pts = round((timing.time - self._origin) / self._tick)
+        self._durations[pts] = max(1, round(timing.duration / self._tick))
+        if self._last is not None and self._last[0].ctypes.data == pixels.ctypes.data:
+            packet = av.Packet(self._last[1])
+            packet.stream, packet.time_base, packet.is_keyframe = self._stream, self._tick, True
+            packet.pts = packet.dts = pts
+            self._mux([packet])
+            return
+        frame = self._frame(pixels)
+        frame.pts, frame.time_base = pts, self._tick
+        packets = self._stream.encode(frame)
+        is_prompt = self._may_repeat and len(packets) == 1 and len(self._durations) == 1
+        self._last = (pixels, bytes(packets[0])) if is_prompt else None
+        self._mux(packets)
+
+    def _frame(self, pixels: Pixels) -> av.VideoFrame:
+        if self._kind.plane_shapes != self._unpadded.plane_shapes:
+            planes = zip(self._unpadded.planes(pixels), self._kind.plane_shapes, strict=True)
+            pixels = np.concatenate([_padded(plane, shape).ravel() for plane, shape in planes])
         colours = convert(pixels[: self._kind.size], self._kind, self._stored)
         if self._layout in ("argb", "bgr0"):
             frame = self._packed(colours, pixels[self._kind.size :])
@@ -110,11 +158,7 @@ class VideoWriter:
         if self._aspect_tagger is not None:
             self._aspect_tagger.push(frame)
             frame = self._aspect_tagger.vpull()
-        if self._origin is None:
-            self._origin = timing.time
-        frame.pts, frame.time_base = round((timing.time - self._origin) / self._tick), self._tick
-        self._durations[frame.pts] = max(1, round(timing.duration / self._tick))
-        self._mux(self._stream.encode(frame))
+        return frame
 
     def _packed(self, colours: Pixels, alpha: Pixels) -> av.VideoFrame:
         red, green, blue = self._stored.planes(colours)
@@ -140,6 +184,11 @@ class VideoWriter:
             self._container.close()
 
 
+def _padded(plane: Pixels, shape: tuple[int, int]) -> Pixels:
+    down, across = np.subtract(shape, plane.shape).tolist()
+    return cv2.copyMakeBorder(plane, 0, down, 0, across, cv2.BORDER_REPLICATE)
+
+
 class FloatStackWriter:
     """A TIFF stack, since no video codec that players read keeps float samples."""
 
@@ -163,11 +212,6 @@ class FloatStackWriter:
             self._file.close()
 
 
-def open_writer(
-    path: Path, kind: FrameFormat, threads: int = 1, crf: int = CRF, endless: bool = False
-) -> Writer:
-    return (
-        FloatStackWriter(path, kind)
-        if path.suffix == ".tif"
-        else VideoWriter(path, kind, threads, crf, endless)
-    )
+def open_writer(path: Path, kind: FrameFormat, encoding: Encoding) -> Writer:
+    is_stack = path.suffix == ".tif"
+    return FloatStackWriter(path, kind) if is_stack else VideoWriter(path, kind, encoding)

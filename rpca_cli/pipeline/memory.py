@@ -12,7 +12,7 @@ from rpca_cli.separation.background.lighting import MOST_RANK
 from rpca_cli.separation.background.solving import takes_missing
 from rpca_cli.separation.grids import Grids
 from rpca_cli.settings.video import Settings
-from rpca_cli.solvers.base import Solver, sampled_share
+from rpca_cli.solvers.base import Solver
 
 _MEBIBYTE = 1 << 20
 # The interpreter and libraries, with room for compiling kernels.
@@ -31,7 +31,6 @@ _LONGEST_WINDOW = 1.5
 _CHANGE_BYTES = 16
 _FACTOR_COPIES = 11
 _UNKNOWN_SOLVER = 24
-_SCATTERED_ENTRY = 26
 
 
 class MemoryPlan(NamedTuple):
@@ -124,8 +123,6 @@ def _peak(
     flowing += buffered * input_frame + 4 * plan.queue_depth * frame
 
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
-    if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
-        per_entry += _SCATTERED_ENTRY * share
     if takes_missing(solver, settings):
         per_entry += 1 if getattr(solver, "reads_masked_arrays", False) else 5
     else:

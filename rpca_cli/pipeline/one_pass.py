@@ -16,7 +16,8 @@ from rpca_cli.media.source import Stream
 from rpca_cli.pipeline.history import History
 from rpca_cli.pipeline.memory import DECODER_FRAMES, MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
-from rpca_cli.pipeline.splitting import Splitter, SplitWindow
+from rpca_cli.pipeline.split_window import SplitWindow
+from rpca_cli.pipeline.splitting import Reading, Splitter
 from rpca_cli.pipeline.windows import SamplePlan, Window
 from rpca_cli.resources import default_memory_limit
 from rpca_cli.separation.camera.cuts import Watched, watch
@@ -72,7 +73,7 @@ class OnePassSplitter(Splitter):
     """No frame waits for more than `lead_in` later ones, besides the few that readers hold."""
 
     def _planned(self, solver: Solver) -> MemoryPlan:
-        settings, kind, source = self._settings, self._clip.format, self._clip.source
+        settings, kind, source = self.settings, self._clip.format, self._clip.source
         limit = settings.max_memory or default_memory_limit()
         room = int(_LEAD_IN_MEMORY * limit / (kind.size * kind.dtype.itemsize))
         wanted = min(round(_LEAD_IN_SECONDS * kind.rate), _MOST_LEAD_IN, room, settings.window)
@@ -125,7 +126,7 @@ class OnePassSplitter(Splitter):
             service = min(_GROWTH * history.age, _LONGEST_SERVICE * self.plan.window)
             frames = _served(ahead, incoming, history, standing, known, int(service))
             window = Window(first, known, not after_cut, samples, len(samples))
-            split = self._split(window, frames, None if after_cut else model)
+            split = self._split(window, _always(frames), None if after_cut else model)
             split.after_cut, model, is_first = after_cut, split.model, False
             standing.excuse()
             if model is not None:
@@ -135,6 +136,10 @@ class OnePassSplitter(Splitter):
             del split
 
 
+def _always(frames: Generator[Frame]) -> Reading:
+    return lambda window, quiet: frames
+
+
 def _served(
     ahead: deque[Watched],
     incoming: Iterator[Watched],
@@ -142,7 +147,7 @@ def _served(
     standing: _Standing,
     known: int,
     service: int,
-) -> Iterator[Frame]:
+) -> Generator[Frame]:
     """The `known` frames that the model was fitted with, then more for as long as it holds."""
     for _ in range(known):
         yield ahead.popleft().frame

@@ -4,9 +4,9 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Generator, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.frames import Frame, Timing
@@ -18,12 +18,14 @@ from rpca_cli.pipeline.memory import MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
 from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.regions import allowed_area
+from rpca_cli.pipeline.skipping import Skipper, quiet_frames
+from rpca_cli.pipeline.split_window import SplitWindow
 from rpca_cli.pipeline.windows import REMEMBERED_WINDOWS, Window, survey
 from rpca_cli.progress import Progress
 from rpca_cli.resources import available_cores
 from rpca_cli.results.model_file import load_model
-from rpca_cli.results.outputs import needs_background
-from rpca_cli.separation.background.fitting import Fit, Fitter
+from rpca_cli.results.outputs import needs_background, needs_every_frame, needs_outlines
+from rpca_cli.separation.background.fitting import Fitter
 from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.background.solving import SolverCall
 from rpca_cli.separation.camera.cuts import LASTING_FRAMES
@@ -37,21 +39,9 @@ from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solver
 from rpca_cli.stopwatch import Stopwatch
 
-
-@dataclass
-class SplitWindow:
-    """`frames` must be read to its end before the next window is asked for."""
-
-    first: int
-    after_cut: bool
-    # None for a moving camera, which has a `shot` instead.
-    model: SceneModel | None
-    # None for a saved model too.
-    fit: Fit | None
-    sampled: int
-    frames: Generator[Separated]
-    shot: MovingShot | None = None
-    warning: str | None = None
+Item = TypeVar("Item")
+# Gives a window's frames, and is told which of them are quiet.
+Reading = Callable[[Window, Collection[int]], Generator[Frame]]
 
 
 class Splitter:
@@ -65,7 +55,7 @@ class Splitter:
         stopwatch: Stopwatch,
         progress: Progress,
     ) -> None:
-        self._clip, self._settings, self._progress = clip, settings, progress
+        self._clip, self.settings, self._progress = clip, settings, progress
         check_camera(settings, solver)
         self._solver = solver
         self.threads = settings.threads or available_cores()
@@ -89,12 +79,15 @@ class Splitter:
             self.plan.most_rank,
             empty_scene,
             keeps_every_frame=settings.fit_frames is not None,
+            notes_calm=True,
         )
         original = clip.source.format
         allowed = allowed_area(settings, original, clip.format)
         shrink = clip.format.width * clip.format.height / (original.width * original.height)
         least = None if settings.min_area is None else settings.min_area * shrink
-        masks = MaskMaker(grids, settings.sensitivity, least, allowed)
+        masks = MaskMaker(
+            grids, settings.sensitivity, least, allowed, outlines=needs_outlines(settings)
+        )
         self._new_shot = functools.partial(
             MovingShot, masks, self._fitter.solve, with_background, settings.wants_panorama()
         )
@@ -102,20 +95,34 @@ class Splitter:
 
     def _planned(self, solver: Solver) -> MemoryPlan:
         grids, frames = Grids(self._clip.format), self._clip.expected_frames
-        return plan_memory(grids, self._settings, solver, self.threads, frames)
+        return plan_memory(grids, self.settings, solver, self.threads, frames)
 
     def windows(self, part: Part) -> Generator[SplitWindow]:
+        if self._saved is None and part == Part() and not needs_every_frame(self.settings):
+            with (
+                contextlib.closing(Skipper(self._clip)) as skipper,
+                contextlib.closing(self._survey(part, self.faults)) as windows,
+            ):
+                depth = self.plan.queue_depth
+                yield from self._with_fitted_models(
+                    windows,
+                    lambda window, quiet: prefetched(skipper.frames(window.timings, quiet), depth),
+                    part,
+                )
+            return
         with contextlib.closing(self._read(self.faults, part.first)) as frames:
             if self._saved is not None:
                 yield from self._with_saved_model(self._saved, frames, part)
                 return
-            with contextlib.closing(self._survey(part)) as windows:
-                yield from self._with_fitted_models(windows, frames, part)
+            with contextlib.closing(self._survey(part, Faults())) as windows:
+                yield from self._with_fitted_models(
+                    windows, lambda w, _: _frames_of(w, frames), part
+                )
             # This also runs the reader out, which is when damage at the very end shows.
             self.following = next((frame.timing for frame in frames), None)
 
     def _with_fitted_models(
-        self, windows: Iterator[Window], frames: Iterator[Frame], part: Part
+        self, windows: Iterator[Window], read: Reading, part: Part
     ) -> Iterator[SplitWindow]:
         model: SceneModel | None = None
         skipped: Window | None = None
@@ -129,9 +136,7 @@ class Splitter:
                 model = self._fitter.fit(skipped.samples).model
             if index == 0:
                 self._check_rank(window)
-            split = self._split(
-                window, _frames_of(window, frames), model if window.continues else None
-            )
+            split = self._split(window, read, model if window.continues else None)
             split.after_cut = index > 0 and not window.continues
             model, skipped = split.model, None
             with contextlib.closing(split.frames):
@@ -142,29 +147,29 @@ class Splitter:
 
     def _camera(self, window: Window) -> CameraChoice:
         with self._fitter.solve.stopwatch.stage("survey"):
-            return choose_camera(window, self._grids, self._settings, self._solver)
+            return choose_camera(window, self._grids, self.settings, self._solver)
 
-    def _split(
-        self, window: Window, frames: Iterator[Frame], last: SceneModel | None
-    ) -> SplitWindow:
+    def _split(self, window: Window, read: Reading, last: SceneModel | None) -> SplitWindow:
         is_moving, warning = self._camera(window)
         if is_moving:
             window.samples.clear()
             shot = self._new_shot()
-            return SplitWindow(
-                window.first, False, None, None, 0, self._followed(shot, frames), shot
-            )
+            separated = _closing(read(window, ()), lambda frames: self._followed(shot, frames))
+            return SplitWindow(window.first, False, None, None, 0, separated, shot)
         fit = self._fitter.fit(window.samples)
-        separated = self._renderer.render(frames, fit.model, last, window.frames)
+        quiet = quiet_frames(window, fit, self._grids, self.settings)
+        render = functools.partial(
+            self._renderer.render, model=fit.model, previous=last, length=window.frames, quiet=quiet
+        )
+        separated = _closing(read(window, quiet), render)
         return SplitWindow(
             window.first, False, fit.model, fit, window.own_samples, separated, warning=warning
         )
 
     def _followed(self, shot: MovingShot, frames: Iterator[Frame]) -> Generator[Separated]:
         served = max(4, min(SERVED, self.plan.samples.full or SERVED))
-        depth = min(self.plan.queue_depth * 4, served)
-        with contextlib.closing(prefetched(track(frames, self._grids), depth)) as tracked:
-            yield from shot.separated(tracked, served)
+        tracked = prefetched(track(frames, self._grids), min(self.plan.queue_depth * 4, served))
+        return _closing(tracked, lambda each: shot.separated(each, served))
 
     def _with_saved_model(
         self, model: SceneModel, frames: Iterator[Frame], part: Part
@@ -190,12 +195,12 @@ class Splitter:
     def _read(self, faults: Faults, first: int) -> Generator[Frame]:
         return prefetched(self._clip.frames(faults, first), self.plan.queue_depth)
 
-    def _survey(self, part: Part) -> Generator[Window]:
+    def _survey(self, part: Part, faults: Faults) -> Generator[Window]:
         """A part is surveyed from a few windows earlier, so that it gets a whole run's models.
 
         It fades in from the model of the window before it, which remembers others in turn.
         """
-        clip, length, faults = self._clip, self.plan.window, Faults()
+        clip, length = self._clip, self.plan.window
         first = part.first - math.ceil((REMEMBERED_WINDOWS + 1.5) * length) - LASTING_FRAMES
         with contextlib.closing(self._read(faults, max(0, first))) as frames:
             for window in survey(
@@ -205,6 +210,7 @@ class Splitter:
                 length,
                 clip.expected_start,
                 clip.expected_end,
+                notes_calm=True,
             ):
                 self.check_faults(faults)
                 yield window
@@ -216,7 +222,7 @@ class Splitter:
             yield frame
 
     def _check_rank(self, first: Window) -> None:
-        rank = self._settings.rank
+        rank = self.settings.rank
         is_whole_clip = first.first + first.frames >= (self._clip.expected_end or 0)
         if rank is not None and rank > first.frames and is_whole_clip:
             raise UsageError(
@@ -224,10 +230,17 @@ class Splitter:
             )
 
     def check_faults(self, faults: Faults) -> None:
-        if self._settings.strict and faults.found:
+        if self.settings.strict and faults.found:
             raise InputError(f"{' '.join(faults.messages())} Leave out --strict to use the rest.")
 
 
-def _frames_of(window: Window, frames: Iterator[Frame]) -> Iterator[Frame]:
+def _frames_of(window: Window, frames: Iterator[Frame]) -> Generator[Frame]:
     reached = itertools.dropwhile(lambda frame: frame.timing.number < window.first, frames)
-    return itertools.islice(reached, window.frames)
+    yield from itertools.islice(reached, window.frames)
+
+
+def _closing(
+    items: Generator[Item], use: Callable[[Iterator[Item]], Iterator[Separated]]
+) -> Generator[Separated]:
+    with contextlib.closing(items):
+        yield from use(items)

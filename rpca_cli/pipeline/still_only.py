@@ -10,7 +10,8 @@ from rpca_cli.media.stacks import Stack
 from rpca_cli.pipeline.memory import DECODER_FRAMES, MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
 from rpca_cli.pipeline.queues import prefetched
-from rpca_cli.pipeline.splitting import Splitter, SplitWindow
+from rpca_cli.pipeline.split_window import SplitWindow
+from rpca_cli.pipeline.splitting import Splitter
 from rpca_cli.pipeline.windows import SamplePlan, Window, survey
 from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.rendering import Separated
@@ -38,7 +39,7 @@ class StillSplitter(Splitter):
     def _planned(self, solver: Solver) -> MemoryPlan:
         clip = self._clip
         buffered = _PICTURE_COPIES if isinstance(clip.source, Stack) else DECODER_FRAMES
-        grids, frames, settings = Grids(clip.format), clip.expected_frames, self._settings
+        grids, frames, settings = Grids(clip.format), clip.expected_frames, self.settings
         plan = plan_memory(grids, settings, solver, self.threads, frames, buffered, True)
         if settings.fit_frames is not None:
             return plan

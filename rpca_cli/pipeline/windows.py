@@ -3,12 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rpca_cli.media.frames import Frame
+from rpca_cli.media.frames import Frame, Pixels, Timing
 from rpca_cli.separation.background.samples import Sample, spread_out
 from rpca_cli.separation.camera.cuts import Watched, watch
+from rpca_cli.separation.foreground.quiet import CALM, tile_changes
 from rpca_cli.separation.grids import Grids
 
 # A window knows samples of this many before it, and so what lies behind someone who stays.
@@ -37,6 +38,9 @@ class Window:
     # Those carried from earlier windows come first.
     samples: list[Sample]
     own_samples: int = 0
+    # Every frame's, and for the calm ones: the sample before, and each tile's change since.
+    timings: list[Timing] = field(default_factory=list)
+    calm: dict[int, tuple[int, Pixels]] = field(default_factory=dict)
 
 
 class _Sampler:
@@ -96,6 +100,7 @@ def survey(
     length: int,
     origin: int,
     expected_end: int | None,
+    notes_calm: bool = False,
 ) -> Iterator[Window]:
     """Windows end at cuts, and every `length` frames from `origin` unless that leaves a stub.
 
@@ -123,6 +128,11 @@ def survey(
                 end = min(end, expected_end)
             sampler = _Sampler(grids, plan, end - number)
         sampler.see(watched)
+        window.timings.append(watched.frame.timing)
+        if notes_calm and watched.motion.max() < CALM and sampler.samples:
+            last = sampler.samples[-1]
+            working = grids.to_working(watched.frame.pixels)
+            window.calm[number] = last.number, tile_changes(working, last.working, grids.working)
     if sampler is not None:
         yield _closed(window, sampler)
 

@@ -12,7 +12,7 @@ import av
 import numpy as np
 
 from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.media.writing import CRF, open_writer
+from rpca_cli.media.writing import CRF, Encoding, open_writer
 from rpca_cli.pipeline.queues import WriterThread
 from rpca_cli.results.ownership import CLIPS
 from rpca_cli.results.staging import REPORT
@@ -33,7 +33,7 @@ FILE_NAMES = {
 }
 FACTORS_VERSION = 1
 # A background hardly changes, so finer quantising costs few bytes.
-_STILL_CRF = 12
+_PLAIN_QP = {"background": 14, "foreground": 23}
 
 
 def video_files(settings: Settings, kind: FrameFormat) -> dict[str, str]:
@@ -66,6 +66,15 @@ def reserved_names(settings: Settings, kind: FrameFormat) -> list[str]:
 
 def writes_picture(settings: Settings) -> bool:
     return "background" in settings.outputs or "still" in settings.outputs
+
+
+def needs_outlines(settings: Settings) -> bool:
+    """Events need only know where things are."""
+    return not set(settings.outputs) <= {"events", "clips", "edl"}
+
+
+def needs_every_frame(settings: Settings) -> bool:
+    return not set(settings.outputs) <= {"events", "clips", "edl", "frames", "mask", "html"}
 
 
 def needs_background(settings: Settings) -> bool:
@@ -101,13 +110,8 @@ class VideoOutputs:
         with contextlib.ExitStack() as cleanup, as_os_errors():
             for file, name in video_files(settings, kind).items():
                 shown = view(name, kind, settings.lossless)
-                writer = open_writer(
-                    folder / file,
-                    shown.format,
-                    threads,
-                    _STILL_CRF if name == "background" else CRF,
-                    endless,
-                )
+                encoding = Encoding(threads, CRF, _PLAIN_QP.get(name), endless, settings.even)
+                writer = open_writer(folder / file, shown.format, encoding)
                 cleanup.callback(writer.abandon)
 
                 def encode(frame: Separated, writer: Any = writer, draw: Any = shown.draw) -> None:

@@ -13,7 +13,8 @@ from rpca_cli.media.pictures import preview_jpeg, write_png
 from rpca_cli.media.source import Stream
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
-from rpca_cli.pipeline.splitting import Splitter, SplitWindow
+from rpca_cli.pipeline.split_window import SplitWindow
+from rpca_cli.pipeline.splitting import Splitter
 from rpca_cli.progress import Progress
 from rpca_cli.resources import peak_memory
 from rpca_cli.results.components import Components

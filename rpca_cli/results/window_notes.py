@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from rpca_cli.media.frames import FrameFormat
-from rpca_cli.pipeline.splitting import SplitWindow
+from rpca_cli.pipeline.split_window import SplitWindow
 from rpca_cli.separation.grids import Grids
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solution

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from rpca_cli.media.frames import BT709, Timing
 from rpca_cli.media.pictures import from_array
-from rpca_cli.media.writing import VideoWriter
+from rpca_cli.media.writing import Encoding, VideoWriter
 from rpca_cli.scenes.scene import SAMPLES, Scene
 
 FILES = ("video.mp4", "background.mp4", "truth.mkv")
@@ -22,7 +22,7 @@ def record(scene: Scene, folder: Path) -> Path:
             pixels, kind = from_array(picture)
             if name not in writers:
                 writers[name] = VideoWriter(
-                    folder / name, replace(kind, transfer=BT709), crf=_CRF.get(name, 0)
+                    folder / name, replace(kind, transfer=BT709), Encoding(crf=_CRF.get(name, 0))
                 )
             writers[name].write(pixels, Timing(number, number * kind.time_base, kind.time_base))
     for writer in writers.values():

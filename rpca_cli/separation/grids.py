@@ -84,9 +84,10 @@ class Grids:
             plane *= span
         return sized
 
-    def box_in_full(self, box: Sequence[int]) -> list[int]:
+    def box_in_full(self, box: Sequence[int]) -> tuple[int, int, int, int]:
         scales = [self.full.width / self.working.width, self.full.height / self.working.height] * 2
-        return [round(side * scale) for side, scale in zip(box, scales, strict=True)]
+        x, y, width, height = (round(side * scale) for side, scale in zip(box, scales, strict=True))
+        return x, y, width, height
 
     def to_coarse(self, working: Pixels) -> Pixels:
         coarse = np.empty((self.working.channels, *self.coarse_shape), np.float32)

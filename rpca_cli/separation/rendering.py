@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,11 +52,13 @@ class _Follower:
         self.model, self._grids = model, grids
         self._places = fitted_places(grids.working.size)
         self._basis = model.basis[:, self._places]
-        self._held = model.typical
+        self.held = model.typical
         self._least_update = _LEAST_UPDATE * grids.level if grids.full.bits != 32 else 0.0
         self._pictures: dict[bool, tuple[Pixels, Pixels]] = {}
 
     def place(self, frames: list[Pixels]) -> Iterator[_Placed]:
+        if not frames:
+            return
         kind, aligner = self._grids.working, self.model.aligner
         motions = [
             aligner.shake(tracking_view(kind.planes(f)[0])) if aligner else None for f in frames
@@ -68,9 +70,9 @@ class _Follower:
         values = np.stack([frame[self._places] for frame in steady]).astype(np.float32)
         fitted = project(values, self._basis, self.model.states)
         for coefficients, motion in zip(fitted, motions, strict=True):
-            if np.linalg.norm(coefficients - self._held) > self._least_update:
-                self._held = coefficients
-            yield _Placed(self._held, motion)
+            if np.linalg.norm(coefficients - self.held) > self._least_update:
+                self.held = coefficients
+            yield _Placed(self.held, motion)
 
     def picture(self, placed: _Placed, full: bool) -> Pixels:
         """The background, as the camera saw it."""
@@ -98,19 +100,29 @@ class Renderer:
         self._batch = min(self._batch, frames)
 
     def render(
-        self, frames: Iterable[Frame], model: SceneModel, previous: SceneModel | None, length: int
+        self,
+        frames: Iterable[Frame],
+        model: SceneModel,
+        previous: SceneModel | None,
+        length: int,
+        quiet: Collection[int] = (),
     ) -> Generator[Separated]:
-        """The background fades in from the `previous` model's, so a window's edge does not show."""
+        """The background fades in from the `previous` model's, so a window's edge does not show.
+
+        Frames whose numbers are `quiet` are known to hold no thing, and may lack their pixels.
+        """
         follower, self._masks = _Follower(model, self._grids), replace(self._masks)
         fading = _Follower(previous, self._grids) if previous and self._with_background else None
         fade, done, frames = min(_FADE_FRAMES, length), 0, iter(frames)
         del previous
         while batch := list(itertools.islice(frames, self._batch)):
             with self._stopwatch.stage("mask"):
+                unread = [self._empty(each, follower) for each in batch if not each.pixels.size]
+                batch = [each for each in batch if each.pixels.size]
                 working = [self._grids.to_working(frame.pixels) for frame in batch]
                 placed = follower.place(working)
                 results = [
-                    self._separate(*each, follower)
+                    self._separate(*each, follower, each[0].timing.number in quiet)
                     for each in zip(batch, working, placed, strict=True)
                 ]
                 if fading is not None:
@@ -121,10 +133,15 @@ class Renderer:
                         )
                     done += len(batch)
                     fading = fading if done < fade else None
-            yield from results
+            yield from sorted([*results, *unread], key=lambda each: each.timing.number)
+
+    def _empty(self, frame: Frame, follower: _Follower) -> Separated:
+        return Separated(
+            frame.timing, frame.pixels, None, self._blank, follower.held, 0.0, [], False
+        )
 
     def _separate(
-        self, frame: Frame, working: Pixels, placed: _Placed, follower: _Follower
+        self, frame: Frame, working: Pixels, placed: _Placed, follower: _Follower, is_quiet: bool
     ) -> Separated:
         grids, model, motion = self._grids, follower.model, placed.motion
         noise, grain = model.noise, model.grain
@@ -141,8 +158,10 @@ class Renderer:
             return grids.to_fine(frame.pixels), grids.to_fine(full())
 
         ignored = [] if self._keeps_overlays else list(model.overlays)
-        changed = frame_changes(working, expected, grids)
-        mask = self._masks(changed, noise, FinePair(fine, grain), ignored)
+        mask = None
+        if not is_quiet:
+            changed = frame_changes(working, expected, grids)
+            mask = self._masks(changed, noise, FinePair(fine, grain), ignored)
         back = full() if self._with_background else None
         coefficients, steadied = placed.coefficients, motion is not None
         if mask is None:
@@ -150,6 +169,8 @@ class Renderer:
                 frame.timing, frame.pixels, back, self._blank, coefficients, 0.0, [], steadied
             )
         boxes = boxes_of(mask)
+        if mask.shape != self._blank.shape:
+            boxes = [grids.box_in_full(box) for box in boxes]
         fraction = cv2.countNonZero(mask) / mask.size
         return Separated(
             frame.timing, frame.pixels, back, mask, coefficients, fraction, boxes, steadied

@@ -179,6 +179,7 @@ class Settings(SolverSettings):
         parse=parse_outputs,
     )
     lossless: bool = option(False, bool, "Write FFV1 .mkv at the input's depth.", "Output")
+    even: bool = option(False, bool, "Pad odd sizes of .mp4 by a pixel, for browsers.", "Output")
     max_memory: int | None = option(
         None,
         str,

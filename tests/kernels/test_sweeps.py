@@ -135,3 +135,23 @@ def test_carried_limits_approach_the_selected_ones():
 
     np.testing.assert_allclose(estimator.applied.rows, twins.line_limits(matrix, 0.2), rtol=0.2)
     np.testing.assert_allclose(estimator.applied[1], twins.line_limits(matrix.T, 0.2), rtol=0.25)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.float64])
+@pytest.mark.parametrize("fraction", [1, 0.25])
+def test_exact_limits_are_order_statistics(dtype, fraction):
+    generator = np.random.default_rng(3)
+    matrix = generator.integers(1, 250, (3001, 40)).astype(dtype)
+    data = TiledObservations(matrix, fraction, generator)
+    each_column = Factors(np.zeros(matrix.shape), np.eye(40))
+    nothing = whole_factors(generator, matrix.shape, 0, float)
+    seen = data.sweep(nothing, data.uniform_limits(np.inf), each_column).rows.products > 0
+    factors = Factors(
+        *(generator.normal(size=(side, 2)).astype(data.dtype) for side in matrix.shape)
+    )
+    residual = np.where(seen, matrix - factors.left @ factors.right.T, np.nan)
+
+    limits = data.exact_limits(factors, (0.3, 0.1))
+
+    np.testing.assert_allclose(limits.rows, twins.line_limits(residual, 0.3), atol=1e-3)
+    np.testing.assert_allclose(limits.columns, twins.line_limits(residual.T, 0.1), atol=1e-3)

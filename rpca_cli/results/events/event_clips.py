@@ -11,7 +11,7 @@ from rpca_cli.media.recordings import Stretch, stretches_of
 from rpca_cli.media.sound import sound_of
 from rpca_cli.media.source import Faults, LazyFrame, Source
 from rpca_cli.media.video_file import VideoSource
-from rpca_cli.media.writing import VideoWriter
+from rpca_cli.media.writing import Encoding, VideoWriter
 from rpca_cli.progress import Progress
 from rpca_cli.results.events.finding import Event
 from rpca_cli.results.outputs import as_os_errors
@@ -77,7 +77,9 @@ def _encoded(folder: Path, source: Source, events: list[Event], threads: int) ->
             for timing, pixels in frames:
                 while waiting and waiting[-1]["first_frame"] <= timing.number:
                     path = _silent(folder / waiting[-1]["clip"])
-                    writing.append((waiting.pop(), VideoWriter(path, source.format, threads)))
+                    writing.append(
+                        (waiting.pop(), VideoWriter(path, source.format, Encoding(threads)))
+                    )
                 picture = pixels()
                 for _, writer in writing:
                     writer.write(picture, timing)

@@ -1,6 +1,7 @@
 """Self-contained HTML pages. Templates escape everything that they are given."""
 
 import base64
+import contextlib
 import functools
 import math
 import os
@@ -19,11 +20,31 @@ from rpca_cli.results.reports.tables import shown
 _WIDTH, _HEIGHT = 1000, 100
 
 
+class _QuietCache(jinja2.FileSystemBytecodeCache):
+    """Compiling the templates is a twentieth of a short run. A cache that fails is passed over."""
+
+    @classmethod
+    def made(cls) -> "_QuietCache | None":
+        try:
+            return cls()
+        except (OSError, RuntimeError):
+            return None
+
+    def load_bytecode(self, bucket: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
 @functools.cache
 def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
+        bytecode_cache=_QuietCache.made(),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )

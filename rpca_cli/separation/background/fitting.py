@@ -1,7 +1,9 @@
 """Fits a scene model to a window's samples: a start, the solve, then noise and full size."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import cv2
@@ -21,6 +23,7 @@ from rpca_cli.separation.foreground.evidence import Noise, evidence
 from rpca_cli.separation.foreground.noise import frame_changes, measure_noise
 from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
+from rpca_cli.separation.foreground.quiet import CALM, tile_changes
 from rpca_cli.separation.grids import Grids, black_frame, disc
 from rpca_cli.solvers.base import Factors, Solution
 
@@ -43,6 +46,8 @@ class Fit(NamedTuple):
     misfit: float
     # The typical background at full size, if that was all that was wanted.
     still: Pixels | None = None
+    # For each calm sample, by its number: each tile's change from its background.
+    tile_changes: Mapping[int, Pixels] = MappingProxyType({})
 
 
 class _Measured(NamedTuple):
@@ -63,6 +68,7 @@ class Fitter:
     # Set when the user said how many frames the matrix has.
     keeps_every_frame: bool = False
     parameters: MaskParameters = DEFAULTS
+    notes_calm: bool = False
     # Set when no frame will be separated. The model then stays on the working grid.
     only_still: bool = False
 
@@ -100,6 +106,11 @@ class Fitter:
         in_order = np.argsort(gathered.numbers)[spread_out(len(matrix), _OVERLAY_FRAMES)]
         lumas = [kind.planes(matrix[row])[0] for row in in_order]
         overlays = find_overlays(lumas, solved.typical_luma(kind))
+        calm = {
+            int(number): tile_changes(matrix[row], solved.background(row, kind), kind)
+            for row, number in enumerate(gathered.numbers)
+            if self.notes_calm and gathered.motion[row].max() < CALM
+        }
         del matrix, gathered, start, lumas
 
         def clear(frame: Pixels, row: int) -> Pixels:
@@ -116,7 +127,7 @@ class Fitter:
         if settings.rank is None:
             model = self._with_black_level(model)
         missing = float(covered.mean()) if takes_missing(self.solve.solver, settings) else 0.0
-        return Fit(model, solved.solution, len(solved.basis), missing, misfit, picture)
+        return Fit(model, solved.solution, len(solved.basis), missing, misfit, picture, calm)
 
     def _solved(self, matrix: Pixels, hidden: Hidden, start: Factors) -> Solved:
         return solve_window(self.solve, matrix, hidden, start, self.keeps_every_frame)

@@ -17,7 +17,7 @@ _LEAST_CORNERS = 10
 _PROBES = 13
 # As a fraction of the frame's diagonal.
 _MOST_SHAKE = 0.08
-_EDGE_POINTS = 100
+_EDGE_POINTS = 160
 # In pixels of the view. A smaller shift is left to the model, since undoing it would only blur.
 _LEAST_SHIFT = 1.0
 # Shares of the edges: in place in a view at rest, and brought back by a motion worth undoing.
@@ -101,6 +101,8 @@ class _Edges:
         rises = np.abs(flat[2 * step :] - flat[: -2 * step])
         stretches = rises[: len(rises) // _EDGE_POINTS * _EDGE_POINTS].reshape(_EDGE_POINTS, -1)
         places = stretches.argmax(axis=1) + np.arange(_EDGE_POINTS) * stretches.shape[1]
+        # Sky and bare walls have no edge to go by.
+        places = places[rises[places] >= np.median(rises[places])]
         self._places = places + step * np.arange(3)[:, None]
         self._rest = self._crossings(view)
 

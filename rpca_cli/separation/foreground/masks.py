@@ -44,6 +44,8 @@ class MaskMaker:
     # 255 where foreground may be reported, at full size.
     allowed: Pixels | None = None
     parameters: MaskParameters = DEFAULTS
+    # Without, a mask that has a large thing in it stays on the working grid.
+    outlines: bool = True
     _last: Pixels | None = field(default=None, init=False)
 
     @functools.cached_property
@@ -68,6 +70,8 @@ class MaskMaker:
         unit = self._unit(found.size, noise.thing_area, grids.shrink)
         coarse = shapes(found, unit, parameters.largest_hole * found.size, parameters)
         self._last = coarse.copy() if cv2.countNonZero(coarse) else None
+        if self._last is not None and not self.outlines and self.min_area is None:
+            return coarse if self._allowed_cells is None else coarse & self._allowed_cells
         places = []
         if grids.shrink > 1:
             places = small_regions(coarse, found, changed, noise, grids, certain, parameters)

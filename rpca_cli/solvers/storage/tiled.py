@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.kernels.lanes import VECTOR_BYTES
+from rpca_cli.kernels.selection import column_sizes, select_in_rows
 from rpca_cli.kernels.threads import in_parallel, thread_count
 from rpca_cli.kernels.tiles import GROUP, sweep_tiles
 from rpca_cli.solvers.algebra import gram
@@ -16,7 +17,6 @@ from rpca_cli.solvers.storage.observations import Limits, Observations, Sweep, p
 _RUN_BYTES = 2048
 _SHORTEST_RUN = 32
 _RUNS_PER_COLUMN = 16
-_EXACT_BLOCK = 1 << 18
 # A line's normal equations lean on those of the whole matrix by this share.
 RIDGE = 0.1
 # Column sums are added up by part and not by thread, so the thread count changes no digit.
@@ -43,7 +43,7 @@ class TiledObservations(Observations):
     ) -> None:
         rows, columns = self.shape = matrix.shape
         self.dtype = np.result_type(matrix.dtype, np.float32)
-        self._matrix = matrix = np.ma.getdata(matrix)
+        matrix = np.ma.getdata(matrix)
         self._length = length = run_length(rows, fraction, self.dtype.itemsize) or _SHORTEST_RUN
         self._tiles = tiles = -(-rows // length)
         # The odd vectors keep the factors' columns out of each other's cache sets.
@@ -147,29 +147,58 @@ class TiledObservations(Observations):
         return padded
 
     def exact_limits(self, factors: Factors, levels: tuple[float, float]) -> Limits:
-        if self.fraction < 1:
-            raise NotImplementedError("sampled runs use carried limits")
-        return Limits(
-            self._exact_rows(self._matrix, factors, levels[0]),
-            self._exact_rows(self._matrix.T, factors.transposed(), levels[1]),
+        if self._present is not None:
+            raise NotImplementedError("a masked matrix uses carried limits")
+        left, right = self._padded(factors.left.T), self._with_extra_column(factors.right)
+        found = (
+            self._row_limits(left, right, levels[0]),
+            self._column_limits(left, right, levels[1]),
         )
-
-    def _exact_rows(self, matrix: Array, factors: Factors, level: float) -> Array:
-        limits = np.empty(len(matrix), self.dtype)
-        step = max(1, _EXACT_BLOCK // matrix.shape[1])
         # The sweep rounds its residuals differently, and must not see a tie as an excess.
-        rounding = 4 * np.finfo(self.dtype).eps
+        widening = 1 + 4 * np.finfo(self.dtype).eps
+        return Limits(*(limits * widening + self.dtype.type(self.resolution) for limits in found))
+
+    def _row_limits(self, left: Array, right: Array, level: float) -> Array:
+        limits = np.empty(self._stride, self.dtype)
+        allowed = self.dtype.type(min(int(level * self._seen), self._seen - 1))
+        close = self.dtype.type(self.resolution / 2)
 
         def select(first: int, last: int) -> None:
-            for low in range(first * step, last * step, step):
-                rows = slice(low, low + step)
-                sizes = factors.left[rows] @ factors.right.T
-                sizes -= matrix[rows]
-                limits[rows] = upper_quantile(np.abs(sizes, out=sizes), level)
+            sizes = _aligned_zeros((self._seen, VECTOR_BYTES // self.dtype.itemsize), self.dtype)
+            select_in_rows(
+                self._values,
+                self._starts,
+                self._columns,
+                first,
+                last,
+                left,
+                right,
+                allowed,
+                close,
+                sizes,
+                limits,
+            )
 
-        in_parallel(select, -(-len(matrix) // step), self._threads)
-        widened: Array = limits * (1 + rounding) + self.resolution
-        return widened
+        in_parallel(select, self._tiles, self._threads)
+        return limits[: self.shape[0]]
+
+    def _column_limits(self, left: Array, right: Array, level: float) -> Array:
+        limits = np.zeros(self.shape[1], self.dtype)
+        order = np.argsort(self._columns, kind="stable")
+        edges = np.searchsorted(self._columns[order], np.arange(self.shape[1] + 1))
+
+        def select(first: int, last: int) -> None:
+            scratch = np.empty(self._stride, self.dtype)
+            for column in range(first, last):
+                runs = order[edges[column] : edges[column + 1]]
+                column_sizes(
+                    self._values, runs, runs // self._starts[1], left, right[column], scratch
+                )
+                if (sizes := scratch[: int(self.column_counts[column])]).size:
+                    limits[column] = upper_quantile(sizes, level, in_place=True)
+
+        in_parallel(select, self.shape[1], self._threads)
+        return limits
 
     def pick_entries(self, generator: np.random.Generator) -> tuple[Array, Array, Array]:
         run, offset = np.divmod(pick(self._values.size, generator), self._length)

@@ -1,0 +1,46 @@
+"""A cheap and conservative test that a frame has no thing in it: it is like a sample without one.
+
+Changes are the largest in each tile of the working grid, over luma and colour, in grey levels.
+"""
+
+import cv2
+import numpy as np
+
+from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.separation.foreground.evidence import Noise
+from rpca_cli.separation.foreground.parameters import MaskParameters
+
+_TILE = 8
+# In log luma: a frame whose thumbnail moves this much is not worth the test.
+CALM = 0.06
+# Luma, its detail and colour add up in the evidence, so each must stay this far under certainty.
+_MARGIN = 0.7
+
+
+def tile_changes(first: Pixels, second: Pixels, kind: FrameFormat) -> Pixels:
+    planes = kind.planes(cv2.absdiff(first, second).ravel())
+    tiles = (_largest(plane, _TILE // 2 if index else _TILE) for index, plane in enumerate(planes))
+    largest: Pixels = np.maximum.reduce(list(tiles))
+    return largest
+
+
+def harmless_changes(noise: Noise, shrink: int, parameters: MaskParameters) -> Pixels:
+    """For each tile, a change too small to make a pixel certain, or a speck worth a closer look."""
+    floor, dilution = (parameters.luma_floor * noise.contrast) ** 2, min(1.0, 4 / shrink**2)
+    luma = np.minimum(noise.rising, noise.falling) - np.float32(floor * (1 - dilution**2))
+    luma = np.minimum(np.maximum(luma, parameters.rounding**2), noise.detail)
+    least = -np.maximum(_largest(-luma, _TILE), _largest(-noise.colour, _TILE // 2))
+    harmless: Pixels = _MARGIN * parameters.certain * np.sqrt(least)
+    return harmless
+
+
+def excuse(harmless: Pixels, box: tuple[int, int, int, int]) -> None:
+    """Any change is harmless in the tiles whose middles are in `box`."""
+    left, top, right, bottom = (
+        round(at / _TILE) for at in (*box[:2], box[0] + box[2], box[1] + box[3])
+    )
+    harmless[top:bottom, left:right] = np.inf
+
+
+def _largest(plane: Pixels, side: int) -> Pixels:
+    return cv2.dilate(plane, np.ones((side, side), np.uint8), anchor=(0, 0))[::side, ::side]
