@@ -117,16 +117,18 @@ class Tracker:
         """A thing without a blob of its own has met another, if it should be in that one's."""
         matched = {tracks[0] for tracks in owners.values()}
         for track in self._tracks if owners else ():
-            # What was apart only briefly was a piece of the other.
             if track in matched or track.id is None or track.lost > CONFIRMING_FRAMES:
                 continue
             overlaps = _overlap(track.edges, blobs)
             index = int(overlaps.argmax())
             if index in owners and overlaps[index] > _INSIDE * _area(track.edges):
-                owners[index].append(track)
+                # One that is far smaller is hidden, and the blob says nothing of where it is.
+                if _MOST_RESIZING * _diagonal(track.edges) > _diagonal(owners[index][0].edges):
+                    owners[index].append(track)
         for tracks in owners.values():
-            tracks.sort(key=lambda track: -track.seen)
+            tracks.sort(key=lambda track: (track.id is None, -float(_area(track.edges))))
             for track in tracks[1:]:
+                # What was apart only briefly was a piece of the other.
                 if track.id is None or track.shared >= min(self._crossing, 2 * track.seen):
                     tracks.remove(track)
                     self._tracks.remove(track)

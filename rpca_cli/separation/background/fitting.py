@@ -101,15 +101,18 @@ class Fitter:
         in_order = np.argsort(gathered.numbers)[spread_out(len(matrix), _OVERLAY_FRAMES)]
         lumas = [kind.planes(matrix[row])[0] for row in in_order]
         overlays = find_overlays(lumas, solved.typical_luma(kind))
+        # Steadied at full size and then shrunk, a frame is sharper than the one that was solved,
+        # and every strong edge would pass for a thing.
+        solved_as = {row: matrix[row].copy() for row in full}
         del matrix, gathered, start, lumas
 
-        def clear(frame: Pixels, row: int) -> Pixels:
-            unusual = self._things(frame, row, solved, noise, _UNUSUAL)
+        def clear(row: int) -> Pixels:
+            unusual = self._things(solved_as[row], row, solved, noise, _UNUSUAL)
             return np.equal(unusual | hidden.picture(row), 0).view(np.uint8)
 
         whole, grain, picture = solved.basis, None, None
         if self.only_still:
-            picture = still_at_full_size(solved, full, clear, grids)
+            picture = still_at_full_size(solved, full, solved_as, clear, grids)
         elif grids.loses_detail:
             whole, grain = basis_at_full_size(solved.basis, solved.coefficients, full, clear, grids)
         view = None if aligner is None else aligner.reference

@@ -18,13 +18,13 @@ def basis_at_full_size(
     basis: Pixels,
     coefficients: Pixels,
     frames: dict[int, Pixels],
-    clear: Callable[[Pixels, int], Pixels],
+    clear: Callable[[int], Pixels],
     grids: Grids,
 ) -> tuple[Pixels, Pixels]:
     """Each component enlarged, with the fine texture that its light would bring out; and the grain.
 
     The texture is only what the working grid loses of the full `frames`, averaged where `clear`
-    says that a working frame, of that row, shows the background. All else is the solver's.
+    says that the frame of that row shows the background. All else is the solver's.
     """
     # The formats' blacks differ, so each component carries its share of the difference.
     shares = np.linalg.lstsq(coefficients, np.ones(len(coefficients), np.float32))[0]
@@ -41,7 +41,7 @@ def basis_at_full_size(
     for row, frame in frames.items():
         working = grids.to_working(frame)
         lit = resize(np.tensordot(coefficients[row], lights, 1), grids.shape)
-        shows = clear(working, row)
+        shows = clear(row)
         weight = lit * shows
         counts += shows
         seen += weight * lit

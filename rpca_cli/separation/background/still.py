@@ -1,6 +1,6 @@
 """The solved background of one typical frame at the input's size, without a full-size basis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import cv2
 import numpy as np
@@ -9,7 +9,7 @@ from rpca_cli.media.colour import quantise
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.matrix import Solved
 from rpca_cli.separation.background.model import background
-from rpca_cli.separation.grids import Grids, black_frame
+from rpca_cli.separation.grids import Grids, black_frame, nearest
 from rpca_cli.separation.texture import DARK
 
 # In frames: the weight of the solver's picture in a mean, which counts where no frame is clear.
@@ -19,12 +19,16 @@ _STRIP = 1 << 17
 
 
 def still_at_full_size(
-    solved: Solved, frames: dict[int, Pixels], clear: Callable[[Pixels, int], Pixels], grids: Grids
+    solved: Solved,
+    frames: dict[int, Pixels],
+    working: dict[int, Pixels],
+    clear: Callable[[int], Pixels],
+    grids: Grids,
 ) -> Pixels:
     """The solver's picture enlarged, with the texture that the working grid loses.
 
-    As in `basis_at_full_size`, that is averaged over the `frames` where they are `clear`, and all
-    that the working grid holds is the solver's. But the mean is shrunk once, and not each frame.
+    As in `basis_at_full_size`, that is the `frames` less their `working` copies, averaged where
+    they are `clear`. But the two are averaged apart, so that only one picture is enlarged.
     """
     kind, full = grids.working, grids.full
     if not grids.loses_detail:
@@ -32,10 +36,17 @@ def still_at_full_size(
     small = Grids(full.resized(kind.width, kind.height))
     black, typical = black_frame(kind, grids.zeros), solved.states[0] @ solved.basis
 
-    def above_black(working: Pixels) -> list[Pixels]:
-        return small.full.planes(small.basis_to_full(working - black))
+    def above_black(picture: Pixels) -> list[Pixels]:
+        return small.full.planes(small.basis_to_full(picture - black))
 
-    shows = {row: clear(grids.to_working(frame), row) for row, frame in frames.items()}
+    shows = {row: clear(row) for row in frames}
+    misses, counts = np.zeros_like(typical), np.full_like(typical, _PRIOR_FRAMES)
+    for row in frames:
+        seen = np.concatenate([nearest(shows[row], shape).ravel() for shape in kind.plane_shapes])
+        misses += seen * (solved.coefficients[row] @ solved.basis - working[row])
+        counts += seen
+    corrections = small.full.planes(small.basis_to_full(misses / counts))
+
     lit = {row: above_black(solved.coefficients[row] @ solved.basis) for row in frames}
     usual, still = above_black(typical), full.empty()
     for index, (zero, _) in enumerate(full.plane_scales):
@@ -48,23 +59,21 @@ def still_at_full_size(
         # The same floor as in the gains, so that a mean of the solver's frames is its picture.
         floor = zero - (dark if own == index else 0)
         planes = [(full.planes(frames[row])[index], shows[row]) for row in frames]
-        _mean(planes, light, usual[index] + np.float32(zero), floor, full.planes(still)[index])
-
-    correction = small.basis_to_full(typical - grids.to_working(still))
-    for plane, change in zip(full.planes(still), small.full.planes(correction), strict=True):
-        for rows in _strips(plane.shape):
-            plane[rows] = quantise(plane[rows] + _enlarged(change, plane.shape, rows), full)
+        target = full.planes(still)[index]
+        for rows, mean in _mean(planes, light, usual[index] + np.float32(zero), floor):
+            mean += _enlarged(corrections[index], target.shape, rows)
+            target[rows] = quantise(mean, full)
     return still
 
 
 def _mean(
-    planes: list[tuple[Pixels, Pixels]], light: Pixels, guess: Pixels, floor: float, target: Pixels
-) -> None:
-    """Of full-size planes, each where its working cells show, brought to the typical light."""
-    height, width = target.shape
+    planes: list[tuple[Pixels, Pixels]], light: Pixels, guess: Pixels, floor: float
+) -> Iterator[tuple[slice, Pixels]]:
+    """Strip by strip: of planes where their working cells show, in the typical light."""
+    height, width = shape = planes[0][0].shape
     count = sum((shows for _, shows in planes), np.full(light.shape, _PRIOR_FRAMES, np.float32))
     offset = (floor * (1 - count / light)).astype(np.float32)
-    for rows in _strips(target.shape):
+    for rows in _strips(shape):
         cells = (2 * np.arange(height)[rows] + 1) * len(light) // (2 * height)
 
         near = slice(cells[0], cells[-1] + 1)
@@ -73,16 +82,14 @@ def _mean(
             wide = cv2.resize(own, (width, len(own)), interpolation=cv2.INTER_NEAREST)
             return np.asarray(wide.take(cells - cells[0], axis=0))
 
-        total = _enlarged(guess, target.shape, rows) * np.float32(_PRIOR_FRAMES)
+        total = _enlarged(guess, shape, rows) * np.float32(_PRIOR_FRAMES)
         for plane, shows in planes:
             cv2.accumulate(
                 plane[rows], total, None if shows[near].all() else stretched(shows[near])
             )
         total /= stretched(light[near])
         total += stretched(offset[near])
-        if target.dtype.kind == "u":
-            np.rint(total.clip(0, np.iinfo(target.dtype).max, out=total), out=total)
-        target[rows] = total
+        yield rows, total
 
 
 def _strips(shape: tuple[int, ...]) -> list[slice]:
