@@ -2,11 +2,13 @@
 
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
-from rpca_cli import evaluate, separate
-from tests.support import ROOT, read_json, succeed
+from rpca_cli import Settings, evaluate, separate
+from rpca_cli.batch.tasks import Task
+from tests.support import ROOT, contents, read_json, succeed
 
 
 @pytest.fixture(autouse=True, params=["v1"])
@@ -32,3 +34,20 @@ def test_a_report_is_read_and_keeps_its_fields():
     assert set(old) - {"batch"} <= set(new)
     for section in ("input", "output", "settings", "timings", "motion"):
         assert set(old[section]) <= set(new[section])
+
+
+def test_a_batch_of_all_outputs_is_still_finished():
+    assert Task(Path("clip.mp4"), Path(), Settings(outputs="all"), False).state() == read_json(
+        "all-outputs-state.json"
+    )
+
+
+def test_clips_boxes_and_edits_keep_their_form_and_are_ours():
+    old = contents("with-clips")
+    events = read_json("with-clips/events.json")["events"]
+    separate("clip.mp4", "with-clips", overwrite=True, outputs="clips,edl,boxes,events", pad=2)
+    new = contents("with-clips")
+    assert set(new) == set(old)
+    assert new["boxes.csv"].splitlines()[0] == old["boxes.csv"].splitlines()[0]
+    assert new["events.edl"] == old["events.edl"]
+    assert set(events[0]) <= set(read_json("with-clips/events.json")["events"][0])

@@ -117,6 +117,8 @@ def run_separation(
                 stage.add_model(
                     model_file, lambda to: save_model(to, record.last_model, clip.format)
                 )
+            if isinstance(splitter, OnePassSplitter):
+                extra = {**(extra or {}), "lead_in_frames": splitter.lead_in}
             report = stage.publish(record.finish(splitter, stopwatch, extra or {}, progress))
     return Result(folder, report)
 

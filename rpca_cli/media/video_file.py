@@ -30,10 +30,15 @@ from rpca_cli.media.video_survey import Pace, counted_frames, pace_of, spread_fr
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
 # Frames looked at for colour in a video that opens in grey, as a camera does at night.
 _FRAMES_FOR_COLOUR = 8
+# Putting times in order moves a frame by fewer frames than this; a clock's reset, by more.
+_MOST_REORDERED = 16
 
 
 class VideoSource(Source):
     """`fps` replaces the file's own timing, and `channel` picks red, green or blue."""
+
+    # Known once the frames have been read.
+    _clock_was_reset = False
 
     def __init__(self, path: Path, fps: Fraction | None = None, channel: int | None = None) -> None:
         super().__init__(path, [path])
@@ -67,7 +72,7 @@ class VideoSource(Source):
     @property
     def timed_stream(self) -> int | None:
         """The video's index in its file, if the frames keep the times that they have there."""
-        return None if self._untimed else self._index
+        return None if self._untimed or self._clock_was_reset else self._index
 
     def _pace(self, container: InputContainer) -> Pace:
         return pace_of(self.path, self._index)
@@ -167,6 +172,8 @@ class VideoSource(Source):
             own = 0 if self._untimed else item.frame.duration
             ticks = following - time if following is not None else own or round(usual)
             timing = Timing(number, time * tick, max(1, ticks) * tick)
+            if item.frame.pts is not None and time - item.frame.pts > _MOST_REORDERED * usual:
+                self._clock_was_reset = True
             losses.see(item, timing)
             yield timing, functools.partial(self._pixels, item.frame, reformatter)
 

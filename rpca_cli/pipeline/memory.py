@@ -23,7 +23,7 @@ _FULL_SAMPLE_BYTES, _USUAL_FULL_SAMPLES, _LEAST_FULL_SAMPLES = 64 * _MEBIBYTE, 2
 _ENCODER, _ENCODER_THREAD = 28, 9
 DECODER_FRAMES = 17
 _USUAL_RANK = 3
-# A still, its planes in float32 one at a time, and its PNG, in frames.
+# In frames: a still, a photo being steadied, and the PNG.
 _STILL_FRAMES = 6
 # With a stub joined at each end, a window is this much longer than asked.
 _LONGEST_WINDOW = 1.5
@@ -121,7 +121,7 @@ def _peak(
     )
     per_pixel = compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
     flowing: float = per_pixel * full.width * full.height + len(streams) * 3 * frame
-    flowing += buffered * input_frame + 4 * plan.queue_depth * frame
+    flowing += buffered * input_frame + (1 if only_still else 4) * plan.queue_depth * frame
 
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
     if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
@@ -136,7 +136,8 @@ def _peak(
     # The last window's basis lives on while the next one's is built.
     lifting = (2 * rank + 4) * 4 * full.size if plan.samples.full else 0
     if only_still:
-        lifting = _STILL_FRAMES * frame
+        # Reading is over by then.
+        lifting = max(0, _STILL_FRAMES - buffered) * frame
     held = (
         plan.samples.full * frame
         + samples // 4

@@ -12,6 +12,7 @@ from rpca_cli.pipeline.part import Part
 from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.splitting import Splitter, SplitWindow
 from rpca_cli.pipeline.windows import SamplePlan, Window, survey
+from rpca_cli.separation.camera.cuts import LASTING_FRAMES
 from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.base import Solver
 
@@ -32,6 +33,7 @@ class StillSplitter(Splitter):
     def _planned(self, solver: Solver) -> MemoryPlan:
         clip = self._clip
         buffered = _PICTURE_COPIES if isinstance(clip.source, Stack) else DECODER_FRAMES
+        buffered += LASTING_FRAMES
         grids, frames, settings = Grids(clip.format), clip.expected_frames, self._settings
         plan = plan_memory(grids, settings, solver, self.threads, frames, buffered, True)
         if settings.fit_frames is not None:

@@ -21,7 +21,7 @@ from rpca_cli.signals import stop_if_told
 # Skipping reads the packets of all earlier frames, each of which costs about this share of
 # decoding it, and then decodes from a key frame, about this many frames early.
 _SKIPPING_COST, _KEY_INTERVAL = 0.01, 250
-_NO_SOUND = "The clips have no sound, because the frames' times were replaced and it would drift."
+_NO_SOUND = "Clips are silent where --fps, or a clock that was reset, would put sound out of step."
 
 
 def stretches_in(source: Source, event: Event) -> list[Stretch]:
@@ -69,32 +69,38 @@ def _finish(clip: Path, stretches: list[Stretch]) -> bool:
 
 
 def _encoded(folder: Path, source: Source, events: list[Event], threads: int) -> Generator[Event]:
-    """Each event, once its pictures are written. Padded events may share frames."""
-    waiting = events[::-1]
-    writing: list[tuple[Event, VideoWriter]] = []
-    try:
-        with contextlib.closing(_frames_for(source, events)) as frames:
-            for timing, pixels in frames:
-                while waiting and waiting[-1]["first_frame"] <= timing.number:
-                    path = _silent(folder / waiting[-1]["clip"])
-                    writing.append((waiting.pop(), VideoWriter(path, source.format, threads)))
-                picture = pixels()
-                for _, writer in writing:
-                    writer.write(picture, timing)
-                while writing and writing[0][0]["last_frame"] <= timing.number:
-                    writing[0][1].finish()
-                    yield writing.pop(0)[0]
-    finally:
-        for _, writer in writing:
-            writer.abandon()
-    if waiting or writing:
-        raise InputError(f"{source.path} has changed since it was separated. Run again.")
+    """Each event, once its pictures are written. An encoder is large, so one works at a time."""
+    for lane in _lanes(events):
+        with contextlib.closing(_frames_for(source, lane)) as frames:
+            for event in lane:
+                writer = VideoWriter(_silent(folder / event["clip"]), source.format, threads)
+                with contextlib.ExitStack() as cleanup:
+                    cleanup.callback(writer.abandon)
+                    for timing, pixels in frames:
+                        writer.write(pixels(), timing)
+                        if timing.number >= event["last_frame"]:
+                            break
+                    else:
+                        raise InputError(f"{source.path} changed while it was read. Run again.")
+                    writer.finish()
+                yield event
+
+
+def _lanes(events: list[Event]) -> list[list[Event]]:
+    """Padded events may share frames. Those of a lane do not, and one reading serves them."""
+    lanes: list[list[Event]] = []
+    for event in events:
+        free = (lane for lane in lanes if lane[-1]["last_frame"] < event["first_frame"])
+        if (lane := next(free, None)) is None:
+            lanes.append(lane := [])
+        lane.append(event)
+    return lanes
 
 
 def _frames_for(source: Source, events: list[Event]) -> Generator[LazyFrame]:
-    """The events' frames, each once. Long stretches between them are skipped where that works."""
+    """The events' frames. Long stretches between them are skipped where that works."""
     position, may_skip = 0, True
-    frames = source.lazy_frames(Faults(), events[0]["first_frame"] if events else 0)
+    frames = source.lazy_frames(Faults(), events[0]["first_frame"])
     try:
         for index, event in enumerate(events):
             first, peeked = event["first_frame"], []

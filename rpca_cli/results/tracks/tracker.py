@@ -121,10 +121,11 @@ class Tracker:
                 continue
             overlaps = _overlap(track.edges, blobs)
             index = int(overlaps.argmax())
-            if index in owners and overlaps[index] > _INSIDE * _area(track.edges):
-                # One that is far smaller is hidden, and the blob says nothing of where it is.
-                if _MOST_RESIZING * _diagonal(track.edges) > _diagonal(owners[index][0].edges):
-                    owners[index].append(track)
+            if index not in owners or overlaps[index] <= _INSIDE * _area(track.edges):
+                continue
+            # One that is far smaller is hidden, and the blob says nothing of where it is.
+            if _MOST_RESIZING * _diagonal(track.edges) > _diagonal(owners[index][0].edges):
+                owners[index].append(track)
         for tracks in owners.values():
             tracks.sort(key=lambda track: (track.id is None, -float(_area(track.edges))))
             for track in tracks[1:]:

@@ -1,0 +1,176 @@
+import shutil
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+
+from rpca_cli import OutputError, Settings, separate
+from rpca_cli.batch.tasks import Task, run_task
+from rpca_cli.media.opening import open_source
+from rpca_cli.pipeline.part import Part
+from rpca_cli.progress import no_progress
+from rpca_cli.results import staging
+from rpca_cli.results.events.event_clips import write_clips
+from tests.footage import encode, ffmpeg, watch
+from tests.squares import BEEP_PERIOD, RATE, beeps_in, squares, with_beeps
+from tests.support import contents, read_json
+
+FRAMES, _ = squares(100, range(25, 40), range(70, 85))
+NAMES = ["clips/0001_00h00m00s.mp4", "clips/0002_00h00m02s.mp4"]
+
+
+@pytest.fixture(scope="module")
+def video(tmp_path_factory):
+    return with_beeps(FRAMES, tmp_path_factory.mktemp("beeps") / "in.mp4")
+
+
+def packets(path):
+    with av.open(str(path)) as container:
+        return [bytes(packet) for packet in container.demux(video=0) if packet.size]
+
+
+def cut(source, *spans):
+    events = [
+        {
+            "first_frame": span.start,
+            "last_frame": span.stop - 1,
+            "start": float(source.start_time) + span.start / RATE,
+            "end": float(source.start_time) + span.stop / RATE,
+        }
+        for span in spans
+    ]
+    return write_clips(Path(), source, events, 1, no_progress), [e["clip"] for e in events]
+
+
+def first_frame_of(clip, whole):
+    shown, whole = watch(clip, "gray").frames.astype(int), watch(whole, "gray").frames
+    errors = [
+        np.abs(shown - whole[first : first + len(shown)]).mean()
+        for first in range(len(whole) - len(shown) + 1)
+    ]
+    assert min(errors) < 3
+    return int(np.argmin(errors)), len(shown)
+
+
+def assert_in_sync(clip, first, count, slack=0.005):
+    beeps, length = beeps_in(clip)
+    beeps = beeps[beeps > 0.05] + first / RATE
+    assert len(beeps) >= count / RATE // BEEP_PERIOD - 1 > 0
+    assert np.abs(beeps - np.round(beeps / BEEP_PERIOD) * BEEP_PERIOD).max() < slack
+    assert length == pytest.approx(count / RATE, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("name", "sound", "options", "is_copy"),
+    [
+        ("in.mp4", "aac", ("-g", 10, "-sc_threshold", 0), True),
+        ("in.mkv", "pcm_s16le", ("-g", 10, "-sc_threshold", 0), True),
+        ("in.ts", "aac", ("-g", 10, "-sc_threshold", 0), None),
+        ("in.mp4", "aac", ("-g", 250), False),
+        ("in.mp4", "aac", ("-g", 10, "-x264-params", "intra-refresh=1"), False),
+        ("in.avi", "pcm_mulaw", ("-c:v", "mpeg4", "-q:v", 2), False),
+    ],
+)
+def test_a_clip_covers_its_event_with_sound_in_sync(name, sound, options, is_copy):
+    path = with_beeps(FRAMES, Path(name), sound, *options)
+    _, (clip,) = cut(open_source(path), range(62, 93))
+    first, count = first_frame_of(clip, path)
+    assert 59 <= first <= 62
+    assert 93 <= first + count <= 96
+    assert is_copy in (None, set(packets(clip)) <= set(packets(path)))
+    assert_in_sync(clip, first, count)
+
+
+def test_overlapping_and_distant_events_get_their_own_frames():
+    frames, _ = squares(700, range(700), size=(32, 32))
+    path = encode(frames, "long.mp4", "-pix_fmt", "yuv420p", "-g", 100, "-sc_threshold", 0)
+    spans = range(10, 30), range(25, 45), range(650, 660)
+    whole = watch(path, "gray").frames.astype(int)
+    for span, clip in zip(spans, cut(open_source(path), *spans)[1], strict=True):
+        assert np.abs(watch(clip, "gray").frames - whole[span]).max() < 60
+
+
+@pytest.mark.parametrize("interval", [10, 250])
+def test_a_phones_clip_is_upright(interval):
+    flat = encode(FRAMES, "flat.mp4", "-pix_fmt", "yuv420p", "-g", interval, "-sc_threshold", 0)
+    ffmpeg("-display_rotation", 90, "-i", flat, "-c", "copy", "turned.mp4")
+    _, (clip,) = cut(open_source(Path("turned.mp4")), range(20, 40))
+    assert first_frame_of(clip, "turned.mp4")[0] == 20
+
+
+@pytest.mark.parametrize("is_reset", [False, True])
+def test_sound_that_would_be_out_of_step_is_left_out_with_a_warning(video, is_reset):
+    source = open_source(video, fps=RATE)
+    if is_reset:
+        halves = [with_beeps(FRAMES[:n], Path(f"{n}.ts")).read_bytes() for n in (30, 100)]
+        Path("both.ts").write_bytes(b"".join(halves))
+        source = open_source(Path("both.ts"))
+    warnings, (clip,) = cut(source, range(40, 60))
+    with av.open(clip) as container:
+        assert not container.streams.audio
+    assert "silent" in warnings[0]
+
+
+def test_a_clip_runs_across_a_join():
+    parts = [with_beeps(FRAMES[at:][:n], Path(f"{at}.mp4")) for at, n in ((0, 30), (30, 70))]
+    result = separate(parts, "out", outputs="clips,edl", pad=10)
+    (clip, _) = sorted(Path("out/clips").iterdir())
+    assert first_frame_of(clip, encode(FRAMES, "whole.mkv", "-c:v", "ffv1")) == (15, 35)
+    assert_in_sync(clip, 15, 35)
+    assert result.files["events.edl"].read_text().splitlines()[3:8] == [
+        "001  AX       AA/V  C        00:00:00:15 00:00:01:05 00:00:00:00 00:00:00:15",
+        "* FROM CLIP NAME: 0.mp4",
+        "",
+        "002  AX       AA/V  C        00:00:00:00 00:00:00:20 00:00:00:15 00:00:01:10",
+        "* FROM CLIP NAME: 30.mp4",
+    ]
+
+
+def test_clips_are_listed_linked_and_replaced_like_any_result(video):
+    result = separate(video, "out", outputs="clips,events,html", pad="0.2s")
+    assert [event["clip"] for event in read_json("out/events.json")["events"]] == NAMES
+    assert all(f'href="{name}"' in Path("out/report.html").read_text() for name in NAMES)
+    assert set(contents("out")) == set(result.files)
+
+    Path("out/clips/mine.mp4").write_text("mine")
+    Path("out", NAMES[1]).write_text("edited")
+    before = contents("out")
+    with pytest.raises(OutputError, match=r"0002.*not written by rpca"):
+        separate(video, "out", outputs="clips", pad="0.2s", overwrite=True)
+    assert contents("out") == before
+    separate(video, "out", outputs="still", overwrite=True)
+    assert set(contents("out")) == {"background.png", "report.json", "clips/mine.mp4", NAMES[1]}
+
+
+def test_nothing_is_written_or_removed_through_a_linked_clips_folder(video):
+    separate(video, "out", outputs="clips")
+    shutil.move("out/clips", "elsewhere")
+    Path("out/clips").symlink_to(Path("elsewhere").absolute())
+    with pytest.raises(OutputError, match="is a link"):
+        separate(video, "out", outputs="clips", overwrite=True)
+    separate(video, "out", outputs="still", overwrite=True)
+    assert len(contents("elsewhere")) == 2
+
+
+def test_a_killed_move_of_clips_is_completed(video):
+    separate(video, "first", outputs="clips")
+    shutil.copytree("first", Path("out", staging.READY))
+    with pytest.raises(OutputError, match="exists"):
+        separate(video, "out", outputs="clips")
+    assert contents("out") == contents("first")
+    separate(video, "out", outputs="still", overwrite=True)
+    assert not Path("out/clips").exists()
+
+
+def test_a_clusters_parts_give_the_events_and_clips_of_one_run(video):
+    settings = Settings(outputs="clips,events,edl,html", window=32, pad=4, min_event=12)
+    parts = [Task(video, Path(f"p{p.first}"), settings, True, p) for p in (Part(0, 32), Part(32))]
+    assert [run_task(task).status for task in parts] == ["done", "done"]
+    joined = Task(video, Path("joined"), settings, False, parts=tuple(t.folder for t in parts))
+    assert run_task(joined).error is run_task(Task(video, Path("one"), settings, False)).error
+    assert joined.finished_report() is not None
+    one, other = contents("one"), contents("joined")
+    assert all(one[name] == other[name] for name in [*NAMES, "events.edl"])
+    events = read_json("joined/events.json")["events"]
+    assert [(event["first_frame"], event["last_frame"]) for event in events] == [(21, 43), (66, 88)]
