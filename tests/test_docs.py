@@ -5,11 +5,13 @@
 
 import doctest
 import inspect
+import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import imageio_ffmpeg
 import pytest
 
 import rpca_cli
@@ -27,10 +29,16 @@ def examples(page, language):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if examples(p, "(?:sh|python)")], ids=lambda page: page.name
 )
-def test_examples_run(page):
+def test_examples_run(page, monkeypatch):
     for name in ("sample_videos", "configs"):
         Path(name).symlink_to(ROOT / name)
-    for language, command in (("sh", ["bash", "-euc"]), ("python", [sys.executable, "-c"])):
+    Path("bin").mkdir()
+    Path("bin/ffmpeg").symlink_to(imageio_ffmpeg.get_ffmpeg_exe())
+    monkeypatch.setenv("PATH", str(Path("bin").absolute()), prepend=os.pathsep)
+    for language, command in (
+        ("sh", ["bash", "-euo", "pipefail", "-c"]),
+        ("python", [sys.executable, "-c"]),
+    ):
         for example in examples(page, language):
             subprocess.run([*command, example], env=with_rpca_on_path(), check=True)
 
