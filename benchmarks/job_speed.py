@@ -1,4 +1,4 @@
-"""Whole processes against the codecs alone, and against OpenCV."""
+"""Whole processes against the codecs alone, OpenCV and an earlier release."""
 
 import os
 import sys
@@ -21,39 +21,63 @@ def codecs_alone(video: Path, scratch: Path) -> None:
     )
 
 
-def whole_jobs(video: Path, scratch: Path) -> Iterator[Row]:
+def decoding_alone(video: Path) -> None:
+    ffmpeg("-i", video, "-an", "-f", "null", "-")
+
+
+def whole_jobs(video: Path, before: Path | None, scratch: Path) -> Iterator[Row]:
     job = partial(separate, video, scratch / "out")
-    mog2 = Path(__file__).with_name("peers") / "mog2.py"
-    default, codecs, no_page, mask, opencv = in_turns(
+    default, codecs, events, still, decoding, *earlier = in_turns(
         job,
         partial(codecs_alone, video, scratch),
-        partial(job, "--outputs", ",".join(set(DEFAULT_OUTPUTS) - {"html"})),
-        partial(job, "--outputs", "mask"),
-        partial(run, sys.executable, mog2, video, scratch / "mog2.mkv"),
+        partial(job, "--outputs", "events"),
+        partial(job, "--outputs", "still"),
+        partial(decoding_alone, video),
+        *([partial(separate, video, scratch / "old", checkout=before)] if before else []),
         rounds=3,
     )
     stages = ", ".join(f"{name} {time:.1f}" for name, time in default.result["timings"].items())
     notes = f"{mebibytes(default.result)} MiB; {stages}"
     yield versus(f"`rpca separate`, {video.name}", default, "ffmpeg alone", codecs, notes)
-    yield versus("the same", default, "without report.html", no_page)
+    for old in earlier:
+        yield versus("the same", default, "the earlier release", old)
+    for name, timed in (("events", events), ("still", still)):
+        notes = f"{mebibytes(timed.result)} MiB"
+        yield versus(f"`--outputs {name}`", timed, "ffmpeg decoding it", decoding, notes)
+
+
+def masks_and_page(video: Path, scratch: Path) -> Iterator[Row]:
+    job = partial(separate, video, scratch / "out")
+    mog2 = Path(__file__).with_name("peers") / "mog2.py"
+    default, no_page, mask, opencv = in_turns(
+        job,
+        partial(job, "--outputs", ",".join(set(DEFAULT_OUTPUTS) - {"html"})),
+        partial(job, "--outputs", "mask"),
+        partial(run, sys.executable, mog2, video, scratch / "mog2.mkv"),
+        rounds=3,
+    )
+    yield versus(f"`rpca separate`, {video.name}", default, "without report.html", no_page)
     notes = f"{mebibytes(mask.result)} MiB"
     yield versus("`--outputs mask`", mask, "a MOG2 script", opencv, notes)
 
 
-def start_up(scratch: Path) -> Iterator[Row]:
+def start_up(before: Path | None, scratch: Path) -> Iterator[Row]:
     job = partial(separate, SAMPLE, scratch / "out")
 
     def first_run() -> None:
         job(env=os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch)})
 
-    warm, cold, codecs, helping, typer = in_turns(
+    warm, cold, codecs, helping, typer, *earlier = in_turns(
         job,
         first_run,
         partial(codecs_alone, SAMPLE, scratch),
         partial(run, RPCA, "--help"),
         partial(run, sys.executable, "-c", "import typer, typer.rich_utils"),
+        *([partial(separate, SAMPLE, scratch / "old", checkout=before)] if before else []),
         rounds=5,
     )
     yield versus("a warm run on the street sample", warm, "ffmpeg alone", codecs)
+    for old in earlier:
+        yield versus("the same", warm, "the earlier release", old)
     yield versus("the first run, which compiles", cold, "a warm run", warm)
     yield versus("`rpca --help`", helping, "importing Typer", typer)

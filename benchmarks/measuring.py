@@ -1,6 +1,7 @@
 """What the benchmarks share: timing in turns, whole processes, and the printed table."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -32,7 +33,7 @@ def in_turns(*works: Work, rounds: int) -> list[Timed]:
     """
     runs: list[list[float]] = [[] for _ in works]
     results: list[Any] = [None] * len(works)
-    for _ in range(rounds):
+    for _ in range(int(os.environ.get("ROUNDS", rounds))):
         for index, work in enumerate(works):
             started = time.perf_counter()
             result = work()
@@ -55,8 +56,12 @@ def ffmpeg(*arguments: object) -> None:
     run(imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-nostdin", "-y", *arguments)
 
 
-def separate(video: Path, folder: Path, *options: object, **keywords: Any) -> dict[str, Any]:
-    """The command in a process of its own. Returns its report."""
+def separate(
+    video: Path, folder: Path, *options: object, checkout: Path | None = None, **keywords: Any
+) -> dict[str, Any]:
+    """The command in a process of its own, perhaps from another checkout. Returns its report."""
+    if checkout:
+        keywords["env"] = os.environ | {"PYTHONPATH": str(checkout)}
     command = (RPCA, "separate", video, "-o", folder, "--overwrite", "--json", "--quiet")
     return dict(json.loads(run(*command, *options, **keywords)))
 

@@ -112,8 +112,8 @@ def iteration() -> Iterator[Row]:
     as_float = np.ascontiguousarray(matrix, np.float32)
     rate = 0.5 / float(np.linalg.norm(start.left, 2) * np.linalg.norm(start.right, 2))
 
-    def one_iteration() -> Timed:
-        history = solve(matrix, start, **given).history
+    def one_iteration(entries: Array = matrix) -> Timed:
+        history = solve(entries, start, **given).history
         steps = [after.seconds - before.seconds for before, after in itertools.pairwise(history)]
         return Timed(float(np.mean(steps)), None)
 
@@ -122,6 +122,14 @@ def iteration() -> Iterator[Row]:
     )
     notes = f"{1e9 * ours.seconds / matrix.size:.2f} ns an entry, thresholds included"
     yield versus("a `gd` iteration, 76,800 x 1,000, rank 3", ours, "its NumPy twin", twin, notes)
+
+    covered = np.zeros(matrix.shape[::-1], bool)
+    for frame, row in enumerate(covered):
+        row.reshape(240, 320)[60:180, frame % 250 : frame % 250 + 70] = True
+    masked, complete = in_turns(
+        partial(one_iteration, np.ma.MaskedArray(matrix, covered.T)), one_iteration, rounds=5
+    )
+    yield versus(f"the same with {covered.mean():.0%} missing", masked, "none missing", complete)
 
     to_the_end = partial(solve, matrix, rank=3, corruption=0.1)
     two, one = in_turns(*(partial(to_the_end, threads=count) for count in (2, 1)), rounds=5)
@@ -133,13 +141,14 @@ def subsampled(clip: Path, scratch: Path) -> Iterator[Row]:
     video, shares = clip / "video.mp4", (0.2, 1.0)
 
     def solve_stage(share: float) -> Timed:
-        report = separate(video, scratch / "out", "--outputs", "mask", "--subsample", share)
+        options = ("--outputs", "mask", "--fit-frames", "all", "--subsample", share)
+        report = separate(video, scratch / "out", *options)
         score = evaluate(scratch / "out", clip / "truth.mkv")["f_measure"]
         return Timed(report["timings"]["solve"], (score, report["iterations"]))
 
-    part, whole = in_turns(*(partial(solve_stage, share) for share in shares), rounds=5)
+    part, whole = in_turns(*(partial(solve_stage, share) for share in shares), rounds=3)
     notes = "F {:.3f} in {} iterations against {:.3f} in {}".format(*part.result, *whole.result)
-    work = f"the solve stage of `separate --subsample 0.2`, {clip.name}"
+    work = f"the solve stage of `separate --fit-frames all --subsample 0.2`, {clip.name}"
     yield versus(work, part, "the full solve", whole, notes)
 
     matrix = grey_matrix(video)

@@ -51,3 +51,8 @@ def test_clips_boxes_and_edits_keep_their_form_and_are_ours():
     assert new["boxes.csv"].splitlines()[0] == old["boxes.csv"].splitlines()[0]
     assert new["events.edl"] == old["events.edl"]
     assert set(events[0]) <= set(read_json("with-clips/events.json")["events"][0])
+
+
+def test_a_model_of_version_2():
+    separate("clip.mp4", "out", model=ROOT / "tests/stored/v2/model.npz")
+    assert evaluate("out", "truth.mkv")["f_measure"] > 0.8

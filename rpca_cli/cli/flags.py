@@ -11,6 +11,10 @@ from rpca_cli.settings.option import Option, ValidatedSettings, flag
 
 Command = Callable[..., None]
 
+# The help shows these first, beside -o, and the panels of specialists last.
+_MOST_USED = ("outputs", "sensitivity", "min_area", "roi", "method", "subsample")
+_FIRST_PANEL, _LAST_PANELS = "Most used", ("Solver", "Resources", "Algorithm details")
+
 ConfigFlag = Annotated[
     Path | None,
     typer.Option(
@@ -35,7 +39,7 @@ def output_flag(default: str = "") -> Any:
         "-o",
         metavar="DIR",
         help=f"Folder for the results. {default}",
-        rich_help_panel="Output",
+        rich_help_panel=_FIRST_PANEL,
     )
 
 
@@ -49,7 +53,7 @@ def settings_flags(
         own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
         flags = [
             _parameter(name, declared, getattr(kind, name))
-            for name, declared in kind.options().items()
+            for name, declared in sorted(kind.options().items(), key=lambda item: _place(*item))
             if name not in without
         ]
         command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
@@ -59,6 +63,12 @@ def settings_flags(
     return add_flags
 
 
+def _place(name: str, declared: Option) -> int:
+    if name in _MOST_USED:
+        return _MOST_USED.index(name) - len(_MOST_USED)
+    return 1 + _LAST_PANELS.index(declared.group) if declared.group in _LAST_PANELS else 0
+
+
 def _methods() -> list[str]:
     from rpca_cli.solvers.registry import method_names
 
@@ -66,13 +76,13 @@ def _methods() -> list[str]:
 
 
 def _parameter(name: str, declared: Option, default: Any) -> inspect.Parameter:
-    shown = ",".join(default) if isinstance(default, tuple) else default
+    shown = ", ".join(default) if isinstance(default, tuple) else default
     has_default = shown is not None and shown is not False and shown != ""
     info = typer.Option(
         flag(name) + (f"/{flag('no_' + name)}" if declared.kind is bool else ""),
         help=declared.help + (f" Default: {shown}." if has_default else ""),
         metavar=declared.metavar or "|".join(declared.choices) or None,
-        rich_help_panel=declared.group,
+        rich_help_panel=_FIRST_PANEL if name in _MOST_USED else declared.group,
         show_default=False,
         autocompletion=_methods if name == "method" else lambda: declared.choices,
     )

@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ import psutil
 import pytest
 
 from rpca_cli import separate
-from tests.footage import watch
+from rpca_cli.scenes.scene import SAMPLES
+from tests.footage import encode, filmed, watch
 from tests.support import assert_refused, contents, read_json, rpca, start, succeed, wait_for
 
 distributed = pytest.importorskip("distributed", reason="needs the cluster extra")
@@ -67,6 +69,18 @@ def test_files_and_the_parts_of_a_long_video_match_a_local_run(clip, long_clip):
         assert_same_result(f"out/{name}", f"local/{name}")
     ours, theirs = (np.load(f"{place}/long.mp4/factors.npz") for place in ("out", "local"))
     np.testing.assert_allclose(ours["right_3"], theirs["right_3"], atol=1e-3)
+
+
+def test_the_parts_of_a_pan_match_a_local_run():
+    frames = filmed(replace(SAMPLES["panning"], width=160, height=120, frames=80))[0]
+    encode(frames, "pan.mp4", "-pix_fmt", "yuv420p")
+    with cluster(2) as (address, _):
+        succeed("batch", "pan.mp4", "-o", "out", "--scheduler", address, "--window", 40)
+    local = separate("pan.mp4", "local", window=40).report
+
+    assert read_json("out/pan.mp4/report.json")["parts"] == 2
+    assert [window["camera"] for window in local["windows"]] == ["moving"] * 2
+    assert_same_result("out/pan.mp4", "local")
 
 
 def test_killing_a_worker_loses_nothing(long_clip):
