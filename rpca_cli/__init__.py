@@ -1,7 +1,7 @@
 """Split a video, or any matrix, into a low-rank part and a sparse part.
 
-The names in `__all__` are the public library. They load on first use, which keeps the command's
-start quick.
+The names in `__all__`, and `RobustPCA`, are the public library. They load on first use, which keeps
+the command's start quick.
 """
 
 from rpca_cli.errors import InputError, OutputError, RpcaError, SolverError, UsageError
@@ -12,10 +12,12 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from rpca_cli.jobs.decompose import Decomposition, decompose
+    from rpca_cli.jobs.decompose import decompose
     from rpca_cli.jobs.evaluate import evaluate
     from rpca_cli.jobs.separate import separate
+    from rpca_cli.results.decomposition import Decomposition
     from rpca_cli.results.result import Result
+    from rpca_cli.robust_pca import RobustPCA as RobustPCA
     from rpca_cli.settings.solver import SolverSettings
     from rpca_cli.settings.video import Settings
     from rpca_cli.solvers.base import Factors, Iteration, Solution, Solver, StopReason
@@ -23,7 +25,10 @@ if TYPE_CHECKING:
     from rpca_cli.solvers.methods.double_threshold import minimise_loss
 
 _HOMES = {
-    "jobs.decompose": ("Decomposition", "decompose"),
+    "jobs.decompose": ("decompose",),
+    "results.decomposition": ("Decomposition",),
+    # Not in `__all__`, since `import *` must work without scikit-learn.
+    "robust_pca": ("RobustPCA",),
     "jobs.evaluate": ("evaluate",),
     "results.result": ("Result",),
     "jobs.separate": ("separate",),

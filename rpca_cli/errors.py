@@ -26,3 +26,7 @@ class OutputError(RpcaError):
 
 class SolverError(RpcaError):
     """A solver diverged or failed."""
+
+
+class MissingExtraError(RpcaError, ImportError):
+    """An optional package is not installed."""

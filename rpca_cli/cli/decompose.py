@@ -14,22 +14,22 @@ from rpca_cli.cli.flags import (
     settings_flags,
 )
 from rpca_cli.cli.terminal import ProgressBars, show_result
-from rpca_cli.settings.solver import SolverSettings
+from rpca_cli.settings.table import TableSettings
 
-EXAMPLE = "rpca decompose readings.csv --rank 3"
+EXAMPLE = "rpca decompose readings.csv"
 
 
-@settings_flags(SolverSettings)
+@settings_flags(TableSettings)
 def command(
     matrix: Annotated[
         Path,
         typer.Argument(
-            metavar="MATRIX", help="A .npy, .npz, .mat, CSV or TSV file. NaN or empty is missing."
+            metavar="MATRIX", help="A CSV, TSV, .xlsx, Parquet, .npy, .npz or .mat file. NaN or empty is missing."
         ),
     ],
     key: Annotated[
         str | None,
-        typer.Option(help="Which array of a .npz or .mat file.", rich_help_panel="Input"),
+        typer.Option(help="Which sheet, or which array of a .npz or .mat.", rich_help_panel="Input"),
     ] = None,
     output: Annotated[Path | None, output_flag("Default: ./<matrix stem>_rpca.")] = None,
     config: ConfigFlag = None,
@@ -38,7 +38,7 @@ def command(
     quiet: QuietFlag = False,
     **options: Any,
 ) -> None:
-    """Split any matrix into a low-rank part and sparse outliers."""
+    """Split a table, a series or any matrix into a low-rank part and sparse outliers."""
     from rpca_cli.jobs.decompose import decompose
     from rpca_cli.results.result import output_folder
 

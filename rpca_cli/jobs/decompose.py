@@ -2,9 +2,8 @@
 
 import contextlib
 import dataclasses
-import functools
+import itertools
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -12,38 +11,29 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rpca_cli.errors import SolverError
-from rpca_cli.matrices.reading import read_matrix
+from rpca_cli.matrices.arrangement import arrange
+from rpca_cli.matrices.data_frames import from_pandas, is_pandas
+from rpca_cli.matrices.reading import read_matrix, refuse_sheet_options
+from rpca_cli.matrices.table import Table
 from rpca_cli.progress import Progress, no_progress
 from rpca_cli.resources import default_memory_limit, peak_memory
+from rpca_cli.results.decomposition import Decomposition, Findings, LazyDecomposition
 from rpca_cli.results.reports.strict_json import plain_values
 from rpca_cli.results.result import SCHEMA_VERSION, PathLike
 from rpca_cli.results.staging import REPORT, staged
+from rpca_cli.results.table_files import CLEANED, OUTLIERS, write_cleaned, write_outliers
 from rpca_cli.settings.config import load_settings
-from rpca_cli.settings.solver import SolverSettings
-from rpca_cli.solvers.base import Array, Counting, Factors, StopReason
+from rpca_cli.settings.table import TableSettings
+from rpca_cli.solvers.base import Array, Counting
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.registry import solver_for
 from rpca_cli.stopwatch import Stopwatch
+from rpca_cli.tables.doubts import doubts_about
+from rpca_cli.tables.splitting import split
 from rpca_cli.version import __version__
 
 _LARGEST_DENSE_BYTES = 1 << 30
-
-
-@dataclass(frozen=True)
-class Decomposition:
-    """The matrix is `low_rank + sparse`, up to noise, on its observed entries."""
-
-    factors: Factors
-    # An array, or a SciPy sparse matrix if the input was one.
-    sparse: Any
-    report: dict[str, Any]
-
-    @functools.cached_property
-    def low_rank(self) -> Array:
-        """Formed from the factors on first use. It fills in missing entries too."""
-        product: Array = self.factors.left @ self.factors.right.T
-        return product
+_PAGE = "report.html"
 
 
 def decompose(
@@ -59,18 +49,20 @@ def decompose(
     """Split a matrix into a low-rank part and sparse outliers, as `rpca decompose` does.
 
     Finds L and S with Y = L + S + noise on the observed entries. The default method minimises
-    |U V' + S - Y|^2 over factors of a fixed rank, with few outliers in each row and column.
+    |U V' + S - Y|^2 over factors of a fixed rank, with few outliers in each row and column. In a
+    noisy table each column has its own units and noise, and S holds what stands out of that.
 
     Args:
-        matrix: A path, an array in which NaN is missing, or a SciPy sparse matrix whose stored
-            entries are the observed ones.
+        matrix: A path, a data frame, an array in which NaN is missing, or a SciPy sparse matrix
+            whose stored entries are the observed ones.
         output: A folder for the results. Without it, nothing is written.
-        key: Which array of a .npz or .mat file.
+        key: Which sheet of a workbook, or which array of a .npz or .mat file.
         config, overwrite, progress: As for `separate`.
-        **options: The fields of `SolverSettings`. Rank and corruption are estimated unless given.
+        **options: The fields of `SolverSettings`, and `period`, `header`, `labels` and `decimal`.
+            Rank and corruption are estimated unless given.
 
     Returns:
-        L, its factors, S and the report.
+        L, its factors, S, the outliers with their labels, and the report.
 
     References:
         Yi, Park, Chen and Caramanis (2016), "Fast Algorithms for Robust PCA via Gradient Descent".
@@ -83,17 +75,20 @@ def decompose(
         1 9.00
     """
     stopwatch = Stopwatch("read", "solve")
-    settings = load_settings(SolverSettings, config, options)
+    given = load_settings(TableSettings, config, options)
+    settings = given.of_solver()
     solver = solver_for(settings)
     path = Path(matrix) if isinstance(matrix, str | os.PathLike) else None
     with stopwatch.stage("read"):
-        matrix, notes = (matrix, []) if path is None else read_matrix(path, key)
-        problem = Problem(matrix, str(path or "The matrix"))
-    rows, columns = problem.shape
-    too_large = scipy.sparse.issparse(matrix) and 8 * rows * columns > min(
+        table, axes = _table_of(matrix if path is None else path, key, given)
+        arranged = arrange(table, given.period, str(path or "The matrix"))
+        problem = Problem(arranged.matrix, str(path or "The matrix"))
+    (rows, columns), notes = problem.shape, list(arranged.table.notes)
+    too_large = problem.is_sparse and 8 * rows * columns > min(
         _LARGEST_DENSE_BYTES, default_memory_limit() // 2
     )
     files = ["factors.npz", "sparse.npz"] if too_large else ["low_rank.npy", "sparse.npy"]
+    files += [OUTLIERS, CLEANED, _PAGE] if arranged.table.is_sheet else [OUTLIERS]
     files = [] if output is None else [*files, REPORT]
     if too_large and files:
         notes.append(
@@ -107,21 +102,23 @@ def decompose(
             else stack.enter_context(staged(Path(output), files, overwrite, [path] if path else []))
         )
         with stopwatch.stage("solve"):
-            solution = problem.solve(
-                solver, settings, Counting(lambda done: progress("solving", done, None))
-            )
-            if solution.stop_reason is StopReason.DIVERGED:
-                raise SolverError(" ".join(solution.warnings) or f"{settings.method} diverged.")
-            outliers = problem.outliers(solution.factors, settings.corruption == 0)
+            counter = itertools.count(1)
+            counting = Counting(lambda _: progress("solving", next(counter), None))
+            found = split(problem, solver, settings, counting)
+        solution, outliers = found.solution, found.outliers
+        corrupt, doubts = doubts_about(problem, found, arranged)
         report = {
             "schema_version": SCHEMA_VERSION,
             "rpca_version": __version__,
             "input": {"path": path, "rows": rows, "columns": columns, "observed": problem.observed},
             "method": settings.method,
-            "settings": solution.settings.as_dict(),
+            "settings": given.as_dict() | solution.settings.as_dict(),
+            "treatment": found.treatment,
             "rank": solution.factors.rank,
-            "corruption": outliers.share,
-            "noise": outliers.noise,
+            "corruption": len(outliers.rows) / problem.observed,
+            "noise": float(np.median(outliers.column_noise)),
+            "column_noise": outliers.column_noise,
+            **corrupt,
             "estimated": [
                 name for name in ("rank", "corruption") if getattr(settings, name) is None
             ],
@@ -130,24 +127,44 @@ def decompose(
             "history": [dataclasses.asdict(line) for line in solution.history],
             "timings": stopwatch.timings(),
             "peak_memory_bytes": peak_memory(),
-            "warnings": [*notes, *solution.warnings, *outliers.warnings],
+            "warnings": [*notes, *solution.warnings, *doubts],
             "files": files,
         }
-        result = Decomposition(solution.factors, outliers.matrix, plain_values(report))
+        findings = Findings(arranged, solution.factors, outliers, problem.is_sparse, axes)
+        result = LazyDecomposition.of(findings, plain_values(report))
         if stage is not None:
-            _write(stage.partial, result, too_large)
+            _write(stage.partial, findings, result.report, too_large)
             result.report.update(stage.publish(report))
     return result
 
 
-def _write(folder: Path, result: Decomposition, as_factors: bool) -> None:
+def _table_of(given: Any, key: str | None, settings: TableSettings) -> tuple[Table, Any]:
+    """The table, and its axes if it is a data frame."""
+    if isinstance(given, Path):
+        return read_matrix(given, key, settings), None
+    if is_pandas(given):
+        table, *axes = from_pandas(given, settings.labels)
+        return table, tuple(axes)
+    refuse_sheet_options(settings)
+    return Table(given), None
+
+
+def _write(folder: Path, findings: Findings, report: dict[str, Any], as_factors: bool) -> None:
+    arranged, factors, found = findings.arranged, findings.factors, findings.found
+    write_outliers(folder / OUTLIERS, findings.outliers(), arranged.table)
     if as_factors:
-        np.savez(folder / "factors.npz", left=result.factors.left, right=result.factors.right)
-        scipy.sparse.save_npz(folder / "sparse.npz", result.sparse, compressed=False)
-    else:
-        sparse = result.sparse
-        _save(folder / "low_rank.npy", result.low_rank)
-        _save(folder / "sparse.npy", sparse.toarray() if scipy.sparse.issparse(sparse) else sparse)
+        np.savez(folder / "factors.npz", left=factors.left, right=factors.right)
+        scipy.sparse.save_npz(folder / "sparse.npz", findings.sparse(True), compressed=False)
+        return
+    _save(folder / "sparse.npy", findings.sparse(False))
+    _save(folder / "low_rank.npy", low_rank := findings.low_rank())
+    if arranged.table.is_sheet:
+        # Not at the top: a solve that writes no page need not load the libraries for one.
+        from rpca_cli.results.reports.table_page import write_table_page
+
+        cells = arranged.cells(found.rows, found.columns)
+        write_cleaned(folder / CLEANED, arranged.table, arranged.unfolded(low_rank), cells)
+        write_table_page(folder / _PAGE, report, findings, arranged.matrix)
 
 
 def _save(path: Path, array: Array) -> None:

@@ -46,6 +46,9 @@ _OPENINGS = {
     r"(events|part)\.json": rb'\{\s+"(schema_version|first)"',
     r"summary\.csv": rb"input,output,status,frames,motion,peak_motion,",
     r"comparison\.csv": rb"method,seconds,solve_seconds,",
+    r"outliers\.csv": rb"(\xef\xbb\xbf)?row,column,value,expected,score\s",
+    # It opens as the user's table does. Release 0.1.0 never wrote one, so a checksum must tell.
+    r"cleaned\.csv": rb"(?!)",
     r"table\.csv": rb"[^\n]*,",
     r"table\.md": rb"In the paper: ",
 }

@@ -1,7 +1,7 @@
 """A user's matrix, checked and put in a form in which units and orientation don't matter."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,68 +10,114 @@ from rpca_cli.errors import InputError, UsageError
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import balanced, factored_svd, no_factors
 from rpca_cli.solvers.base import Array, Callback, Factors, Solution, Solver, StopReason
-from rpca_cli.solvers.staged_start import noise_level, outlier_limit
-from rpca_cli.solvers.storage.scattered import ScatteredObservations
 
-# As shares of a typical entry, and of the largest singular value.
-_LEAST_OUTLIER = 1e-6
+# As a share of the largest singular value.
 _LEAST_SINGULAR_VALUE = 1e-10
 # Squares of entries must not overflow.
 _WIDEST_RANGE = 1e100
-
-
-class Outliers(NamedTuple):
-    matrix: Any
-    share: float
-    # The standard deviation of what neither part holds.
-    noise: float
-    warnings: list[str]
+# Typical sizes are read from this many rows.
+_SAMPLE_ROWS = 512
+# Columns whose typical entries differ by more than this factor are in different units. The
+# columns of a random low-rank matrix differ too, so a few small ones do not count.
+_OTHER_UNITS = 30.0
+_LARGEST_SVD = 500
 
 
 class Problem:
     def __init__(self, matrix: Any, name: str) -> None:
-        self._is_sparse = scipy.sparse.issparse(matrix)
-        self._matrix = _checked(matrix, name)
-        self.shape: tuple[int, int] = self._matrix.shape
-        self._counts = self._per_line(None)
-        self.observed = int(self._counts[0].sum())
-        for kind, counts in zip(("row", "column"), self._counts, strict=True):
+        self.is_sparse = scipy.sparse.issparse(matrix)
+        self.matrix = matrix = _checked(matrix, name)
+        self.shape: tuple[int, int] = matrix.shape
+        if self.is_sparse:
+            self.counts = np.diff(matrix.indptr), np.bincount(matrix.indices, None, self.shape[1])
+        elif matrix.dtype.kind == "f" and np.isnan(matrix.min()):
+            seen = ~np.isnan(matrix)
+            self.counts = seen.sum(axis=1), seen.sum(axis=0)
+        else:
+            self.counts = np.full(*self.shape), np.full(*self.shape[::-1])
+        self.observed = int(self.counts[0].sum())
+        self.share = self.observed / (self.shape[0] * self.shape[1])
+        for kind, counts in zip(("row", "column"), self.counts, strict=True):
             if not counts.all():
                 raise InputError(
                     f"{name} has nothing observed in {kind} {np.argmin(counts) + 1} "
                     f"(counting from 1; {np.count_nonzero(counts == 0)} such in all). "
                     f"Remove the empty {kind}s."
                 )
-        sizes = np.abs(self._matrix.data if self._is_sparse else self._matrix)
-        sizes = sizes[sizes > 0]
-        self._scale = float(np.median(sizes, overwrite_input=True)) if sizes.size else 0.0
-        if sizes.size and sizes.max() / _WIDEST_RANGE > self._scale:
-            raise InputError(
-                f"{name} holds {sizes.max():g}, far beyond its other entries. Make it NaN."
-            )
+        values = matrix.data if self.is_sparse else matrix
+        largest = max(float(np.nanmax(values)), -float(np.nanmin(values)))
+        self.scale, self.units = _typical_sizes(matrix) if largest else (0.0, np.ones(1))
+        if largest / _WIDEST_RANGE > self.scale:
+            raise InputError(f"{name} holds {largest:g}, far beyond its other entries. Make it NaN.")
 
-    def _per_line(self, flags: Any) -> tuple[Array, Array]:
-        """How many entries of each row and of each column are flagged, or observed."""
-        if self._is_sparse:
-            stored = self._matrix if flags is None else flags
-            return np.diff(stored.indptr), np.bincount(stored.indices, minlength=self.shape[1])
-        chosen = ~np.isnan(self._matrix) if flags is None else flags != 0
-        return chosen.sum(axis=1), chosen.sum(axis=0)
+    def dense(self) -> Array:
+        """In float64, with NaN for what is missing."""
+        if not self.is_sparse:
+            return np.asarray(self.matrix, float)
+        entries, table = self.matrix.tocoo(), np.full(self.shape, np.nan)
+        table[entries.row, entries.col] = entries.data
+        return table
 
-    def solve(self, solver: Solver, settings: SolverSettings, callback: Callback) -> Solution:
+    def on_rows(self, rows: Array) -> "Problem":
+        """The problem of these rows alone, where they make one."""
+        if self.share < 0.5 or self.is_sparse or 2 * len(rows) > self.shape[0]:
+            return self
+        part = self.matrix[rows]
+        if np.isnan(part).all(axis=0).any() or not np.nan_to_num(part).any():
+            return self
+        return Problem(part, "The matrix")
+
+    def numerical_rank(self) -> int | None:
+        """That of the complete rows, if it leaves a third of the dimensions unused."""
+        if self.is_sparse or min(self.shape) > _LARGEST_SVD:
+            return None
+        rows = self.matrix[self.counts[0] == self.shape[1]]
+        rows = rows[:: 1 + len(rows) // (4 * _LARGEST_SVD)] / self.scale / self.units
+        if min(rows.shape) < 3 or not rows.any():
+            return None
+        values = np.linalg.svd(rows.astype(float), compute_uv=False)
+        rank = int(np.count_nonzero(values > np.finfo(np.float32).eps * values[0]))
+        return rank if 3 * rank <= 2 * len(values) else None
+
+    def _shares(self, rows: Array, columns: Array) -> list[Array]:
+        pairs = zip((rows, columns), self.counts, strict=True)
+        return [np.bincount(places, minlength=len(counts)) / counts for places, counts in pairs]
+
+    def corrupt_lines(self, rows: Array, columns: Array) -> list[Array]:
+        """Which rows and which columns are mostly outliers, given the outliers' places."""
+        return [shares > 0.5 for shares in self._shares(rows, columns)]
+
+    def worst_share(self, rows: Array, columns: Array) -> float:
+        return max(float(shares.max()) for shares in self._shares(rows, columns))
+
+    def solve(
+        self,
+        solver: Solver,
+        settings: SolverSettings,
+        callback: Callback,
+        left_out: list[Array] | None = None,
+    ) -> Solution:
+        """One solve of the matrix, less the rows and columns `left_out`, whose factors are 0."""
         if settings.rank is not None and settings.rank > min(self.shape):
             raise UsageError(
                 f"--rank {settings.rank} is more than a {self.shape[0]} x {self.shape[1]} "
                 f"matrix can have. Use {min(self.shape)} or less."
             )
-        if self._scale == 0:
+        if self.scale == 0:
             return Solution(no_factors(self.shape, float), 0, StopReason.CONVERGED, (), settings)
-        standard, kept = self._matrix / self._scale, [np.ones(side, bool) for side in self.shape]
-        if not self._is_sparse and settings.method != "alm":
+        # The convex program and the published methods are defined on the matrix as it is.
+        as_it_is = settings.method == "alm" or settings.variant == "paper" or self.is_sparse
+        units = np.ones(1) if as_it_is else self.units
+        standard = self.matrix / (self.scale if self.is_sparse else self.scale * units)
+        kept = [np.ones(side, bool) for side in self.shape]
+        if not self.is_sparse and settings.method != "alm":
             # Lines of zeros fit any model exactly, and would pass for an exact fit of the rest.
-            kept = [(standard != 0).any(axis=axis) for axis in (1, 0)]
-            if not all(lines.all() for lines in kept):
-                standard = standard[np.ix_(*kept)]
+            filled = self.matrix != 0
+            kept = [filled.any(axis=axis) for axis in (1, 0)]
+        if left_out is not None:
+            kept = [lines & ~out for lines, out in zip(kept, left_out, strict=True)]
+        if not all(lines.all() for lines in kept):
+            standard = standard[np.flatnonzero(kept[0])][:, np.flatnonzero(kept[1])]
             settings = replace(settings, rank=settings.rank and min(settings.rank, *standard.shape))
         turned = _is_wide(standard)
         solution = solver.solve(standard.T if turned else standard, settings, None, callback)
@@ -79,49 +125,48 @@ class Problem:
         if found.rank and solution.stop_reason is not StopReason.DIVERGED:
             u, values, v = factored_svd(found)
             rank = np.count_nonzero(values > _LEAST_SINGULAR_VALUE * values[0])
-            found = balanced(u[:, :rank], values[:rank] * self._scale, v[:, :rank])
+            found = balanced(u[:, :rank], values[:rank] * self.scale, v[:, :rank])
         factors = Factors(*(np.zeros((side, found.rank)) for side in self.shape))
         factors.left[kept[0]], factors.right[kept[1]] = found
-        return replace(solution, factors=factors)
+        return replace(solution, factors=Factors(factors.left, factors.right * units[:, None]))
 
-    def outliers(self, factors: Factors, none_expected: bool) -> Outliers:
-        """The residuals that stand out of the noise."""
-        if self._is_sparse:
-            matrix = ScatteredObservations(self._matrix).residual_matrix(factors)
-            values = matrix.data
-        else:
-            matrix = values = self._matrix - factors.left @ factors.right.T
-        sizes = np.abs(values)
-        noise = noise_level(sizes[~np.isnan(sizes)])
-        limit = outlier_limit(noise, _LEAST_OUTLIER * self._scale)
-        values[~(sizes > limit) | none_expected] = 0
-        if self._is_sparse:
-            matrix.eliminate_zeros()
-        flagged = self._per_line(matrix)
-        warnings = []
-        for kind, bad, counts in zip(("rows", "columns"), flagged, self._counts, strict=True):
-            if unsure := np.count_nonzero((counts - bad < factors.rank) | (2 * bad > counts)):
-                warnings.append(
-                    f"{unsure} {kind} are mostly outliers or have too few entries for rank "
-                    f"{factors.rank}, so their low-rank part is unsure. "
-                    "Try another --rank or --method."
-                )
-        return Outliers(matrix, float(flagged[0].sum()) / self.observed, noise, warnings)
+
+def _typical_sizes(matrix: Any) -> tuple[float, Array]:
+    """The size of a typical entry that is not zero, and each column's unit as a multiple of it."""
+    same = np.ones(matrix.shape[1])
+    if scipy.sparse.issparse(matrix):
+        return float(np.median(np.abs(matrix.data[matrix.data != 0]))), same
+    step = max(1, len(matrix) // _SAMPLE_ROWS) if len(matrix) > 4 * matrix.shape[1] else 1
+    sizes = np.abs(matrix[::step].astype(float))
+    if not (sizes > 0).any():
+        sizes = np.abs(matrix.astype(float))
+    filled = sizes > 0
+    scale, counts = float(np.median(sizes[filled])), filled.sum(axis=0)
+    ordered = np.sort(np.where(filled, sizes, np.inf), axis=0)
+    units = np.where(counts > 0, ordered[counts // 2, np.arange(len(counts))] / scale, 1.0)
+    low, middle, high = np.quantile(units, [0.1, 0.5, 0.9])
+    differ = high > _OTHER_UNITS * low or units.max() > _OTHER_UNITS * middle
+    return scale, units if differ else same
 
 
 def _checked(matrix: Any, name: str) -> Any:
-    """A float64 array, or a compressed sparse matrix with no NaN stored."""
+    """An array of float64 or bytes, or a compressed sparse matrix with no NaN stored."""
     is_sparse = scipy.sparse.issparse(matrix)
     try:
         matrix = matrix if is_sparse else np.asanyarray(matrix)
     except ValueError:
         raise InputError(f"{name} has rows of different lengths. Fill them with NaN.") from None
+    if matrix.dtype.kind == "c":
+        raise InputError(
+            f"{name} is complex, and only real numbers can be split. "
+            "Give the magnitudes, or the real and imaginary parts side by side."
+        )
     if matrix.dtype.kind not in "buif":
         raise InputError(f"{name} holds {matrix.dtype} values. Give real numbers.")
     if matrix.ndim != 2 or min(matrix.shape) < 2:
         raise InputError(
             f"{name} has shape {matrix.shape}, in which outliers cannot be told from structure. "
-            "Give a matrix of at least two rows and two columns."
+            "Give at least two rows and two columns, or fold a series with --period."
         )
     if is_sparse:
         try:
@@ -136,6 +181,8 @@ def _checked(matrix: Any, name: str) -> Any:
             raise InputError(
                 f"{name} is not a valid sparse matrix ({error}). Save it again."
             ) from None
+    elif matrix.dtype == np.uint8 and not np.ma.isMaskedArray(matrix):
+        return np.asarray(matrix)
     else:
         matrix = np.asarray(np.ma.filled(matrix.astype(float, copy=False), np.nan))
     if infinite := np.count_nonzero(np.isinf(matrix.data if is_sparse else matrix)):

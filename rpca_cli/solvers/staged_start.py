@@ -14,6 +14,7 @@ from rpca_cli.solvers.algebra import balanced, beside, distance, factored_svd, n
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.descent import scaled_steps
 from rpca_cli.solvers.estimator import SparseEstimator
+from rpca_cli.solvers.spare import without_spare
 from rpca_cli.solvers.spectral import leading_triplets
 from rpca_cli.solvers.stopping import has_stalled
 from rpca_cli.solvers.storage.observations import Observations
@@ -27,6 +28,13 @@ _SETTLING_STEPS = 300
 _HANDOVER, _SHORT_LINE = 3e-4, 100
 _OUTLIER_SIGMAS = 4.0
 _SIGMA_PER_MEDIAN = 1.4826
+_ROUNDING = float(np.finfo(np.float32).eps)
+# A matrix with a smaller share of entries that are not zero, and no structure, is all outliers.
+_FEW_ENTRIES = 0.25
+# Neighbouring singular values of noise differ by a few percent, and never by this factor.
+_GAP, _WIDEST_SEARCH = 1.5, 128
+# A component that lowers the median residual by less than this factor is not needed.
+_SAME_MISFIT = 1.05
 
 
 def staged_start(data: Observations, rank: int | None, generator: np.random.Generator) -> Factors:
@@ -36,6 +44,10 @@ def staged_start(data: Observations, rank: int | None, generator: np.random.Gene
     while factors.rank < most and not _fits_exactly(data, factors):
         block = min(most - factors.rank, rank or max(_FIRST_BLOCK, factors.rank))
         u, values, v, clear = _residual_components(data, factors, block, generator)
+        if clear == 0 and factors.rank <= 1 and rank is None:
+            u, values, v, clear = _components_above_a_gap(data, factors, most, generator)
+        if clear == 0 and factors.rank == 0 and np.mean(data.sampled_values != 0) < _FEW_ENTRIES:
+            break
         if clear == 0 and factors.rank > 0 and rank is None:
             break
         taken = clear or (1 if factors.rank == 0 else block)
@@ -45,7 +57,26 @@ def staged_start(data: Observations, rank: int | None, generator: np.random.Gene
             factors = refine(data, factors, _STAGE_STEPS, hands_over=True)
         else:
             factors = refine(data, factors, _SETTLING_STEPS)
+    if rank is None:
+        factors = _pruned(data, factors)
     return balanced(*factored_svd(factors)) if factors.rank else factors
+
+
+def _pruned(data: Observations, factors: Factors) -> Factors:
+    """Without the components that the fit does as well without.
+
+    A spare component has nothing to fit but outliers, so it ends up weak or on a single line.
+    """
+    while factors.rank > 1:
+        misfit = _misfit(data, factors)
+        for fewer in without_spare(factors):
+            fewer = refine(data, fewer, _SETTLING_STEPS)
+            if _fits_exactly(data, fewer) or _misfit(data, fewer) <= _SAME_MISFIT * misfit:
+                factors = fewer
+                break
+        else:
+            break
+    return factors
 
 
 def refine(
@@ -87,11 +118,16 @@ def _exact_level(data: Observations) -> float:
     return math.sqrt(np.finfo(data.dtype).eps) * data.scale / 10
 
 
+def _misfit(data: Observations, factors: Factors) -> float:
+    """The median residual of the entries that are neither zero nor matched by any fit at all."""
+    sizes, filled = data.residual_sizes(factors), data.sampled_values != 0
+    free = min(0.5, factors.rank * sum(data.shape) / data.count)
+    return float(np.quantile(sizes[filled], (1 + free) / 2)) if filled.any() else 0.0
+
+
 def _fits_exactly(data: Observations, factors: Factors) -> bool:
-    sizes = data.residual_sizes(factors)
-    if factors.rank == 0:
-        return bool(np.mean(sizes > 0) < 0.25)
-    return bool(np.median(sizes) <= _exact_level(data))
+    """To single precision, which is all that many files hold, whatever their type."""
+    return _misfit(data, factors) <= max(_exact_level(data), _ROUNDING * data.scale)
 
 
 def _identifiable_rank(data: Observations) -> int:
@@ -103,7 +139,7 @@ def _residual_components(
     data: Observations, factors: Factors, count: int, generator: np.random.Generator
 ) -> tuple[Array, Array, Array, int]:
     """The clipped residual's leading triplets, and how many of them are structure."""
-    limit = data.overall_limit(factors, _CLIPPED[0])
+    limit = _clipping_limit(data, factors)
     limits = data.uniform_limits(limit)
     rounds = 2 if count < 3 else 3
     u, values, v = leading_triplets(
@@ -111,5 +147,24 @@ def _residual_components(
     )
     # A matrix of independent noise, clipped at this limit, has a smaller spectral norm.
     noise = limit * sum(math.sqrt(side / data.fraction) for side in data.shape)
+    noise *= math.sqrt(min(1.0, 2 * np.mean(data.residual_sizes(factors) > limit / 2)))
     clear = np.count_nonzero(values > max(noise, values[0] / 2.5))
     return u, values, v, int(clear)
+
+
+def _clipping_limit(data: Observations, factors: Factors) -> float:
+    """The median residual. Zeros are left out if they are most of the entries."""
+    if np.mean(data.sampled_values != 0) > 0.5:
+        return data.overall_limit(factors, _CLIPPED[0])
+    return _misfit(data, factors) + data.resolution
+
+
+def _components_above_a_gap(
+    data: Observations, factors: Factors, most: int, generator: np.random.Generator
+) -> tuple[Array, Array, Array, int]:
+    """Many equal components are each other's noise, and show only by the drop after the last."""
+    limits = data.uniform_limits(_OUTLIER_SIGMAS * _clipping_limit(data, factors))
+    count = min(most - factors.rank + 1, _WIDEST_SEARCH, min(data.shape))
+    u, values, v = leading_triplets(data, factors, limits, count, generator, clip=True)
+    drops = values[:-1] / (values[1:] + data.resolution)
+    return u, values, v, int(drops.argmax()) + 1 if (drops > _GAP).any() else 0

@@ -37,7 +37,7 @@ def _data_url(jpeg: bytes) -> str:
     return "data:image/jpeg;base64," + base64.b64encode(jpeg).decode()
 
 
-def _write(path: Path, template: str, **values: Any) -> None:
+def write_page(path: Path, template: str, **values: Any) -> None:
     page = _templates().get_template(template).render(**values)
     path.write_text(page, encoding="utf-8", errors="replace")
 
@@ -53,7 +53,7 @@ def write_report_page(
     steps = [
         (i / max(1, len(changes) - 1), (c - low) / (high - low)) for i, c in enumerate(changes)
     ]
-    _write(
+    write_page(
         path,
         "report.html",
         report=report,
@@ -81,7 +81,7 @@ def _components(summary: Mapping[str, Any] | None, pictures: Mapping[str, bytes]
 
 def write_index_page(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """Each row is a line of a batch's summary, with its `thumbnail` and the `page` to link to."""
-    _write(path, "index.html", rows=rows)
+    write_page(path, "index.html", rows=rows)
 
 
 def thumbnail_of(page: Path) -> bytes | None:

@@ -12,10 +12,10 @@ def write_csv(path: Path, rows: Sequence[Row], columns: Sequence[str] | None = N
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(columns := columns or list(rows[0]))
-        writer.writerows([_inert(row.get(column)) for column in columns] for row in rows)
+        writer.writerows([inert(row.get(column)) for column in columns] for row in rows)
 
 
-def _inert(cell: Any) -> Any:
+def inert(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     if isinstance(cell, str) and (
         cell.lstrip().startswith(tuple("=+-@")) or cell[:1] in ("\t", "\r")

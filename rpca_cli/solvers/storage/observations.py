@@ -82,6 +82,10 @@ class Observations(abc.ABC):
         return self.pick_entries(np.random.default_rng(0))
 
     @property
+    def sampled_values(self) -> Array:
+        return self._sample[2]
+
+    @property
     def sample_size(self) -> int:
         return len(self._sample[0])
 

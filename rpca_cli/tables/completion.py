@@ -1,0 +1,111 @@
+"""Completion of noisy data in which some lines have few entries, such as ratings.
+
+A line with hardly more entries than the rank fits its own noise, and throws its missing entries
+far out. So the solver gets the well-observed core, and each line is then read against the
+other side's factor with a ridge towards the core's usual line.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rpca_cli.solvers.base import Array, Factors, Solution, StopReason
+from rpca_cli.solvers.storage.scattered import ScatteredObservations
+from rpca_cli.tables.noise import OUTLIER_SIGMAS, deviations
+
+# With this many entries for each component, a line's fit adds a tenth to the noise's variance.
+ENTRIES_PER_COMPONENT = 10
+_PEELINGS = 3
+_HELD_BACK = 0.1
+# Ranks are tried until this many in a row have not lowered the held-back error by this share.
+_PATIENCE, _LEAST_GAIN = 2, 0.002
+_BLOCK_ENTRIES = 1 << 22
+
+Solve = Callable[[Any, int, Factors | None], Solution]
+
+
+def complete(entries: Any, solve: Solve, rank: int | None, flags: bool, seed: int) -> Solution:
+    """`entries` is a compressed sparse matrix. Without a rank, held-back entries choose it."""
+    return _at_rank(entries, solve, rank or _held_back_rank(entries, solve, flags, seed), flags)
+
+
+def _held_back_rank(entries: Any, solve: Solve, flags: bool, seed: int) -> int:
+    listed = entries.tocoo()
+    held = np.random.default_rng(seed).random(listed.nnz) < _HELD_BACK
+    training, testing = (
+        scipy.sparse.csr_array((listed.data[at], (listed.row[at], listed.col[at])), listed.shape)
+        for at in (~held, held)
+    )
+    best, least, rank, misses = 1, np.inf, 1, 0
+    while testing.nnz and training.nnz and misses < _PATIENCE and rank < min(entries.shape):
+        solution, error = _at_rank(training, solve, rank, flags), np.inf
+        if solution.stop_reason is not StopReason.DIVERGED:
+            error = np.abs(_residuals(testing, solution.factors)).mean()
+        misses += 1
+        if error < (1 - _LEAST_GAIN) * least:
+            best, least, misses = rank, error, 0
+        rank += 1 + rank // 6
+    return best
+
+
+def _residuals(entries: Any, factors: Factors) -> Array:
+    values: Array = ScatteredObservations(entries).residual_matrix(factors).data
+    return values
+
+
+def _at_rank(entries: Any, solve: Solve, rank: int, flags: bool) -> Solution:
+    rows, columns = _core(entries, rank)
+    core = entries[rows][:, columns]
+    solution = solve(core, min(rank, *core.shape), None)
+    if solution.stop_reason is StopReason.DIVERGED:
+        return solution
+    left, right = solution.factors
+    spare = max(0.1, 1 - left.shape[1] * sum(core.shape) / core.nnz)
+    noise = float(deviations(_residuals(core, solution.factors)[:, None])[0] / np.sqrt(spare))
+    noise = max(noise, 1e-6 * float(np.abs(core.data).mean()), 1e-100)
+    every_left = _read_lines(entries[:, columns], right, left, noise, flags)
+    every_right = _read_lines(entries.T.tocsr(), every_left, right, noise, flags)
+    every_left = _read_lines(entries, every_right, left, noise, flags)
+    return replace(solution, factors=Factors(every_left, every_right))
+
+
+def _core(entries: Any, rank: int) -> tuple[Array, Array]:
+    """The lines with enough entries, or the fuller half where most have too few."""
+    kept = [np.arange(side) for side in entries.shape]
+    for turn in range(_PEELINGS):
+        core = entries[kept[0]][:, kept[1]]
+        counts = np.diff(core.indptr), np.bincount(core.indices, minlength=core.shape[1])
+        for side, count in enumerate(counts):
+            usual = np.median(count) / (2 if turn else 1)
+            enough = count >= max(1, min(ENTRIES_PER_COMPONENT * rank, usual))
+            kept[side] = kept[side][enough] if enough.any() else kept[side]
+    return kept[0], kept[1]
+
+
+def _read_lines(entries: Any, other: Array, known: Array, noise: float, flags: bool) -> Array:
+    """Each row's most likely factor, if factors are spread as the `known` ones are."""
+    rank, mean = known.shape[1], known.mean(axis=0)
+    if rank == 0:
+        return np.zeros((entries.shape[0], 0))
+    _, values, turn = np.linalg.svd((known - mean) / np.sqrt(len(known)), full_matrices=False)
+    root = values[:, None] * turn
+    loadings = other @ root.T / noise
+    pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(other), -1)
+    step, found = max(1, _BLOCK_ENTRIES // rank**2), []
+    for low in range(0, entries.shape[0], step):
+        block = entries[low : low + step]
+        targets = (block.data - (other @ mean)[block.indices]) / noise
+        trust, places = np.ones(block.nnz), (block.indices, block.indptr)
+        owners = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
+        for _ in range(4 if flags else 1):
+            normal = scipy.sparse.csr_array((trust, *places), block.shape) @ pairs
+            products = scipy.sparse.csr_array((trust * targets, *places), block.shape) @ loadings
+            normal = normal.reshape(-1, rank, rank) + np.eye(rank)
+            weights = np.linalg.solve(normal, products[..., None])[..., 0]
+            errors = targets - np.einsum("ik,ik->i", weights[owners], loadings[block.indices])
+            trust = 1 / (1 + (errors / OUTLIER_SIGMAS) ** 4)
+        found.append(mean + weights @ root)
+    return np.concatenate(found)

@@ -1,0 +1,119 @@
+"""Reads S, and whether the papers' model holds, from what a solve leaves of the matrix."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from rpca_cli.solvers.algebra import factored_svd
+from rpca_cli.solvers.base import Array, Factors
+from rpca_cli.solvers.storage.observations import pick
+from rpca_cli.solvers.storage.scattered import ScatteredObservations
+from rpca_cli.tables import noise as noise_of
+
+# As shares of a typical entry: the least outlier, and the residual that is only rounding.
+LEAST_OUTLIER, ROUNDING = 1e-6, 1e-5
+# In the papers' model the weakest component is this many times the strongest that noise makes.
+_CLEAR_GAP = 3.0
+# Two estimates of one noise level from n entries seldom differ by more than this over sqrt(n),
+# and this much of a true difference changes no result.
+_CHANCE, _HARMLESS = 4.0, 0.2
+_BLOCK_ENTRIES = 1 << 16
+
+
+class Outliers(NamedTuple):
+    """The entries of S, and the standard deviation of what neither part holds."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    sizes: Array
+    scores: Array
+    column_noise: Array
+
+
+class Sample(NamedTuple):
+    """Some entries and their residuals: whole rows, or one column of a sparse matrix's entries."""
+
+    values: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, matrix: Any, factors: Factors) -> "Sample":
+        if scipy.sparse.issparse(matrix):
+            at = pick(matrix.nnz, np.random.default_rng(0))
+            rows = np.searchsorted(matrix.indptr, at, side="right") - 1
+            fit = np.einsum("ik,ik->i", factors.left[rows], factors.right[matrix.indices[at]])
+            return cls(matrix.data[at, None], (matrix.data[at] - fit)[:, None])
+        rows = noise_of.some_rows(matrix.shape)
+        values = matrix[rows].astype(float)
+        return cls(values, values - factors.left[rows] @ factors.right.T)
+
+    def is_exact(self, freedom: float) -> bool:
+        """Most of the entries beyond the share `freedom`, which any fit can match, are matched.
+
+        Zeros do not count, since L = 0 matches them. Nor does a column's offset.
+        """
+        typical = noise_of.medians(np.where(self.values != 0, np.abs(self.values), np.nan))
+        spread = noise_of.deviations(self.values - noise_of.medians(self.values))
+        level = np.clip(ROUNDING * spread, 1e-7 * typical, ROUNDING * typical)
+        counted = np.abs(self.values) > 0
+        matched = np.abs(self.residuals) <= level
+        return bool(np.mean(matched[counted]) > (1 + min(freedom, 0.9)) / 2)
+
+    def noise(self) -> float:
+        return float(noise_of.deviations(self.residuals.reshape(-1, 1), True)[0])
+
+    def has_even_noise(self) -> bool:
+        levels = noise_of.deviations(self.residuals, True)
+        counts = np.maximum(np.count_nonzero(self.values == self.values, axis=0), 1)
+        ratios = np.log((levels + 1e-300) / (np.median(levels) + 1e-300))
+        # Wholly corrupt columns are part of the model, if they are few and far out.
+        usual = np.abs(ratios) <= _HARMLESS + _CHANCE / np.sqrt(counts)
+        corrupt = ratios > np.log(10 * noise_of.OUTLIER_SIGMAS)
+        return bool((usual | corrupt).all() and usual.mean() > 0.75 and np.median(levels) > 0)
+
+
+def stands_clear(factors: Factors, noise: float, observed: float) -> bool:
+    """No component is so near the noise that others might lie just beneath it."""
+    edge = noise * sum(np.sqrt(len(factor) / observed) for factor in factors)
+    return bool(factors.rank and factored_svd(factors)[1][-1] > _CLEAR_GAP * edge)
+
+
+def find_outliers(matrix: Any, factors: Factors, floor: Array, flags: bool) -> Outliers:
+    """The residuals that stand out of their column's noise, and exceed its `floor`."""
+    sample, columns = Sample.of(matrix, factors), matrix.shape[1]
+    pooled = sample.noise()
+    noise = noise_of.deviations(sample.residuals, True)
+    if sample.has_even_noise() or pooled <= floor.min():
+        noise = np.full(len(noise), pooled)
+    unseen = np.isnan(sample.values).all(axis=0)
+    noise = np.where(unseen, pooled, noise)
+    least = floor / noise_of.OUTLIER_SIGMAS if len(noise) == columns else np.median(floor)
+    scale = np.maximum(noise, least) + 1e-300
+    # Without noise there are no tails to allow for.
+    score = noise_of.significant_score(sample.residuals / scale) if pooled > floor.min() else 0
+    spread = noise_of.deviations(sample.values - noise_of.medians(sample.values))
+    limits = noise_of.outlier_limits(scale, score, spread)
+    limits, noise, scale = (np.broadcast_to(each, columns) for each in (limits, noise, scale))
+    rows, places, sizes = _beyond(matrix, factors, limits if flags else np.full(columns, np.inf))
+    values = np.asarray(matrix[rows, places], float) if rows.size else sizes
+    return Outliers(rows, places, values, sizes, np.abs(sizes) / scale[places], noise)
+
+
+def _beyond(matrix: Any, factors: Factors, limits: Array) -> tuple[Array, Array, Array]:
+    if scipy.sparse.issparse(matrix):
+        listed = ScatteredObservations(matrix).residual_matrix(factors).tocoo()
+        far = np.abs(listed.data) > limits[listed.col]
+        return listed.row[far], listed.col[far], listed.data[far]
+    # A block at a time, so that no dense L or residual is ever whole.
+    width, places, sizes = matrix.shape[1], [], []
+    step, right = max(1, _BLOCK_ENTRIES // width), np.ascontiguousarray(factors.right.T)
+    for low in range(0, len(matrix), step):
+        block = factors.left[low : low + step] @ right
+        np.subtract(matrix[low : low + step], block, out=block)
+        at = np.flatnonzero(np.abs(block) > limits)
+        places.append(at + low * width)
+        sizes.append(block.ravel()[at])
+    rows, columns = np.divmod(np.concatenate(places), width)
+    return rows, columns, np.concatenate(sizes)

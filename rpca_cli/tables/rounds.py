@@ -1,0 +1,145 @@
+"""Solves a noisy table in rounds, each in the units of the noise that the last one left."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rpca_cli.solvers.algebra import factored_svd
+from rpca_cli.solvers.base import Array, Factors, Solution
+from rpca_cli.tables import noise as noise_of
+from rpca_cli.tables.row_model import LEAST_NOISE, RowModel, Screened, spread_or_rounding
+
+# The chosen method, given a matrix, a rank and perhaps a start.
+Solve = Callable[[Array, int, Factors | None], Solution]
+
+_ROUNDS = 5
+# The rank is chosen anew in these rounds: before anything is known, and once outliers are out.
+_CHOOSING = (0, 2)
+_FOLDS = 4
+# Folds are tried until this many rows have been held back.
+_ENOUGH_HELD_ROWS = 250
+_SAMPLE_ROWS = 2000
+# A lower rank is preferred while its held-back error is within this share of the least.
+_RANK_TOLERANCE = 0.01
+# As a share of a column's deviation, so that copies of one column do not take over the solve.
+_LEAST_UNIT = 0.05
+
+
+class TableFit(NamedTuple):
+    model: RowModel
+    screened: Screened
+    solution: Solution
+
+
+def fit_table(table: Array, solve: Solve, most_rank: int, flags: bool, seed: int) -> TableFit:
+    """Rank and units are settled on a sample of the rows, and the last solve has them all."""
+    rows = noise_of.some_rows(table.shape, _SAMPLE_ROWS)
+    # A column that is seldom filled in must not be missed by the sample.
+    scarce = np.count_nonzero(table[rows] == table[rows], axis=0) < _SAMPLE_ROWS // 20
+    if len(rows) < len(table) and scarce.any():
+        rows = np.union1d(rows, np.flatnonzero(~np.isnan(table[:, scarce]).all(axis=1)))
+    sample = table[rows]
+    centre = noise_of.medians(sample)
+    spread = spread_or_rounding(noise_of.deviations(sample - centre), centre)
+    model = RowModel(centre, np.zeros((len(centre), 0)), spread, spread)
+    screened, units, rank = model.screen(sample, flags=flags), spread, 0
+    generator = np.random.default_rng(seed)
+    for turn in range(_ROUNDS):
+        cleaned, trusted = _cleaned(sample, model, screened)
+        if turn in _CHOOSING:
+            rank = _held_back_rank(cleaned, trusted, units, spread, solve, most_rank, generator)
+        components, solution = _solved(cleaned, trusted, units, solve, rank)
+        model = components.model(rank, spread).calibrated(sample, screened.outliers)
+        screened = model.screen(sample, flags=flags)
+        model = model.calibrated(sample, screened.outliers)
+        if turn < _ROUNDS - 1:
+            usual = noise_of.medians(model.predict(sample, trusted).noise)
+            units = np.clip(usual, _LEAST_UNIT * spread, spread)
+    if len(rows) < len(table):
+        screened = model.screen(table, flags=flags)
+        components, solution = _solved(*_cleaned(table, model, screened), units, solve, rank, model)
+        model = components.model(rank, spread).calibrated(sample, screened.outliers[rows])
+    return TableFit(model, model.screen(table, screened.outliers, flags), solution)
+
+
+def _cleaned(table: Array, model: RowModel, screened: Screened) -> tuple[Array, Array]:
+    """With the last round's values in holes and outliers, so that no component can chase them."""
+    trusted = (table == table) & ~screened.outliers
+    return np.where(trusted, table, model.expected(screened.weights)), trusted
+
+
+class _Components(NamedTuple):
+    """A solve's directions, strongest first, and the rows that it was given."""
+
+    centre: Array
+    units: Array
+    directions: Array
+    standard: Array
+    trusted: Array
+
+    def model(self, rank: int, spread: Array) -> RowModel:
+        directions, (rows, columns) = self.directions[:, :rank], self.standard.shape
+        weights = self.standard @ directions
+        residuals = np.where(self.trusted, self.standard - weights @ directions.T, 0)
+        counts = np.maximum(self.trusted.sum(axis=0), 1)
+        left_over = np.einsum("ij,ij->j", residuals, residuals) / counts
+        left_over *= rows / max(1, rows - rank - 1)
+        # Each component also holds its share of the noise, which goes back to the columns.
+        variances = np.einsum("ik,ik->k", weights, weights) / rows
+        noise = np.minimum(variances, left_over.sum() / max(1, columns - rank))
+        own = np.sqrt(left_over + np.square(directions) @ noise) * self.units
+        loadings = directions * np.sqrt(variances - noise) * self.units[:, None]
+        return RowModel(self.centre, loadings, np.maximum(own, LEAST_NOISE * spread), spread)
+
+
+def _solved(
+    cleaned: Array,
+    trusted: Array,
+    units: Array,
+    solve: Solve,
+    rank: int,
+    last: RowModel | None = None,
+) -> tuple[_Components, Solution]:
+    centre = cleaned.mean(axis=0)
+    standard, start = (cleaned - centre) / units, None
+    if last is not None and last.loadings.shape[1]:
+        right = np.linalg.qr(last.loadings / units[:, None])[0]
+        start = Factors(standard @ right, right)
+    solution = solve(standard, max(rank, 1), start)
+    found = solution.factors
+    directions = factored_svd(found)[2] if found.rank else found.right
+    return _Components(centre, units, directions, standard, trusted), solution
+
+
+def _held_back_rank(
+    cleaned: Array,
+    trusted: Array,
+    units: Array,
+    spread: Array,
+    solve: Solve,
+    most: int,
+    generator: np.random.Generator,
+) -> int:
+    """The rank that best predicts each cell of rows that the solver has not seen.
+
+    Whole rows are held back, so a component that serves one odd row earns nothing.
+    """
+    rows, columns = cleaned.shape
+    most = min(most, columns - 1, rows // 2)
+    if rows < _FOLDS:
+        return min(most, 1)
+    ranks = sorted({*range(min(most, 12) + 1), *np.linspace(0, most, 13).round().astype(int)})
+    errors, held_rows = np.zeros((len(ranks), columns)), 0
+    for held in np.array_split(generator.permutation(rows), _FOLDS):
+        kept = np.delete(np.arange(rows), held)
+        components = _solved(cleaned[kept], trusted[kept], units, solve, most)[0]
+        for error, rank in zip(errors, ranks, strict=True):
+            found = components.model(rank, spread).predict(cleaned[held], trusted[held])
+            error += np.where(trusted[held], np.abs(found.residuals), 0).sum(axis=0)
+        held_rows += len(held)
+        if held_rows >= _ENOUGH_HELD_ROWS:
+            break
+    # On a logarithmic scale every column counts alike, whatever its units and its noise.
+    losses = np.log(errors / spread + LEAST_NOISE * held_rows).mean(axis=1)
+    return int(ranks[np.argmax(losses <= losses.min() + _RANK_TOLERANCE)])

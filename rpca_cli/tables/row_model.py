@@ -1,0 +1,131 @@
+"""Reads rows against the components that a solver found."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rpca_cli.solvers.base import Array, Factors
+from rpca_cli.tables import noise as noise_of
+
+_BLOCK_ENTRIES = 1 << 20
+_MOST_PASSES = 12
+# As a share of a column's deviation. It keeps the normal equations well conditioned.
+LEAST_NOISE = 1e-5
+# A cell that decides less than this share of its own fit cannot make the others look wrong.
+_SLIGHT_LEVERAGE = 0.1
+
+
+class Prediction(NamedTuple):
+    weights: Array
+    # Each cell less what the row's other trusted cells predict, and the deviation of that.
+    residuals: Array
+    noise: Array
+    leverage: Array
+
+
+class Screened(NamedTuple):
+    weights: Array
+    outliers: Array
+    # Residuals in deviations of the noise; NaN where the cell is missing.
+    scores: Array
+
+
+@dataclass(frozen=True)
+class RowModel:
+    """row = centre + loadings @ weights + noise, with standard normal weights.
+
+    This is factor analysis (Tipping and Bishop's probabilistic PCA with a noise for each column).
+    The weights' prior is the ridge that keeps a row with few cells near the centre.
+    """
+
+    centre: Array
+    loadings: Array
+    noise: Array
+    # The data's own deviation in each column.
+    spread: Array
+    # What the model's noise is multiplied by to match the residuals, and the score that counts.
+    calibration: Array | float = 1.0
+    limit: float = noise_of.OUTLIER_SIGMAS
+
+    def expected(self, weights: Array) -> Array:
+        rows: Array = self.centre + weights @ self.loadings.T
+        return rows
+
+    def gross(self, table: Array) -> Array:
+        far: Array = np.abs(table - self.centre) > noise_of.OUTLIER_SIGMAS * self.spread
+        return far
+
+    def predict(self, table: Array, trusted: Array) -> Prediction:
+        loadings = self.loadings / self.noise[:, None]
+        standard = (table - self.centre) / self.noise
+        products = np.where(trusted, standard, 0) @ loadings
+        rank = loadings.shape[1]
+        shared = np.linalg.inv(np.eye(rank) + loadings.T @ loadings)
+        weights, leverage = products @ shared, np.empty(table.shape)
+        leverage[:] = np.einsum("jk,jk->j", loadings @ shared, loadings)
+        partial = np.flatnonzero(~trusted.all(axis=1))
+        if rank and partial.size:
+            pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
+            for rows in np.array_split(partial, 1 + partial.size * rank**2 // _BLOCK_ENTRIES):
+                normal = (trusted[rows] @ pairs).reshape(-1, rank, rank) + np.eye(rank)
+                inverse = np.linalg.inv(normal)
+                weights[rows] = np.einsum("ikl,il->ik", inverse, products[rows])
+                leverage[rows] = inverse.reshape(len(rows), rank**2) @ pairs.T
+        # A trusted cell has pulled the fit towards itself, which dividing by 1 - h undoes.
+        pull = np.where(trusted, 1 / np.maximum(1 - leverage, 1e-12), 1.0)
+        residuals = (standard - weights @ loadings.T) * pull * self.noise
+        noise = np.sqrt(np.where(trusted, pull, 1 + leverage)) * (self.noise * self.calibration)
+        return Prediction(weights, residuals, noise, leverage)
+
+    def calibrated(self, table: Array, suspects: Array) -> "RowModel":
+        """With the noise and the limit that these rows' residuals show."""
+        found = self.predict(table, (table == table) & ~suspects)
+        scores = found.residuals / found.noise
+        ratios = noise_of.deviations(scores)
+        # Ties and exact cells can leave next to no residual, which is no reason to flag the rest.
+        ratios = np.maximum(ratios, 0.5)
+        limit = noise_of.significant_score(scores / ratios)
+        return replace(self, calibration=self.calibration * ratios, limit=limit)
+
+    def screen(self, table: Array, suspects: Array | None = None, flags: bool = True) -> Screened:
+        """Each row's weights and outliers. The worst cell goes first, as it taints the others."""
+        rows, columns = table.shape
+        outliers = (self.gross(table) if suspects is None else suspects) & flags
+        weights, scores = np.empty((rows, self.loadings.shape[1])), np.empty(table.shape)
+        for active in np.array_split(np.arange(rows), 1 + rows * columns * 8 // _BLOCK_ENTRIES):
+            for remaining in reversed(range(_MOST_PASSES)):
+                block, before = table[active], outliers[active]
+                found = self.predict(block, (block == block) & ~before)
+                sizes = np.abs(found.residuals)
+                weights[active], scores[active] = found.weights, sizes / found.noise
+                if not (remaining and flags):
+                    break
+                beyond = sizes > noise_of.outlier_limits(found.noise, self.limit, self.spread)
+                fresh = np.where(beyond & ~before, sizes / found.noise, 0)
+                worst = fresh.max(axis=1, keepdims=True)
+                safe = (found.leverage < _SLIGHT_LEVERAGE) & (2 * fresh > worst)
+                outliers[active] = after = beyond & (before | (fresh == worst) | safe)
+                active = active[(after != before).any(axis=1)]
+                if not active.size:
+                    break
+        return Screened(weights, outliers, scores)
+
+
+def model_of(table: Array, factors: Factors, noise: Array) -> RowModel:
+    """The model of rows that are spread as those of L are, with this noise in each column."""
+    left, right = factors
+    mean = left.mean(axis=0)
+    _, values, turn = np.linalg.svd((left - mean) / np.sqrt(len(left)), full_matrices=False)
+    centre, loadings = right @ mean, right @ turn.T * values
+    spread = np.sqrt(np.square(loadings).sum(axis=1) + np.square(noise))
+    spread = spread_or_rounding(spread, centre)
+    model = RowModel(centre, loadings, np.maximum(noise, LEAST_NOISE * spread), spread)
+    sample = table[noise_of.some_rows(table.shape)]
+    return model.calibrated(sample, model.screen(sample).outliers)
+
+
+def spread_or_rounding(spread: Array, centre: Array) -> Array:
+    """A constant column has no deviation, and any change in it beyond rounding stands out."""
+    rounding = 1e-9 * np.where(centre != 0, np.abs(centre), 1e-3 * (spread.max() or 1.0))
+    return np.where(spread > rounding * (centre != 0), spread, 1e3 * rounding)
