@@ -94,6 +94,18 @@ class SparseEstimator:
         return self._carried
 
 
+class FallingLimit(SparseEstimator):
+    """Clips every residual at one limit, which shrinks by the factor `fall` at each sweep."""
+
+    def __init__(self, data: Observations, limit: float, fall: float) -> None:
+        super().__init__(data, (0.0, 0.0), clip=True)
+        self.limit, self._fall = limit, fall
+
+    def _limits(self, factors: Factors) -> Limits:
+        self.limit *= self._fall
+        return self.data.uniform_limits(self.limit)
+
+
 def _band(level: float, counts: Array) -> tuple[Array, Array]:
     """The shares of each line that may be beyond a carried limit. Too many does less harm."""
     least = np.floor(float(level) * counts)

@@ -15,7 +15,7 @@ from rpca_cli.solvers.algebra import balanced, no_factors, norm
 from rpca_cli.solvers.base import Callback, Factors, Solution, StopReason
 from rpca_cli.solvers.estimator import SparseEstimator, safe_levels
 from rpca_cli.solvers.spectral import leading_triplets
-from rpca_cli.solvers.staged_start import estimate_corruption, refine, staged_start
+from rpca_cli.solvers.staged_start import estimate_corruption, freed, refine, staged_start
 from rpca_cli.solvers.stopping import History, Step, iterate
 from rpca_cli.solvers.storage.choosing import observe
 from rpca_cli.solvers.storage.observations import Observations
@@ -79,6 +79,7 @@ class FactoredSolver(abc.ABC):
     ) -> tuple[Factors, SolverSettings]:
         """The starting factors, and the settings with rank and corruption known."""
         generator = np.random.default_rng(settings.seed)
+        given_start = start is not None
         own_start = start is None and settings.variant == "paper"
         if start is not None:
             start = Factors(*(np.asfortranarray(factor, data.dtype) for factor in start))
@@ -89,6 +90,7 @@ class FactoredSolver(abc.ABC):
         if settings.corruption is None:
             if start.rank:
                 start = refine(data, start, _STEPS_BEFORE_COUNTING_OUTLIERS, hands_over=True)
+                start = freed(data, start) if settings.rank and not given_start else start
             settings = replace(settings, corruption=estimate_corruption(data, start))
         settings = replace(settings, rank=settings.rank or start.rank or None)
         if own_start and start.rank:

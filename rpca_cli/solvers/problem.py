@@ -79,16 +79,10 @@ class Problem:
         rank = int(np.count_nonzero(values > np.finfo(np.float32).eps * values[0]))
         return rank if 3 * rank <= 2 * len(values) else None
 
-    def _shares(self, rows: Array, columns: Array) -> list[Array]:
-        pairs = zip((rows, columns), self.counts, strict=True)
-        return [np.bincount(places, minlength=len(counts)) / counts for places, counts in pairs]
-
     def corrupt_lines(self, rows: Array, columns: Array) -> list[Array]:
         """Which rows and which columns are mostly outliers, given the outliers' places."""
-        return [shares > 0.5 for shares in self._shares(rows, columns)]
-
-    def worst_share(self, rows: Array, columns: Array) -> float:
-        return max(float(shares.max()) for shares in self._shares(rows, columns))
+        pairs = zip((rows, columns), self.counts, strict=True)
+        return [2 * np.bincount(at, minlength=len(counts)) > counts for at, counts in pairs]
 
     def solve(
         self,

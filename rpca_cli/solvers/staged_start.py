@@ -13,7 +13,7 @@ import numpy as np
 from rpca_cli.solvers.algebra import balanced, beside, distance, factored_svd, no_factors
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.descent import scaled_steps
-from rpca_cli.solvers.estimator import SparseEstimator
+from rpca_cli.solvers.estimator import FallingLimit, SparseEstimator
 from rpca_cli.solvers.spare import without_spare
 from rpca_cli.solvers.spectral import leading_triplets
 from rpca_cli.solvers.stopping import has_stalled
@@ -35,6 +35,10 @@ _FEW_ENTRIES = 0.25
 _GAP, _WIDEST_SEARCH = 1.5, 128
 # A component that lowers the median residual by less than this factor is not needed.
 _SAME_MISFIT = 1.05
+# A misfit under this share of a typical entry may be a few stuck lines' doing, and not noise.
+_NEARLY_EXACT = 0.02
+# What the limit is multiplied by at each step. Lines move by about a limit a step.
+_FALL = 0.85
 
 
 def staged_start(data: Observations, rank: int | None, generator: np.random.Generator) -> Factors:
@@ -57,6 +61,7 @@ def staged_start(data: Observations, rank: int | None, generator: np.random.Gene
             factors = refine(data, factors, _STAGE_STEPS, hands_over=True)
         else:
             factors = refine(data, factors, _SETTLING_STEPS)
+            factors = factors if rank else freed(data, factors)
     if rank is None:
         factors = _pruned(data, factors)
     return balanced(*factored_svd(factors)) if factors.rank else factors
@@ -68,15 +73,43 @@ def _pruned(data: Observations, factors: Factors) -> Factors:
     A spare component has nothing to fit but outliers, so it ends up weak or on a single line.
     """
     while factors.rank > 1:
-        misfit = _misfit(data, factors)
         for fewer in without_spare(factors):
-            fewer = refine(data, fewer, _SETTLING_STEPS)
-            if _fits_exactly(data, fewer) or _misfit(data, fewer) <= _SAME_MISFIT * misfit:
+            fewer = freed(data, refine(data, fewer, _SETTLING_STEPS))
+            if _does_as_well(data, fewer, factors):
                 factors = fewer
                 break
         else:
             break
     return factors
+
+
+def _does_as_well(data: Observations, fewer: Factors, more: Factors) -> bool:
+    if not _fits_exactly(data, fewer):
+        return _misfit(data, fewer) <= _SAME_MISFIT * _misfit(data, more)
+    # An exact fit may gain about as many outliers as it saves numbers in its factors.
+    saved = 1.5 * (more.rank - fewer.rank) * sum(data.shape) / data.count
+    after, before = (np.mean(data.residual_sizes(f) > _HANDOVER * data.scale) for f in (fewer, more))
+    return bool(after - before <= saved + 2 * math.sqrt(saved / data.sample_size))
+
+
+def freed(data: Observations, factors: Factors) -> Factors:
+    """Frees the lines of a nearly exact fit that are stuck on a wrong half of their entries.
+
+    A line's own limit shrinks with its median residual, and holds it where it is. One limit for
+    all, lowered slowly from the size of the data, leads each to its least absolute deviation.
+    """
+    misfit = _misfit(data, factors)
+    if factors.rank == 0 or misfit > _NEARLY_EXACT * data.scale:
+        return factors
+    estimator = FallingLimit(data, data.scale, _FALL)
+    for turn, (moved, _) in enumerate(scaled_steps(estimator, factors), 1):
+        if estimator.limit < _exact_level(data) / 100:
+            break
+        # The limit has passed under the noise.
+        if turn % _STAGE_STEPS == 0 and not _misfit(data, moved) < 10 * estimator.limit:
+            break
+    is_better = data.residual_sizes(moved).sum() < data.residual_sizes(factors).sum()
+    return moved if _fits_exactly(data, moved) or (is_better and _misfit(data, moved) < misfit) else factors
 
 
 def refine(

@@ -20,6 +20,8 @@ _FOLDS = 4
 # Folds are tried until this many rows have been held back.
 _ENOUGH_HELD_ROWS = 250
 _SAMPLE_ROWS = 2000
+# With fewer rows for each component, the components can follow one row into its outliers.
+_ROWS_PER_COMPONENT = 5
 # A lower rank is preferred while its held-back error is within this share of the least.
 _RANK_TOLERANCE = 0.01
 # As a share of a column's deviation, so that copies of one column do not take over the solve.
@@ -126,7 +128,7 @@ def _held_back_rank(
     Whole rows are held back, so a component that serves one odd row earns nothing.
     """
     rows, columns = cleaned.shape
-    most = min(most, columns - 1, rows // 2)
+    most = min(most, columns - 1, max(1, rows // _ROWS_PER_COMPONENT))
     if rows < _FOLDS:
         return min(most, 1)
     ranks = sorted({*range(min(most, 12) + 1), *np.linspace(0, most, 13).round().astype(int)})

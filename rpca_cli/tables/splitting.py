@@ -1,5 +1,6 @@
 """Chooses how a matrix is put to the solver: as it is, as a noisy table, or as scarce entries."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -151,9 +152,12 @@ class _Splitter(NamedTuple):
         problem, given = self.problem, self.settings
         found = self._read(self._plain(problem))
         used = found.solution.settings
-        if given.gamma or not used.corruption or not self._is_short(found):
+        if given.gamma or not used.corruption or self._is_exact(problem, found.solution):
             return found
-        worst = min(0.5, problem.worst_share(found.outliers.rows, found.outliers.columns))
+        # Read as the mean share, this is what the worst of the shorter lines has by chance.
+        entries = problem.observed / max(problem.shape)
+        spread = math.sqrt(used.corruption / entries * 2 * math.log(max(problem.shape)))
+        worst = min(0.5, used.corruption + spread)
         again = self._plain(problem, corruption=worst, rank=used.rank)
         if again.stop_reason is StopReason.DIVERGED:
             return found
@@ -166,11 +170,6 @@ class _Splitter(NamedTuple):
         )
         notes = (note,) if given.corruption else ()
         return self._read(replace(again, warnings=(*again.warnings, *notes)))
-
-    def _is_short(self, found: Split) -> bool:
-        used = found.solution.settings
-        worst = self.problem.worst_share(found.outliers.rows, found.outliers.columns)
-        return worst > (used.gamma or 1) * (used.corruption or 0)
 
 
 def _sound(solution: Solution) -> Solution:

@@ -17,13 +17,16 @@ from rpca_cli.resources import default_memory_limit
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import no_factors
 from rpca_cli.solvers.base import Array, Callback, Counting, Factors, Solution, StopReason, with_nan
+from rpca_cli.solvers.penalty import Penalty, Residuals
 from rpca_cli.solvers.stopping import History
 
 _DEFAULT_TOL = 1e-9
 _DEFAULT_MAX_ITER = 1000
-_LARGEST_GROWTH = 1e11
 # Through the Gram matrix, singular values under this share of the largest are rounding.
 _GRAM_ROUNDING = 3e-8
+# Single precision is twice as fast, and serves while the threshold is over this share of |M|.
+_SINGLE_GRAM = 2e-4
+_LEAST_FOR_SINGLE = 1 << 18
 _BLOCK_ENTRIES = 1 << 16
 _PARTS = 8
 _WIDEST_GRAM = 450
@@ -32,7 +35,8 @@ _WIDEST_GRAM = 450
 class AugmentedLagrangian:
     """Minimises |L|_* + lambda |S|_1 subject to L + S = M on the observed entries.
 
-    Stops when |M - L - S| <= tol |M|. The problem is convex, so `start` is not needed.
+    Stops when |M - L - S| <= tol |M| near the optimum, as `Penalty` judges it. The problem is
+    convex, so `start` is not needed.
     """
 
     name = "alm"
@@ -71,6 +75,11 @@ def _dense(matrix: Any) -> Array:
     dense = np.full(matrix.shape, np.nan)
     dense[entries.row, entries.col] = entries.data
     return dense
+
+
+def _fits_single(norm: float) -> bool:
+    """Squares of the entries neither overflow nor vanish."""
+    return 1e-6 < norm < 1e15
 
 
 class _Pursuit:
@@ -116,29 +125,36 @@ class _Pursuit:
         if size == 0:
             return StopReason.CONVERGED
         weight = math.inf if settings.corruption == 0 else settings.sparsity_weight
-        mu, growth = self._first_penalty()
-        largest_mu = mu * _LARGEST_GROWTH
+        penalty = Penalty(*self._first_penalty(), settings.tol)
         self.state[:] = 0  # line 1
-        self._update_entries(0.0, weight / mu)
-        nuclear_norm = 0.0
+        if not penalty.is_near and self.state.size >= _LEAST_FOR_SINGLE and _fits_single(size):
+            self.state = self.state.astype(np.float32)
+        self._update_entries(0.0, weight / penalty.mu, 0.0)
+        nuclear_norm, reason = 0.0, StopReason.MAX_ITER
         watched = history.callback is not None and not isinstance(history.callback, Counting)
         for _ in range(settings.max_iter):
             # Line 3: L = D(M - S + Y / mu), by singular value thresholding.
-            previous, nuclear_norm = nuclear_norm, self._shrink_spectrum(1 / mu)
+            previous, nuclear_norm = nuclear_norm, self._shrink_spectrum(1 / penalty.mu)
             factors = self.factors() if watched else no_factors(self.data.shape, float)
-            next_mu = min(mu * growth, largest_mu)
+            carry = penalty.advance()
+            if self.state.dtype != float and penalty.mu * size * _SINGLE_GRAM > 1:
+                self.state = self.state.astype(float)
             # Lines 4 and 5: S by soft thresholding, then the multiplier Y.
-            misfit = self._update_entries(mu / next_mu, weight / next_mu) / size
-            mu = next_mu
+            found = self._update_entries(carry, weight / penalty.mu, penalty.overshoot)
+            misfit = found.misfit / size
             line = history.add(misfit, abs(nuclear_norm - previous) / (nuclear_norm or 1.0))
             if not math.isfinite(misfit):
                 return StopReason.DIVERGED
             if history.callback:
                 history.callback(line, factors.transposed() if wide else factors)
-            if misfit <= settings.tol:
+            mean_distance = found.distance / (self.observed * self.state.size)
+            rank_share = len(self.shrinkage) / self.state.shape[1]
+            penalty.observe(found, weight / (mean_distance or 1e-300), rank_share)
+            if misfit <= settings.tol and penalty.is_near:
+                reason = StopReason.CONVERGED
                 break
-        self._shrink_spectrum(1 / mu)
-        return StopReason.CONVERGED if misfit <= settings.tol else StopReason.MAX_ITER
+        self._shrink_spectrum(1 / penalty.mu)
+        return reason
 
     def _first_penalty(self) -> tuple[float, float]:
         """mu, and what it is multiplied by after each iteration."""
@@ -172,7 +188,7 @@ class _Pursuit:
         right = self.basis
         while (width := int(1.3 * right.shape[1]) + 12) < columns // 4:
             fresh = self.generator.standard_normal((columns, width - right.shape[1]))
-            right = np.hstack([right, fresh])
+            right = np.hstack([right, fresh]).astype(self.state.dtype)
             for _ in range(2):
                 left = np.linalg.qr(self.state @ right)[0]
                 right, values, _ = np.linalg.svd(self.state.T @ left, full_matrices=False)
@@ -180,16 +196,18 @@ class _Pursuit:
                 return values, right
         return None
 
-    def _update_entries(self, carry: float, limit: float) -> float:
+    def _update_entries(self, carry: float, limit: float, overshoot: float) -> Residuals:
         """Form L, update the state and add up its Gram matrix, a cached block at a time."""
         rows, columns = self.state.shape
         narrow = columns <= _WIDEST_GRAM
         scaled = self.basis * self.shrinkage
         projector = scaled @ self.basis.T if narrow and 2 * scaled.shape[1] > columns else None
+        scaled, back = scaled.astype(self.state.dtype), self.basis.T.astype(self.state.dtype)
+        projector = None if projector is None else projector.astype(self.state.dtype)
         step = max(128, _BLOCK_ENTRIES // columns)
         parts = min(_PARTS, -(-rows // step))
         grams = np.zeros((parts, columns, columns) if narrow else (parts, 0, 0))
-        misfits = np.zeros(parts)
+        sums = np.zeros((parts, 3))
 
         def update(first: int, last: int) -> None:
             for part in range(first, last):
@@ -197,12 +215,13 @@ class _Pursuit:
                 for low in range(rows * part // parts, end, step):
                     span = slice(low, min(low + step, end))
                     block = self.state[span]
-                    fit = block @ scaled @ self.basis.T if projector is None else block @ projector
+                    fit = block @ scaled @ back if projector is None else block @ projector
                     limits = limit * self.row_weights[span]
-                    misfits[part] += shrink_and_update(self.data[span], fit, block, carry, limits)
+                    sums[part] += shrink_and_update(self.data[span], fit, block, carry, limits, overshoot)
                     if narrow:
                         grams[part] += block.T @ block
 
         in_parallel(update, parts, self.threads)
         self.gram = grams.sum(axis=0) if narrow else None
-        return math.sqrt(misfits.sum())
+        misfit, multiplier, distance = sums.sum(axis=0)
+        return Residuals(math.sqrt(misfit), math.sqrt(multiplier), distance)
