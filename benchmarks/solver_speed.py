@@ -81,7 +81,7 @@ def factored(video: Path, peers: Peers) -> Iterator[Row]:
     )
     works = [f"`{method}`, the same matrix, rank 2" for method in methods]
     for work, timed in zip(
-        [*works, "`decompose()` on it: float64, with S"], [*ours, public], strict=True
+        [*works, "`decompose()` on it, with its outliers"], [*ours, public], strict=True
     ):
         fits = dense(timed.result.factors), theirs.result
         notes = "distance to the frames {:.2f} against {:.2f}, to the median {:.2f} against {:.2f}"

@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import job_speed, solver_speed
+from benchmarks import job_speed, solver_speed, table_speed
 from benchmarks.measuring import print_rows
 from rpca_cli.results.reports.tables import Row
 
@@ -20,6 +20,7 @@ def rows(data: Path, python: Path, scratch: Path, chosen: list[str]) -> Iterator
         "synthetic": (python, solver_speed.synthetic(peers)),
         "iteration": (scratch, solver_speed.iteration()),
         "subsampled": (restaurant, solver_speed.subsampled(restaurant, scratch)),
+        "tables": (scratch, table_speed.long_tables(scratch)),
         "jobs": (traffic, job_speed.whole_jobs(traffic, scratch)),
         "start": (scratch, job_speed.start_up(scratch)),
     }

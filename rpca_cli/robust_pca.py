@@ -106,7 +106,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.low_rank_ = np.tile(low_rank.mean(axis=0), (len(table), 1))
         self.sparse_ = np.zeros(table.shape)
         self.low_rank_[filled], self.sparse_[filled] = low_rank, findings.sparse(False)
-        values, directions = factored_svd(factors)[1:] if factors.rank else (np.zeros(0), factors.right)
+        values, directions = (
+            factored_svd(factors)[1:] if factors.rank else (np.zeros(0), factors.right)
+        )
         largest = directions[np.abs(directions).argmax(axis=0), np.arange(factors.rank)]
         self.components_ = np.ascontiguousarray((directions * np.sign(largest)).T)
         self.singular_values_, self.n_components_ = values, factors.rank

@@ -24,12 +24,15 @@ def command(
     matrix: Annotated[
         Path,
         typer.Argument(
-            metavar="MATRIX", help="A CSV, TSV, .xlsx, Parquet, .npy, .npz or .mat file. NaN or empty is missing."
+            metavar="MATRIX",
+            help="A CSV, TSV, .xlsx, Parquet, .npy, .npz or .mat file. NaN or empty is missing.",
         ),
     ],
     key: Annotated[
         str | None,
-        typer.Option(help="Which sheet, or which array of a .npz or .mat.", rich_help_panel="Input"),
+        typer.Option(
+            help="Which sheet, or which array of a .npz or .mat.", rich_help_panel="Input"
+        ),
     ] = None,
     output: Annotated[Path | None, output_flag("Default: ./<matrix stem>_rpca.")] = None,
     config: ConfigFlag = None,

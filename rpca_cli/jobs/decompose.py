@@ -104,7 +104,7 @@ def decompose(
         with stopwatch.stage("solve"):
             counter = itertools.count(1)
             counting = Counting(lambda _: progress("solving", next(counter), None))
-            found = split(problem, solver, settings, counting)
+            found = split(problem, solver, settings, counting, bool(given.period))
         solution, outliers = found.solution, found.outliers
         corrupt, doubts = doubts_about(problem, found, arranged)
         report = {

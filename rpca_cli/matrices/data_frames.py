@@ -33,7 +33,9 @@ def from_pandas(given: Any, labels: int | None) -> tuple[Table, Any, Any]:
         texts.insert(0, TextColumn(str(frame.index.name or ""), _spelled(frame.index)))
     table = Table(values, (), texts, 1, _spelled(numbers.columns), True)
     if left_out := [str(frame.columns[at]) for at in others if at >= (labels or 0)]:
-        table = table.noting(f"These columns are not numbers, and were left out: {listing(left_out)}.")
+        table = table.noting(
+            f"These columns are not numbers, and were left out: {listing(left_out)}."
+        )
     return table, frame.index, numbers.columns
 
 

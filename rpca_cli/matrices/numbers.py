@@ -15,9 +15,12 @@ _ERROR = re.compile(r"#[^\W\d_][\w/\u00a1\u00bf]*[!?]|#(N/A|NV|N/D|N/B)|#{3,}|Er
 _SPACING = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
     | dict.fromkeys("'\u2019\u200b\u200e\u200f\ufeff", "")
+    | {chr(0xFF00 - 0x20 + code): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 )
 _ACCOUNTING = re.compile(r"^(?:\((\d[\d., ]*)\)|(\d[\d., ]*)-)$")
-_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺]|(?:USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|kr\.?|zł)(?![a-z]))"
+_CURRENCY = (
+    r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺]|(?:USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|kr\.?|zł)(?![a-z]))"
+)
 _MEASURE = (
     r"(?:[%‰]|°[CF]?|pp[mb]|[kmµμnc]?[gmlLs][²³23]?|[kMGm]?(?:Wh?|V|Hz|Pa|J)|[kMGT]i?B|"
     r"hPa|m?bar|psi|dB|mA|min|h|lbs?|oz|ft|mi|mph|rpm|pcs|K|t)(?:/\w{1,3})?"
@@ -85,7 +88,9 @@ class NumberReader:
         # Semicolons are the delimiter of countries with a decimal comma.
         self._ambiguous = mark is None and delimiter != ";"
         self._mark = mark or ("," if has_commas and delimiter == ";" else ".")
-        self._plain = str.maketrans({"." if self._mark == "," else ",": "", " ": "", self._mark: "."})
+        self._plain = str.maketrans(
+            {"." if self._mark == "," else ",": "", " ": "", self._mark: "."}
+        )
         self.units: dict[int, str] = {}
         self.errors: list[str] = []
 

@@ -61,7 +61,9 @@ def read_matrix(path: Path, key: str | None, settings: TableSettings | None = No
             f"{path} is damaged, or holds pickled Python objects, which are never loaded. "
             "Save it again as a plain array of numbers."
         ) from None
-    raise InputError(f"{path} is of no known kind. Give a .csv, .tsv, .xlsx, .parquet, .npy, .npz or .mat.")
+    raise InputError(
+        f"{path} is of no known kind. Give a .csv, .tsv, .xlsx, .parquet, .npy, .npz or .mat."
+    )
 
 
 def _read_numpy(path: Path, key: str | None) -> Any:

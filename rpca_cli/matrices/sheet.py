@@ -198,7 +198,9 @@ class _Sheet:
         if not values.size:
             raise InputError(f"{self.name} has no column of numbers. Check --labels.")
         naming = max(1, sum(at < self.data[0] for at in self.texts))
-        texts = [TextColumn(names[at], each) for at, each in zip(self.texts, self.labels, strict=True)]
+        texts = [
+            TextColumn(names[at], each) for at, each in zip(self.texts, self.labels, strict=True)
+        ]
         header = [names[at] for at in self.data] if self.header else None
         table = Table(np.ascontiguousarray(values), self._notes(names), texts, naming, header, True)
         blank = np.array(self.blank)

@@ -8,7 +8,16 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-_DAYS = ("%d.%m.%Y", "%m/%d/%Y", "%d/%m/%Y", "%Y/%m/%d", "%d-%m-%Y", "%m/%d/%y", "%d/%m/%y", "%Y%m%d")
+_DAYS = (
+    "%d.%m.%Y",
+    "%m/%d/%Y",
+    "%d/%m/%Y",
+    "%Y/%m/%d",
+    "%d-%m-%Y",
+    "%m/%d/%y",
+    "%d/%m/%y",
+    "%Y%m%d",
+)
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 # A time may be off its step by this share of one, as clocks jitter and months differ.
 _JITTER = 0.15
@@ -47,7 +56,9 @@ def _readings(labels: Sequence[str]) -> Iterator[NDArray[np.float64]]:
     readers = [float, lambda label: seconds(datetime.datetime.fromisoformat(label))]
     readers += [spelled(day + clock) for day, clock in itertools.product(_DAYS, _CLOCKS)]
     # Eight digits are a date before they are a number.
-    is_date = all(len(label) == 8 and label.isdigit() and label[:2] in ("19", "20") for label in labels)
+    is_date = all(
+        len(label) == 8 and label.isdigit() and label[:2] in ("19", "20") for label in labels
+    )
     for read in readers[is_date:] if labels else ():
         with contextlib.suppress(ValueError, OverflowError):
             if np.isfinite(times := np.array([read(label) for label in labels])).all():

@@ -23,7 +23,9 @@ def read_workbook(path: Path, key: str | None, settings: TableSettings) -> Table
     try:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
             if key is not None and key not in book.sheet_names:
-                raise InputError(f"{path} has no sheet {key!r}. {suggestion(key, book.sheet_names)}")
+                raise InputError(
+                    f"{path} has no sheet {key!r}. {suggestion(key, book.sheet_names)}"
+                )
             shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
             sheets = {
                 name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)

@@ -78,7 +78,9 @@ class Findings:
         rows, columns = found.rows[order], found.columns[order]
         values = found.values[order]
         rows, columns = self.arranged.cells(rows, columns)
-        numbers = (each.tolist() for each in (values, values - found.sizes[order], found.scores[order]))
+        numbers = (
+            each.tolist() for each in (values, values - found.sizes[order], found.scores[order])
+        )
         names = map(table.row_name, rows.tolist()), map(table.column_name, columns.tolist())
         return itertools.starmap(Outlier, zip(*names, *numbers, strict=True))
 

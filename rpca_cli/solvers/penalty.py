@@ -19,7 +19,7 @@ _LATEST_HOLD, _LARGEST = 1e4, 1e11
 _OVERSHOOT = 0.8
 # No L with more than this share of the possible rank is an exact recovery, so it has no further
 # digits to gain, and mu may close the constraint in a few strides.
-_UNRECOVERABLE_RANK, _STRIDE = 0.3, 30.0
+_UNRECOVERABLE_RANK, _STRIDE = 0.3, 100.0
 
 
 class Residuals(NamedTuple):
@@ -33,11 +33,13 @@ class Residuals(NamedTuple):
 class Penalty:
     def __init__(self, mu: float, growth: float, tol: float) -> None:
         self.mu = self._first = mu
-        self._growth = self._rate = growth
+        self._growth = growth
         self._near = max(_NEAR, _NEAR_PER_TOL * tol)
         # A fixed mu converges to the optimum by itself.
         self.is_near = growth == 1 or self._near >= 1
         self._is_held = False
+        # Whatever is skipped on the way to the hold is made up there.
+        self._rate = growth if self.is_near else growth**2
 
     @property
     def overshoot(self) -> float:

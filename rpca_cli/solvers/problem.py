@@ -48,7 +48,9 @@ class Problem:
         largest = max(float(np.nanmax(values)), -float(np.nanmin(values)))
         self.scale, self.units = _typical_sizes(matrix) if largest else (0.0, np.ones(1))
         if largest / _WIDEST_RANGE > self.scale:
-            raise InputError(f"{name} holds {largest:g}, far beyond its other entries. Make it NaN.")
+            raise InputError(
+                f"{name} holds {largest:g}, far beyond its other entries. Make it NaN."
+            )
 
     def dense(self) -> Array:
         """In float64, with NaN for what is missing."""
@@ -90,8 +92,12 @@ class Problem:
         settings: SolverSettings,
         callback: Callback,
         left_out: list[Array] | None = None,
+        single: bool = False,
     ) -> Solution:
-        """One solve of the matrix, less the rows and columns `left_out`, whose factors are 0."""
+        """One solve of the matrix, less the rows and columns `left_out`, whose factors are 0.
+
+        With `single`, a dense matrix is solved in single precision.
+        """
         if settings.rank is not None and settings.rank > min(self.shape):
             raise UsageError(
                 f"--rank {settings.rank} is more than a {self.shape[0]} x {self.shape[1]} "
@@ -102,12 +108,17 @@ class Problem:
         # The convex program and the published methods are defined on the matrix as it is.
         as_it_is = settings.method == "alm" or settings.variant == "paper" or self.is_sparse
         units = np.ones(1) if as_it_is else self.units
-        standard = self.matrix / (self.scale if self.is_sparse else self.scale * units)
+        scale, number = self.scale, np.float32 if single else np.float64
+        if self.is_sparse:
+            standard = self.matrix / scale
+        elif single and self.matrix.dtype == np.uint8 and (units == 1).all():
+            standard, scale = self.matrix, 1.0
+        else:
+            standard = np.divide(self.matrix, scale * units, np.empty_like(self.matrix, number))
         kept = [np.ones(side, bool) for side in self.shape]
         if not self.is_sparse and settings.method != "alm":
             # Lines of zeros fit any model exactly, and would pass for an exact fit of the rest.
-            filled = self.matrix != 0
-            kept = [filled.any(axis=axis) for axis in (1, 0)]
+            kept = [self.matrix.any(axis=axis) for axis in (1, 0)]
         if left_out is not None:
             kept = [lines & ~out for lines, out in zip(kept, left_out, strict=True)]
         if not all(lines.all() for lines in kept):
@@ -117,9 +128,9 @@ class Problem:
         solution = solver.solve(standard.T if turned else standard, settings, None, callback)
         found = solution.factors.transposed() if turned else solution.factors
         if found.rank and solution.stop_reason is not StopReason.DIVERGED:
-            u, values, v = factored_svd(found)
+            u, values, v = factored_svd(Factors(*(side.astype(float) for side in found)))
             rank = np.count_nonzero(values > _LEAST_SINGULAR_VALUE * values[0])
-            found = balanced(u[:, :rank], values[:rank] * self.scale, v[:, :rank])
+            found = balanced(u[:, :rank], values[:rank] * scale, v[:, :rank])
         factors = Factors(*(np.zeros((side, found.rank)) for side in self.shape))
         factors.left[kept[0]], factors.right[kept[1]] = found
         return replace(solution, factors=Factors(factors.left, factors.right * units[:, None]))

@@ -88,7 +88,9 @@ def _does_as_well(data: Observations, fewer: Factors, more: Factors) -> bool:
         return _misfit(data, fewer) <= _SAME_MISFIT * _misfit(data, more)
     # An exact fit may gain about as many outliers as it saves numbers in its factors.
     saved = 1.5 * (more.rank - fewer.rank) * sum(data.shape) / data.count
-    after, before = (np.mean(data.residual_sizes(f) > _HANDOVER * data.scale) for f in (fewer, more))
+    after, before = (
+        np.mean(data.residual_sizes(f) > _HANDOVER * data.scale) for f in (fewer, more)
+    )
     return bool(after - before <= saved + 2 * math.sqrt(saved / data.sample_size))
 
 
@@ -109,7 +111,11 @@ def freed(data: Observations, factors: Factors) -> Factors:
         if turn % _STAGE_STEPS == 0 and not _misfit(data, moved) < 10 * estimator.limit:
             break
     is_better = data.residual_sizes(moved).sum() < data.residual_sizes(factors).sum()
-    return moved if _fits_exactly(data, moved) or (is_better and _misfit(data, moved) < misfit) else factors
+    return (
+        moved
+        if _fits_exactly(data, moved) or (is_better and _misfit(data, moved) < misfit)
+        else factors
+    )
 
 
 def refine(

@@ -19,7 +19,9 @@ def doubts_about(
     places, rank = (found.outliers.rows, found.outliers.columns), found.solution.factors.rank
     sides = ("rows", arranged.row_name), ("columns", arranged.column_name)
     fields, warnings = {}, []
-    for side, (corrupt, (kind, name)) in enumerate(zip(found.corrupt_lines(problem), sides, strict=True)):
+    for side, (corrupt, (kind, name)) in enumerate(
+        zip(found.corrupt_lines(problem), sides, strict=True)
+    ):
         fields[f"corrupt_{kind}"] = names = [name(int(at)) for at in np.flatnonzero(corrupt)]
         if names:
             warnings.append(

@@ -19,7 +19,7 @@ _DEGREES = (1, 1.5, 2, 3, 4, 6, 10, 20, 100)
 _SHARES = np.geomspace(1e-3, 0.4, 12)
 _BINS = 80
 # Scales are read from about this many entries, and from no fewer rows than this.
-_SAMPLE_ENTRIES, _SAMPLE_ROWS = 1 << 17, 512
+_SAMPLE_ENTRIES, _SAMPLE_ROWS = 1 << 15, 256
 
 
 def some_rows(shape: tuple[int, ...], least: int = _SAMPLE_ROWS) -> Array:

@@ -64,8 +64,8 @@ class Sample(NamedTuple):
     def noise(self) -> float:
         return float(noise_of.deviations(self.residuals.reshape(-1, 1), True)[0])
 
-    def has_even_noise(self) -> bool:
-        levels = noise_of.deviations(self.residuals, True)
+    def has_even_noise(self, levels: Array | None = None) -> bool:
+        levels = noise_of.deviations(self.residuals, True) if levels is None else levels
         counts = np.maximum(np.count_nonzero(self.values == self.values, axis=0), 1)
         ratios = np.log((levels + 1e-300) / (np.median(levels) + 1e-300))
         # Wholly corrupt columns are part of the model, if they are few and far out.
@@ -80,12 +80,14 @@ def stands_clear(factors: Factors, noise: float, observed: float) -> bool:
     return bool(factors.rank and factored_svd(factors)[1][-1] > _CLEAR_GAP * edge)
 
 
-def find_outliers(matrix: Any, factors: Factors, floor: Array, flags: bool) -> Outliers:
+def find_outliers(
+    matrix: Any, factors: Factors, floor: Array, flags: bool, most_score: float
+) -> Outliers:
     """The residuals that stand out of their column's noise, and exceed its `floor`."""
     sample, columns = Sample.of(matrix, factors), matrix.shape[1]
     pooled = sample.noise()
     noise = noise_of.deviations(sample.residuals, True)
-    if sample.has_even_noise() or pooled <= floor.min():
+    if pooled <= floor.min() or sample.has_even_noise(noise):
         noise = np.full(len(noise), pooled)
     unseen = np.isnan(sample.values).all(axis=0)
     noise = np.where(unseen, pooled, noise)
@@ -94,26 +96,31 @@ def find_outliers(matrix: Any, factors: Factors, floor: Array, flags: bool) -> O
     # Without noise there are no tails to allow for.
     score = noise_of.significant_score(sample.residuals / scale) if pooled > floor.min() else 0
     spread = noise_of.deviations(sample.values - noise_of.medians(sample.values))
-    limits = noise_of.outlier_limits(scale, score, spread)
+    limits = noise_of.outlier_limits(scale, min(score, most_score), spread)
     limits, noise, scale = (np.broadcast_to(each, columns) for each in (limits, noise, scale))
-    rows, places, sizes = _beyond(matrix, factors, limits if flags else np.full(columns, np.inf))
-    values = np.asarray(matrix[rows, places], float) if rows.size else sizes
+    rows, places, values, sizes = _beyond(matrix, factors, limits if flags else limits + np.inf)
     return Outliers(rows, places, values, sizes, np.abs(sizes) / scale[places], noise)
 
 
-def _beyond(matrix: Any, factors: Factors, limits: Array) -> tuple[Array, Array, Array]:
+def _beyond(matrix: Any, factors: Factors, limits: Array) -> tuple[Array, Array, Array, Array]:
+    """The rows, columns, values and residuals of the entries beyond their column's limit."""
     if scipy.sparse.issparse(matrix):
         listed = ScatteredObservations(matrix).residual_matrix(factors).tocoo()
         far = np.abs(listed.data) > limits[listed.col]
-        return listed.row[far], listed.col[far], listed.data[far]
-    # A block at a time, so that no dense L or residual is ever whole.
-    width, places, sizes = matrix.shape[1], [], []
-    step, right = max(1, _BLOCK_ENTRIES // width), np.ascontiguousarray(factors.right.T)
-    for low in range(0, len(matrix), step):
-        block = factors.left[low : low + step] @ right
-        np.subtract(matrix[low : low + step], block, out=block)
-        at = np.flatnonzero(np.abs(block) > limits)
-        places.append(at + low * width)
-        sizes.append(block.ravel()[at])
-    rows, columns = np.divmod(np.concatenate(places), width)
-    return rows, columns, np.concatenate(sizes)
+        return listed.row[far], listed.col[far], matrix.data[far], listed.data[far]
+    # A block at a time, in the order of memory, so that no dense L or residual is ever whole.
+    turned, bounds = matrix.flags.f_contiguous, np.broadcast_to(limits, matrix.shape)
+    lines, bounds = (matrix.T, bounds.T) if turned else (matrix, bounds)
+    left, right = factors.transposed() if turned else factors
+    width, found = lines.shape[1], []
+    step, right = max(1, _BLOCK_ENTRIES // width), np.ascontiguousarray(right.T)
+    for low in range(0, len(lines), step):
+        span = slice(low, low + step)
+        block = left[span] @ right
+        np.subtract(lines[span], block, out=block)
+        at = np.flatnonzero(np.abs(block) > bounds[span])
+        found.append((at + low * width, lines[span].ravel()[at], block.ravel()[at]))
+    places, values, sizes = map(np.concatenate, zip(*found, strict=True))
+    first, second = np.divmod(places, width)
+    rows, columns = (second, first) if turned else (first, second)
+    return rows, columns, values.astype(float), sizes

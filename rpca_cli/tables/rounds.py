@@ -34,7 +34,9 @@ class TableFit(NamedTuple):
     solution: Solution
 
 
-def fit_table(table: Array, solve: Solve, most_rank: int, flags: bool, seed: int) -> TableFit:
+def fit_table(
+    table: Array, solve: Solve, most_rank: int, flags: bool, seed: int, most_score: float
+) -> TableFit:
     """Rank and units are settled on a sample of the rows, and the last solve has them all."""
     rows = noise_of.some_rows(table.shape, _SAMPLE_ROWS)
     # A column that is seldom filled in must not be missed by the sample.
@@ -51,17 +53,19 @@ def fit_table(table: Array, solve: Solve, most_rank: int, flags: bool, seed: int
         cleaned, trusted = _cleaned(sample, model, screened)
         if turn in _CHOOSING:
             rank = _held_back_rank(cleaned, trusted, units, spread, solve, most_rank, generator)
-        components, solution = _solved(cleaned, trusted, units, solve, rank)
-        model = components.model(rank, spread).calibrated(sample, screened.outliers)
+        components, solution = _solved(cleaned, trusted, units, solve, rank, model)
+        model = components.model(rank, spread).calibrated(sample, screened.outliers, most_score)
         screened = model.screen(sample, flags=flags)
-        model = model.calibrated(sample, screened.outliers)
+        model = model.calibrated(sample, screened.outliers, most_score)
         if turn < _ROUNDS - 1:
             usual = noise_of.medians(model.predict(sample, trusted).noise)
             units = np.clip(usual, _LEAST_UNIT * spread, spread)
     if len(rows) < len(table):
         screened = model.screen(table, flags=flags)
         components, solution = _solved(*_cleaned(table, model, screened), units, solve, rank, model)
-        model = components.model(rank, spread).calibrated(sample, screened.outliers[rows])
+        model = components.model(rank, spread).calibrated(
+            sample, screened.outliers[rows], most_score
+        )
     return TableFit(model, model.screen(table, screened.outliers, flags), solution)
 
 
@@ -105,7 +109,8 @@ def _solved(
 ) -> tuple[_Components, Solution]:
     centre = cleaned.mean(axis=0)
     standard, start = (cleaned - centre) / units, None
-    if last is not None and last.loadings.shape[1]:
+    if last is not None and last.loadings.shape[1] == rank > 0:
+        # The solver goes on from its own last answer.
         right = np.linalg.qr(last.loadings / units[:, None])[0]
         start = Factors(standard @ right, right)
     solution = solve(standard, max(rank, 1), start)

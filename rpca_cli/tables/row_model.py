@@ -1,5 +1,6 @@
 """Reads rows against the components that a solver found."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -78,14 +79,14 @@ class RowModel:
         noise = np.sqrt(np.where(trusted, pull, 1 + leverage)) * (self.noise * self.calibration)
         return Prediction(weights, residuals, noise, leverage)
 
-    def calibrated(self, table: Array, suspects: Array) -> "RowModel":
-        """With the noise and the limit that these rows' residuals show."""
+    def calibrated(self, table: Array, suspects: Array, most: float = math.inf) -> "RowModel":
+        """With the noise and the limit that these rows' residuals show; the limit up to `most`."""
         found = self.predict(table, (table == table) & ~suspects)
         scores = found.residuals / found.noise
         ratios = noise_of.deviations(scores)
         # Ties and exact cells can leave next to no residual, which is no reason to flag the rest.
         ratios = np.maximum(ratios, 0.5)
-        limit = noise_of.significant_score(scores / ratios)
+        limit = min(most, noise_of.significant_score(scores / ratios))
         return replace(self, calibration=self.calibration * ratios, limit=limit)
 
     def screen(self, table: Array, suspects: Array | None = None, flags: bool = True) -> Screened:

@@ -10,6 +10,7 @@ from rpca_cli.errors import SolverError
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import beside
 from rpca_cli.solvers.base import Array, Callback, Factors, Solution, Solver, StopReason
+from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.storage.choosing import observed_entries
 from rpca_cli.tables import noise as noise_of
@@ -25,6 +26,11 @@ _MOST_RANK = 24
 # With less of a matrix observed, values put in the holes would outweigh the data.
 _LEAST_TABLE_SHARE = 0.5
 _LARGEST_TABLE = 1 << 24
+# The long tail of a series is its events, so there twice the normal limit always counts.
+_EVENT_SCORE = 2 * noise_of.OUTLIER_SIGMAS
+# From this many entries on, single precision is tried first. It stands if the misfit is this
+# share of L, ten thousand times its rounding.
+_LEAST_FOR_SINGLE, _NOISY = 1 << 21, 1e-3
 
 
 class Split(NamedTuple):
@@ -41,8 +47,15 @@ class Split(NamedTuple):
         return [rows | self.unfit_rows, columns]
 
 
-def split(problem: Problem, solver: Solver, settings: SolverSettings, callback: Callback) -> Split:
-    return _Splitter(problem, solver, settings, callback).run()
+def split(
+    problem: Problem,
+    solver: Solver,
+    settings: SolverSettings,
+    callback: Callback,
+    is_series: bool = False,
+) -> Split:
+    most_score = _EVENT_SCORE if is_series else math.inf
+    return _Splitter(problem, solver, settings, callback, most_score).run()
 
 
 class _Splitter(NamedTuple):
@@ -50,6 +63,7 @@ class _Splitter(NamedTuple):
     solver: Solver
     settings: SolverSettings
     callback: Callback
+    most_score: float
 
     @property
     def flags(self) -> bool:
@@ -81,11 +95,22 @@ class _Splitter(NamedTuple):
             return self._completed()
         most = max(_MOST_RANK, 2 * solution.factors.rank)
         return _table_split(
-            problem.dense(), fit_table(problem.dense(), self._solve, most, self.flags, settings.seed)
+            problem.dense(),
+            fit_table(
+                problem.dense(), self._solve, most, self.flags, settings.seed, self.most_score
+            ),
         )
 
     def _plain(self, problem: Problem, **changes: Any) -> Solution:
-        return problem.solve(self.solver, replace(self.settings, **changes), self.callback)
+        settings = replace(self.settings, **changes)
+        is_ours = isinstance(self.solver, FactoredSolver) and settings.variant == "tuned"
+        is_large = not problem.is_sparse and problem.observed >= _LEAST_FOR_SINGLE
+        if is_ours and is_large and settings.tol is None:
+            solution = problem.solve(self.solver, settings, self.callback, single=True)
+            # The last misfit, relative to L. Where it is noise, more digits would add nothing.
+            if solution.history and solution.history[-1].residual > _NOISY:
+                return solution
+        return problem.solve(self.solver, settings, self.callback)
 
     def _solve(self, matrix: Any, rank: int, start: Factors | None) -> Solution:
         settings = replace(self.settings, rank=rank)
@@ -93,7 +118,9 @@ class _Splitter(NamedTuple):
 
     def _read(self, solution: Solution, treatment: str = "plain") -> Split:
         floor = LEAST_OUTLIER * self.problem.scale * self.problem.units
-        found = find_outliers(self.problem.matrix, _sound(solution).factors, floor, self.flags)
+        found = find_outliers(
+            self.problem.matrix, _sound(solution).factors, floor, self.flags, self.most_score
+        )
         return Split(solution, found, treatment)
 
     def _is_exact(self, problem: Problem, solution: Solution) -> bool:

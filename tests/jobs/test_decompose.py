@@ -27,7 +27,9 @@ def test_each_kind_of_file(name):
 
     succeed("decompose", name)
 
-    assert set(contents("m_rpca")) == {"low_rank.npy", "sparse.npy", "report.json"}
+    always = {"low_rank.npy", "sparse.npy", "outliers.csv", "report.json"}
+    of_sheets = {"cleaned.csv", "report.html"} if name.endswith("sv") else set()
+    assert set(contents("m_rpca")) == always | of_sheets
     assert relative_error(np.load("m_rpca/low_rank.npy"), truth) < 1e-8
     assert relative_error(np.load("m_rpca/sparse.npy"), np.nan_to_num(matrix - truth)) < 1e-8
     report = read_json("m_rpca/report.json")
@@ -77,8 +79,7 @@ def test_sheets_as_people_save_them(sheet, encoding):
         ("1,2,3\n4,5\n7,8,9", "line 2, has 2 cells"),
         ("1,2,3\n4,five,6\n7,8,9", "line 2, column 2: 'five' is not a number"),
         ("1,234\t5\n6\t7,890", "decimal comma or thousands"),
-        ("n,a,b\nx,1,2\ny,3,4\nTotal,4,6", "row of totals"),
-        ("$1.5,2,3\n$4,5,6\n$7,8,9", "has a unit"),
+        ("1.5 kg,2,3\n4 g,5,6\n7 kg,8,9", "Use one unit a column"),
         ("just,words\nin,here", "no rows of numbers"),
     ],
 )

@@ -6,16 +6,19 @@ from rpca_cli.kernels.shrink import shrink_and_update
 from tests import twins
 
 
-def test_shrink_is_the_sparse_and_multiplier_step():
+@pytest.mark.parametrize("overshoot", [0.0, 0.8])
+def test_shrink_is_the_sparse_and_multiplier_step(overshoot):
     data, low_rank, multiplier = np.random.default_rng(0).normal(size=(3, 3, 1001))
     limits = np.array([0.7, 0.2, 1.5])
     state = low_rank + multiplier / 0.5
     sparse = twins.soft(data - low_rank + multiplier, limits[:, None])
+    misfit = data - low_rank - sparse
 
-    misfit = shrink_and_update(data, low_rank, state, 0.5, limits)
+    sums = shrink_and_update(data, low_rank, state, 0.5, limits, overshoot)
 
-    np.testing.assert_allclose(state, data - sparse + multiplier)
-    assert misfit == pytest.approx(np.square(data - low_rank - sparse).sum())
+    np.testing.assert_allclose(state, data - sparse + multiplier + overshoot * misfit)
+    squares = np.square(misfit).sum(), np.square(multiplier + misfit).sum()
+    assert sums == pytest.approx((*squares, np.abs(data - low_rank).sum()))
 
 
 @pytest.mark.parametrize(("dtype", "peak"), [(np.uint8, 255), (np.uint16, 1023), (np.float32, 0)])

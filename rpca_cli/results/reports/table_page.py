@@ -20,7 +20,9 @@ _FULL_COLOUR = 3.0
 _BELOW, _USUAL, _ABOVE, _MISSING = (33, 102, 172), (247, 247, 247), (178, 24, 43), (150, 150, 150)
 
 
-def write_table_page(path: Path, report: Mapping[str, Any], findings: Findings, data: Array) -> None:
+def write_table_page(
+    path: Path, report: Mapping[str, Any], findings: Findings, data: Array
+) -> None:
     rows = noise_of.some_rows(data.shape)
     # The steps of a series share their units, and its cycle should show.
     series = len(findings.arranged.columns) if findings.arranged.period else data.shape[1]
@@ -34,7 +36,10 @@ def write_table_page(path: Path, report: Mapping[str, Any], findings: Findings, 
     # Every outlier is drawn, at the nearest row and column that are shown; the largest last.
     found, sparse = findings.found, np.zeros(low_rank.shape)
     order = np.argsort(found.scores)
-    at = np.searchsorted(shown[0], found.rows[order]), np.searchsorted(shown[1], found.columns[order])
+    at = (
+        np.searchsorted(shown[0], found.rows[order]),
+        np.searchsorted(shown[1], found.columns[order]),
+    )
     sizes = (found.sizes / spread[found.columns])[order]
     sparse[at] = np.sign(sizes) * np.maximum(np.abs(sizes), _FULL_COLOUR / 2)
     pictures = {

@@ -27,7 +27,7 @@ _GRAM_ROUNDING = 3e-8
 # Single precision is twice as fast, and serves while the threshold is over this share of |M|.
 _SINGLE_GRAM = 2e-4
 _LEAST_FOR_SINGLE = 1 << 18
-_BLOCK_ENTRIES = 1 << 16
+_BLOCK_ENTRIES = 1 << 18
 _PARTS = 8
 _WIDEST_GRAM = 450
 
@@ -217,7 +217,9 @@ class _Pursuit:
                     block = self.state[span]
                     fit = block @ scaled @ back if projector is None else block @ projector
                     limits = limit * self.row_weights[span]
-                    sums[part] += shrink_and_update(self.data[span], fit, block, carry, limits, overshoot)
+                    sums[part] += shrink_and_update(
+                        self.data[span], fit, block, carry, limits, overshoot
+                    )
                     if narrow:
                         grams[part] += block.T @ block
 
