@@ -5,7 +5,7 @@ import numpy as np
 from rpca_cli.matrices.arrangement import Arrangement
 from rpca_cli.matrices.table import listing
 from rpca_cli.solvers.problem import Problem
-from rpca_cli.tables.splitting import Split
+from rpca_cli.tables.outcome import Split
 
 # As shares of a column's deviation: noise over the first leaves it unexplained, and that is
 # remarkable where the usual column's noise is under the second.

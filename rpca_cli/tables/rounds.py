@@ -1,7 +1,6 @@
 """Solves a noisy table in rounds, each in the units of the noise that the last one left."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,8 +9,14 @@ from rpca_cli.solvers.base import Array, Factors, Solution
 from rpca_cli.tables import noise as noise_of
 from rpca_cli.tables.row_model import LEAST_NOISE, RowModel, Screened, spread_or_rounding
 
-# The chosen method, given a matrix, a rank and perhaps a start.
-Solve = Callable[[Array, int, Factors | None], Solution]
+
+class Solve(Protocol):
+    """The chosen method. A `rough` solve takes a few steps, and sets no outliers aside."""
+
+    def __call__(
+        self, matrix: Array, rank: int, start: Factors | None, rough: bool
+    ) -> Solution: ...
+
 
 _ROUNDS = 5
 # The rank is chosen anew in these rounds: before anything is known, and once outliers are out.
@@ -53,7 +58,7 @@ def fit_table(
         cleaned, trusted = _cleaned(sample, model, screened)
         if turn in _CHOOSING:
             rank = _held_back_rank(cleaned, trusted, units, spread, solve, most_rank, generator)
-        components, solution = _solved(cleaned, trusted, units, solve, rank, model)
+        components, solution = _solved(cleaned, trusted, units, solve, rank, model.loadings)
         model = components.model(rank, spread).calibrated(sample, screened.outliers, most_score)
         screened = model.screen(sample, flags=flags)
         model = model.calibrated(sample, screened.outliers, most_score)
@@ -62,7 +67,9 @@ def fit_table(
             units = np.clip(usual, _LEAST_UNIT * spread, spread)
     if len(rows) < len(table):
         screened = model.screen(table, flags=flags)
-        components, solution = _solved(*_cleaned(table, model, screened), units, solve, rank, model)
+        components, solution = _solved(
+            *_cleaned(table, model, screened), units, solve, rank, model.loadings
+        )
         model = components.model(rank, spread).calibrated(
             sample, screened.outliers[rows], most_score
         )
@@ -105,15 +112,16 @@ def _solved(
     units: Array,
     solve: Solve,
     rank: int,
-    last: RowModel | None = None,
+    last: Array,
+    rough: bool = False,
 ) -> tuple[_Components, Solution]:
+    """The solver goes on from the loadings `last`, if they have the right rank."""
     centre = cleaned.mean(axis=0)
     standard, start = (cleaned - centre) / units, None
-    if last is not None and last.loadings.shape[1] == rank > 0:
-        # The solver goes on from its own last answer.
-        right = np.linalg.qr(last.loadings / units[:, None])[0]
+    if last.shape[1] == rank > 0:
+        right = np.linalg.qr(last / units[:, None])[0]
         start = Factors(standard @ right, right)
-    solution = solve(standard, max(rank, 1), start)
+    solution = solve(standard, max(rank, 1), start, rough)
     found = solution.factors
     directions = factored_svd(found)[2] if found.rank else found.right
     return _Components(centre, units, directions, standard, trusted), solution
@@ -140,7 +148,9 @@ def _held_back_rank(
     errors, held_rows = np.zeros((len(ranks), columns)), 0
     for held in np.array_split(generator.permutation(rows), _FOLDS):
         kept = np.delete(np.arange(rows), held)
-        components = _solved(cleaned[kept], trusted[kept], units, solve, most)[0]
+        # A few rows drawn at random are start enough, and far quicker than the staged one.
+        drawn = cleaned[generator.choice(kept, most, replace=False)] - cleaned[kept].mean(axis=0)
+        components = _solved(cleaned[kept], trusted[kept], units, solve, most, drawn.T, True)[0]
         for error, rank in zip(errors, ranks, strict=True):
             found = components.model(rank, spread).predict(cleaned[held], trusted[held])
             error += np.where(trusted[held], np.abs(found.residuals), 0).sum(axis=0)

@@ -8,21 +8,21 @@ import numpy as np
 
 from rpca_cli.errors import SolverError
 from rpca_cli.settings.solver import SolverSettings
-from rpca_cli.solvers.algebra import beside
-from rpca_cli.solvers.base import Array, Callback, Factors, Solution, Solver, StopReason
+from rpca_cli.solvers.base import Callback, Factors, Solution, Solver, StopReason
 from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.storage.choosing import observed_entries
 from rpca_cli.tables import noise as noise_of
 from rpca_cli.tables.completion import ENTRIES_PER_COMPONENT, complete
-from rpca_cli.tables.residuals import LEAST_OUTLIER, Outliers, Sample, find_outliers, stands_clear
-from rpca_cli.tables.rounds import TableFit, fit_table
-from rpca_cli.tables.row_model import RowModel
+from rpca_cli.tables.outcome import Split, of_table
+from rpca_cli.tables.residuals import LEAST_OUTLIER, Sample, find_outliers, stands_clear
+from rpca_cli.tables.rounds import fit_table
 
 # A long table shows on this many rows whether the papers' model holds.
 _TRIAL_ROWS = 4000
 # The search for a table's rank goes this far, or twice as far as the plain solve's rank.
 _MOST_RANK = 24
+_ROUGH_STEPS = 30
 # With less of a matrix observed, values put in the holes would outweigh the data.
 _LEAST_TABLE_SHARE = 0.5
 _LARGEST_TABLE = 1 << 24
@@ -31,20 +31,6 @@ _EVENT_SCORE = 2 * noise_of.OUTLIER_SIGMAS
 # From this many entries on, single precision is tried first. It stands if the misfit is this
 # share of L, ten thousand times its rounding.
 _LEAST_FOR_SINGLE, _NOISY = 1 << 21, 1e-3
-
-
-class Split(NamedTuple):
-    solution: Solution
-    outliers: Outliers
-    # "plain", "table" or "completion", as docs/tables.md tells.
-    treatment: str
-    model: RowModel | None = None
-    # Rows whose cells are far from the model together, even if few of them are on their own.
-    unfit_rows: Array | bool = False
-
-    def corrupt_lines(self, problem: Problem) -> list[Array]:
-        rows, columns = problem.corrupt_lines(self.outliers.rows, self.outliers.columns)
-        return [rows | self.unfit_rows, columns]
 
 
 def split(
@@ -94,7 +80,7 @@ class _Splitter(NamedTuple):
         if problem.share < _LEAST_TABLE_SHARE or (problem.is_sparse and size > _LARGEST_TABLE):
             return self._completed()
         most = max(_MOST_RANK, 2 * solution.factors.rank)
-        return _table_split(
+        return of_table(
             problem.dense(),
             fit_table(
                 problem.dense(), self._solve, most, self.flags, settings.seed, self.most_score
@@ -112,8 +98,10 @@ class _Splitter(NamedTuple):
                 return solution
         return problem.solve(self.solver, settings, self.callback)
 
-    def _solve(self, matrix: Any, rank: int, start: Factors | None) -> Solution:
+    def _solve(self, matrix: Any, rank: int, start: Factors | None, rough: bool) -> Solution:
         settings = replace(self.settings, rank=rank)
+        if rough and "corruption" in self.solver.accepts:
+            settings = replace(settings, corruption=0.0, max_iter=_ROUGH_STEPS)
         return _sound(self.solver.solve(matrix, settings, start, self.callback))
 
     def _read(self, solution: Solution, treatment: str = "plain") -> Split:
@@ -203,22 +191,3 @@ def _sound(solution: Solution) -> Solution:
     if solution.stop_reason is StopReason.DIVERGED:
         raise SolverError(" ".join(solution.warnings) or f"{solution.settings.method} diverged.")
     return solution
-
-
-def _table_split(table: Array, fit: TableFit) -> Split:
-    model, (weights, flagged, scores), solution = fit
-    # The centre is a component of its own, unless the others span it to within the noise.
-    standard = model.loadings / model.noise[:, None]
-    inside = np.linalg.lstsq(standard, model.centre / model.noise)[0]
-    outside = np.linalg.norm(model.centre / model.noise - standard @ inside)
-    if outside * np.sqrt(len(table)) < 2 * np.sqrt(table.shape[1]) and standard.size:
-        factors = Factors(weights + inside, model.loadings)
-    else:
-        ones = np.ones((len(table), 1))
-        factors = Factors(beside(ones, weights), beside(model.centre[:, None], model.loadings))
-    rows, columns = np.nonzero(flagged)
-    fitted = np.einsum("ik,ik->i", factors.left[rows], factors.right[columns])
-    values, noise = table[rows, columns], model.noise * model.calibration
-    outliers = Outliers(rows, columns, values, values - fitted, scores[flagged], noise)
-    unfit = noise_of.medians(scores.T) > noise_of.OUTLIER_SIGMAS
-    return Split(replace(solution, factors=factors), outliers, "table", model, unfit)

@@ -1,0 +1,171 @@
+"""Right answers by default, for each kind of matrix that once went wrong."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from rpca_cli import decompose
+from rpca_cli.solvers.methods.gd import GradientDescent
+from rpca_cli.solvers.stopping import Step
+from rpca_cli.tables.noise import significant_score
+from tests.problems import corrupted, relative_error
+
+
+@pytest.fixture
+def generator():
+    return np.random.default_rng(7)
+
+
+def low_rank(generator, rows, columns, rank):
+    return generator.normal(size=(rows, rank)) @ generator.normal(size=(rank, columns)) / rank**0.5
+
+
+def in_mixed_units(generator, rows=400, columns=12):
+    noise = generator.normal(size=(rows, columns)) * generator.uniform(0.05, 0.3, columns)
+    return (low_rank(generator, rows, columns, 2) + noise + 5) * np.geomspace(1e-3, 1e3, columns)
+
+
+def test_clean_data_in_mixed_units_has_next_to_no_outliers(generator):
+    report = decompose(in_mixed_units(generator)).report
+    assert report["corruption"] < 0.002
+    assert (report["rank"], report["treatment"], report["warnings"]) == (3, "table", [])
+
+
+def test_an_outlier_is_judged_by_the_noise_and_not_by_its_size(generator):
+    table = in_mixed_units(generator)
+    # Within its column's range, and a millionth of the last column's entries.
+    table[7, 0] = table[:, 0].max() if table[7, 0] < table[:, 0].mean() else table[:, 0].min()
+    worst = decompose(table).outliers[0]
+    assert (worst.row, worst.column, worst.value) == (8, 1, table[7, 0])
+
+
+def test_spikes_in_a_decaying_spectrum(generator):
+    hours = np.arange(16)
+    curves = generator.multivariate_normal(hours, np.exp(-abs(hours[:, None] - hours) / 8), 200)
+    spikes = generator.random(curves.shape) < 0.02
+    found = decompose(curves + 8 * spikes).sparse != 0
+    assert np.count_nonzero(found != spikes) <= 0.05 * spikes.sum()
+
+
+@pytest.mark.parametrize("options", [{}, {"corruption": 0}, {"rank": 3}], ids=str)
+def test_holes_are_filled_far_better_than_by_the_mean(generator, options):
+    table = in_mixed_units(generator, columns=8)
+    hidden = generator.random(table.shape) < 0.1
+    filled = decompose(np.where(hidden, np.nan, table), **options).low_rank
+    assert np.sqrt(np.square((filled - table) / table.std(axis=0))[hidden].mean()) < 0.5
+
+
+def test_the_solver_does_the_work(generator, monkeypatch):
+    def idle(self, data, settings, start):
+        noise = np.random.default_rng(0).normal(size=start.right.shape)
+        while True:
+            yield Step(start._replace(right=noise), 1.0)
+
+    table = in_mixed_units(generator)
+    errors = [np.abs(decompose(table).low_rank / table - 1).mean()]
+    monkeypatch.setattr(GradientDescent, "steps", idle)
+    errors.append(np.abs(decompose(table).low_rank / table - 1).mean())
+    assert errors[1] > 1.5 * errors[0]
+
+
+def test_a_long_table_is_judged_on_all_its_rows(generator):
+    table = in_mixed_units(generator, 9000, 20)
+    spikes = generator.random(table.shape) < 0.01
+    found = decompose(table + 8 * spikes * table.std(axis=0)).sparse != 0
+    assert np.count_nonzero(found != spikes) <= 0.02 * spikes.sum()
+
+
+def test_a_flat_spectrum_of_high_rank(generator):
+    left, right = np.linalg.qr(generator.normal(size=(2, 150, 28)))[0]
+    truth = left @ right.T
+    result = decompose(truth + (generator.random(truth.shape) < 0.02) * 0.4)
+    assert result.report["rank"] == 28
+    assert relative_error(result.low_rank, truth) < 1e-6
+
+
+def test_single_precision_rounding_is_not_structure():
+    report = decompose(corrupted(3000, 40, 2, 0.02)[0].astype(np.float32)).report
+    assert report["rank"] == 2
+    assert report["corruption"] == pytest.approx(0.02, abs=0.002)
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 4}, {"method": "alm"}], ids=str)
+def test_a_matrix_that_is_mostly_zeros(generator, options):
+    truth = np.kron(np.eye(4), np.ones((40, 40)))
+    flipped = np.where(generator.random(truth.shape) < 0.02, 1 - truth, truth)
+    assert relative_error(decompose(flipped, **options).low_rank, truth) < 1e-6
+
+
+def test_outliers_all_of_one_sign(generator):
+    truth = low_rank(generator, 160, 160, 4)
+    spikes = generator.uniform(5, 10, truth.shape) * (generator.random(truth.shape) < 0.25)
+    assert relative_error(decompose(truth + spikes).low_rank, truth) < 1e-6
+
+
+@pytest.mark.parametrize(("columns", "rank", "share"), [(8, 1, 0.02), (10, 2, 0.02), (6, 4, 0)])
+def test_thin_exact_tables(generator, columns, rank, share):
+    truth = low_rank(generator, 2000, columns, rank)
+    spikes = generator.choice([-8, 8], truth.shape) * (generator.random(truth.shape) < share)
+    report = decompose(truth + spikes).report
+    assert report["rank"] == rank
+    assert report["corruption"] == pytest.approx(share, abs=0.005)
+
+
+@pytest.mark.parametrize("kind", ["rows", "columns"])
+def test_corrupt_lines_are_named_and_get_no_component(generator, kind):
+    truth = low_rank(generator, 150, 120, 3)
+    matrix = truth.copy()
+    matrix[:4] = 10 * generator.normal(size=(4, 120))
+    result = decompose(matrix if kind == "rows" else matrix.T)
+    found = result.low_rank if kind == "rows" else result.low_rank.T
+    assert (result.report["rank"], result.report[f"corrupt_{kind}"]) == (3, [1, 2, 3, 4])
+    assert relative_error(found[4:], truth[4:]) < 1e-6
+
+
+def test_a_corrupt_row_of_a_noisy_table_is_named(generator):
+    table = in_mixed_units(generator)
+    table[30] += 10 * table.std(axis=0) * generator.choice([-1, 1], 12)
+    assert decompose(table).report["corrupt_rows"] == [31]
+
+
+def test_one_odd_day_stays_out_of_the_low_rank_part(generator):
+    busy = np.arange(96) // 32 == 1
+    days = np.where(busy, 80.0, 20.0) * generator.uniform(0.9, 1.1, (14, 96))
+    days[9, busy] += 80
+    assert decompose(days).sparse[9, busy].mean() == pytest.approx(80, rel=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 3, "corruption": 0}], ids=str)
+def test_long_tailed_ratings_beat_the_mean(generator, options):
+    rows, columns = 250, 300
+    ratings = 3.5 + low_rank(generator, rows, columns, 2) * 0.7
+    ratings += generator.normal(0, 0.5, ratings.shape)
+    chance = 0.05 * np.outer(
+        generator.lognormal(0, 0.9, rows), generator.lognormal(0, 1.5, columns)
+    )
+    seen = generator.random(ratings.shape) < chance
+    kept = np.ix_(seen.any(axis=1), seen.any(axis=0))
+    ratings, seen = ratings[kept], seen[kept]
+    filled = decompose(scipy.sparse.csr_array(ratings * seen), **options).low_rank
+    assert np.sqrt(np.square(filled - ratings)[~seen].mean()) < 0.97 * ratings.std()
+
+
+def test_alm_converges_only_near_the_optimum(generator):
+    matrix = low_rank(generator, 600, 10, 4)
+    found = decompose(matrix, method="alm")
+    optimum = decompose(matrix, method="alm", penalty="fixed", max_iter=2000).low_rank
+    assert found.report["stop_reason"] == "converged"
+    assert relative_error(found.low_rank, optimum) < 0.015
+
+
+def test_a_mean_corruption_is_raised_to_the_worst_lines_as_published():
+    matrix, truth = corrupted(200, 180, 2, 0.02)
+    result = decompose(matrix, method="riemannian", variant="paper", rank=2, corruption=0.02)
+    assert relative_error(result.low_rank, truth) < 1e-6
+    assert "worst row or column" in result.report["warnings"][0]
+
+
+def test_long_tails_raise_the_limit_and_outliers_do_not(generator):
+    normal = generator.normal(size=20_000)
+    spiked = np.append(normal, generator.uniform(10, 50, 1000))
+    assert significant_score(spiked) < 6 < significant_score(generator.standard_t(2, 20_000))
