@@ -13,7 +13,8 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError:
     raise MissingExtraError(
-        "RobustPCA needs scikit-learn 1.6 or later. Install it with: pip install 'rpca-cli[sklearn]'"
+        "RobustPCA needs scikit-learn 1.6 or later. "
+        "Install it with: pip install 'rpca-cli[sklearn]'"
     ) from None
 
 from rpca_cli.matrices.arrangement import arrange

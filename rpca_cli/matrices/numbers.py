@@ -17,6 +17,7 @@ _SPACING = str.maketrans(
     | dict.fromkeys("'\u2019\u200b\u200e\u200f\ufeff", "")
     | {chr(0xFF00 - 0x20 + code): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 )
+_PLAIN = re.compile(r"-?[0-9.,]+")
 _ACCOUNTING = re.compile(r"^(?:\((\d[\d., ]*)\)|(\d[\d., ]*)-)$")
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺]|(?:USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|kr\.?|zł)(?![a-z]))"
@@ -40,9 +41,8 @@ _WRITTEN_WITH = {
 
 def _parts(cell: str) -> tuple[str, str]:
     """The bare number, with its minus in front where accounts write (5) or 5-, and its unit."""
-    if cell[-1:].isdigit() and cell[0] in "-0123456789" and cell.isascii():
-        if "'" not in cell and "$" not in cell:
-            return cell, ""
+    if _PLAIN.fullmatch(cell):
+        return cell, ""
     cell = cell.translate(_SPACING).strip()
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]

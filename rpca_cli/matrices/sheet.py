@@ -156,9 +156,9 @@ class _Sheet:
     def _row(self, line: Line) -> Line | None:
         """The line at the table's width, or None if it is no row."""
         number, cells = line
-        if len(cells) == self.width > 1 and cells[-1].strip() and cells[-1][-1].isdigit():
-            if not self.header or cells[-1] != self.header[-1]:
-                return line
+        is_whole = len(cells) == self.width > 1 and cells[-1][-1:].isdigit()
+        if is_whole and not (self.header and cells[-1] == self.header[-1]):
+            return line
         cells = line.trimmed().cells
         if not any(cells):
             is_row = len(cells) > 1 or self.width == 1
@@ -167,10 +167,11 @@ class _Sheet:
             self.skipped.append(number)
             return None
         is_labelled_gap = len(cells) >= self.width and self.margin in self.texts
-        if self.width > 1 and is_remark(cells) and not any(map(is_number, cells)):
-            if not (is_labelled_gap and cells[self.margin]) and any(map(is_text, cells)):
-                self.skipped.append(number)
-                return None
+        is_labelled_gap = is_labelled_gap and bool(cells[self.margin])
+        is_words = any(map(is_text, cells)) and not any(map(is_number, cells))
+        if self.width > 1 and is_remark(cells) and is_words and not is_labelled_gap:
+            self.skipped.append(number)
+            return None
         if len(cells) < self.width or any(cells[self.width :]):
             raise InputError(
                 f"{self.name}, line {number}, has {len(cells)} cells where most have {self.width}. "

@@ -53,7 +53,10 @@ def _readings(labels: Sequence[str]) -> Iterator[NDArray[np.float64]]:
     def spelled(pattern: str) -> Callable[[str], float]:
         return lambda label: seconds(datetime.datetime.strptime(label, pattern))
 
-    readers = [float, lambda label: seconds(datetime.datetime.fromisoformat(label))]
+    readers: list[Callable[[str], float]] = [
+        float,
+        lambda label: seconds(datetime.datetime.fromisoformat(label)),
+    ]
     readers += [spelled(day + clock) for day, clock in itertools.product(_DAYS, _CLOCKS)]
     # Eight digits are a date before they are a number.
     is_date = all(

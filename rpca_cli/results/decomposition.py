@@ -97,7 +97,7 @@ class LazyDecomposition(Decomposition):
         return result
 
     @functools.cached_property
-    def sparse(self) -> Any:  # type: ignore[override]
+    def sparse(self) -> Any:
         return self._findings.labelled(self._findings.sparse(self._findings.is_sparse), 0.0)
 
     @functools.cached_property

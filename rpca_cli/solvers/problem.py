@@ -46,6 +46,7 @@ class Problem:
                 )
         values = matrix.data if self.is_sparse else matrix
         largest = max(float(np.nanmax(values)), -float(np.nanmin(values)))
+        self.units: Array
         self.scale, self.units = _typical_sizes(matrix) if largest else (0.0, np.ones(1))
         if largest / _WIDEST_RANGE > self.scale:
             raise InputError(

@@ -37,8 +37,9 @@ _GAP, _WIDEST_SEARCH = 1.5, 128
 _SAME_MISFIT = 1.05
 # A misfit under this share of a typical entry may be a few stuck lines' doing, and not noise.
 _NEARLY_EXACT = 0.02
-# What the limit is multiplied by at each step. Lines move by about a limit a step.
-_FALL = 0.85
+# What the limit is multiplied by at each step. Lines move by about a limit a step, and
+# short ones by less, since an outlier takes up much of their pull.
+_FALL, _SLOW_FALL = 0.85, 0.95
 
 
 def staged_start(data: Observations, rank: int | None, generator: np.random.Generator) -> Factors:
@@ -103,7 +104,8 @@ def freed(data: Observations, factors: Factors) -> Factors:
     misfit = _misfit(data, factors)
     if factors.rank == 0 or misfit > _NEARLY_EXACT * data.scale:
         return factors
-    estimator = FallingLimit(data, data.scale, _FALL)
+    is_short = data.count < _SHORT_LINE * max(data.shape)
+    estimator = FallingLimit(data, data.scale, _SLOW_FALL if is_short else _FALL)
     for turn, (moved, _) in enumerate(scaled_steps(estimator, factors), 1):
         if estimator.limit < _exact_level(data) / 100:
             break

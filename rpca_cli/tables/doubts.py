@@ -10,6 +10,8 @@ from rpca_cli.tables.outcome import Split
 # As shares of a column's deviation: noise over the first leaves it unexplained, and that is
 # remarkable where the usual column's noise is under the second.
 _UNEXPLAINED, _WELL_EXPLAINED = 0.9, 0.3
+# A column stands out with this multiple of the usual share of outliers, or of a small share.
+_MANY, _FEW = 5.0, 0.02
 
 
 def doubts_about(
@@ -35,6 +37,14 @@ def doubts_about(
                 f"{few} {kind} have too few entries for rank {rank}, so their low-rank part is "
                 "unsure. Try another --rank or --method."
             )
+    shares = np.bincount(places[1], minlength=problem.shape[1]) / problem.counts[1]
+    heavy = (shares > _MANY * max(_FEW, np.median(shares))) & (shares <= 0.5)
+    if found.model is not None and not arranged.period and heavy.any():
+        names = [arranged.column_name(int(at)) for at in np.flatnonzero(heavy)]
+        warnings.append(
+            f"These columns have far more outliers than the others: {listing(names)}. "
+            "If their values span orders of magnitude, give their logarithms."
+        )
     if found.model is not None and not arranged.period:
         left_over = found.outliers.column_noise / found.model.spread
         alone = np.flatnonzero(left_over > _UNEXPLAINED)

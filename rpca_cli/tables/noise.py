@@ -12,7 +12,7 @@ OUTLIER_SIGMAS = 4.0
 # In deviations of the data's own column. A residual this large is an outlier whatever the tails.
 GROSS_DEVIATIONS = 5.0
 _SIGMA_PER_MEDIAN = 1.4826
-_TRIMMING_ROUNDS = 3
+_TRIMMING_ROUNDS, _TAIL_ROUNDS = 3, 12
 # An entry is flagged once it is this many times likelier to be an outlier than noise.
 _ODDS = 20.0
 _DEGREES = (1, 1.5, 2, 3, 4, 6, 10, 20, 100)
@@ -53,6 +53,14 @@ def deviations(residuals: Array, ties_are_exact: bool = False) -> Array:
     for _ in range(_TRIMMING_ROUNDS):
         trimmed = _root_mean_square(sizes, sizes <= OUTLIER_SIGMAS * spread)
         spread = np.where(trimmed > 0, trimmed, spread)
+    return spread
+
+
+def spreads(centred: Array) -> Array:
+    """Each column's deviation with all of its long tail, as incomes and populations have one."""
+    sizes, spread = np.abs(centred), deviations(centred)
+    for _ in range(_TAIL_ROUNDS):
+        spread = np.maximum(spread, _root_mean_square(sizes, sizes <= GROSS_DEVIATIONS * spread))
     return spread
 
 

@@ -50,7 +50,7 @@ def fit_table(
         rows = np.union1d(rows, np.flatnonzero(~np.isnan(table[:, scarce]).all(axis=1)))
     sample = table[rows]
     centre = noise_of.medians(sample)
-    spread = spread_or_rounding(noise_of.deviations(sample - centre), centre)
+    spread = spread_or_rounding(noise_of.spreads(sample - centre), centre)
     model = RowModel(centre, np.zeros((len(centre), 0)), spread, spread)
     screened, units, rank = model.screen(sample, flags=flags), spread, 0
     generator = np.random.default_rng(seed)

@@ -102,7 +102,11 @@ class _Splitter(NamedTuple):
         settings = replace(self.settings, rank=rank)
         if rough and "corruption" in self.solver.accepts:
             settings = replace(settings, corruption=0.0, max_iter=_ROUGH_STEPS)
-        return _sound(self.solver.solve(matrix, settings, start, self.callback))
+        solution = self.solver.solve(matrix, settings, start, self.callback)
+        if start is not None and solution.stop_reason is StopReason.DIVERGED:
+            # A start with an empty component sends the first step anywhere.
+            solution = self.solver.solve(matrix, settings, None, self.callback)
+        return _sound(solution)
 
     def _read(self, solution: Solution, treatment: str = "plain") -> Split:
         floor = LEAST_OUTLIER * self.problem.scale * self.problem.units

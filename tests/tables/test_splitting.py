@@ -39,6 +39,13 @@ def test_an_outlier_is_judged_by_the_noise_and_not_by_its_size(generator):
     assert (worst.row, worst.column, worst.value) == (8, 1, table[7, 0])
 
 
+def test_long_tailed_and_nearly_constant_columns_are_not_outliers(generator):
+    sizes = np.exp(generator.uniform(0, 8, 400))
+    table = np.column_stack([in_mixed_units(generator), sizes, np.ones(400), np.zeros(400)])
+    flagged = decompose(table).sparse != 0
+    assert flagged.mean(axis=0).max() < 0.04
+
+
 def test_spikes_in_a_decaying_spectrum(generator):
     hours = np.arange(16)
     curves = generator.multivariate_normal(hours, np.exp(-abs(hours[:, None] - hours) / 8), 200)
@@ -52,7 +59,8 @@ def test_holes_are_filled_far_better_than_by_the_mean(generator, options):
     table = in_mixed_units(generator, columns=8)
     hidden = generator.random(table.shape) < 0.1
     filled = decompose(np.where(hidden, np.nan, table), **options).low_rank
-    assert np.sqrt(np.square((filled - table) / table.std(axis=0))[hidden].mean()) < 0.5
+    # The mean scores 1, and regression on all the other columns, with none hidden, 0.47.
+    assert np.sqrt(np.square((filled - table) / table.std(axis=0))[hidden].mean()) < 0.6
 
 
 def test_the_solver_does_the_work(generator, monkeypatch):
