@@ -61,6 +61,7 @@ class _Sheet:
         # Columns that are empty from the left edge on are a margin.
         self.margin = min(next(at for at, cell in enumerate(row) if cell) for row in sample)
         self.margin = min(self.margin, max(0, self._first_named(header)))
+        self.words = texts
         self.texts = sorted({*texts, *range(self.margin, self.margin + (settings.labels or 0))})
         self.data = [at for at in range(self.margin, self.width) if at not in self.texts]
         body = filled[first:]
@@ -212,7 +213,7 @@ class _Sheet:
     def _notes(self, names: Sequence[str]) -> list[str]:
         notes, reader = self.notes, self.reader
         given = self.margin + (self.settings.labels or 1)
-        if others := [names[at] or at + 1 for at in self.texts if at >= given]:
+        if others := [names[at] or at + 1 for at in self.words if at >= given]:
             notes.append(f"These columns are not numbers, and stay as labels: {listing(others)}.")
         if self.skipped:
             notes.append(f"These lines are not data, and were left out: {listing(self.skipped)}.")

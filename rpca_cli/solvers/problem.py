@@ -70,6 +70,12 @@ class Problem:
             return self
         return Problem(part, "The matrix")
 
+    def has_variables_in_rows(self) -> bool:
+        """A wide table whose rows are in different units, while its columns are not."""
+        if self.shape[0] >= self.shape[1] or (self.units != 1).any():
+            return False
+        return bool((_typical_sizes(self.dense().T)[1] != 1).any())
+
     def numerical_rank(self) -> int | None:
         """That of the complete rows, if it leaves a third of the dimensions unused."""
         if self.is_sparse or min(self.shape) > _LARGEST_SVD:

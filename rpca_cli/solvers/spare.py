@@ -32,3 +32,9 @@ def without_spare(factors: Factors) -> Iterator[Factors]:
             fewer = Factors(*(side.astype(u.dtype) for side in sides))
             yield balanced(*factored_svd(fewer.transposed() if turned else fewer))
     yield balanced(u[:, :-1], values[:-1], v[:, :-1])
+
+
+def has_lone_line(factors: Factors) -> bool:
+    """Whether a component serves one line of the longer side, as one that fits an outlier does."""
+    u, _, v = factored_svd(factors)
+    return bool(np.square(max(u, v, key=len)).sum(axis=1).max() > 1 - 1e-6)

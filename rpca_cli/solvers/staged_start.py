@@ -40,6 +40,8 @@ _NEARLY_EXACT = 0.02
 # What the limit is multiplied by at each step. Lines move by about a limit a step, and
 # short ones by less, since an outlier takes up much of their pull.
 _FALL, _SLOW_FALL = 0.85, 0.95
+# In a line with fewer entries, one outlier is several percent of them.
+_TINY_LINE = 25
 
 
 def staged_start(data: Observations, rank: int | None, generator: np.random.Generator) -> Factors:
@@ -102,9 +104,11 @@ def freed(data: Observations, factors: Factors) -> Factors:
     all, lowered slowly from the size of the data, leads each to its least absolute deviation.
     """
     misfit = _misfit(data, factors)
-    if factors.rank == 0 or misfit > _NEARLY_EXACT * data.scale:
+    # In a tiny matrix one stuck line is a large share of all the entries.
+    is_tiny = max(data.shape) < _TINY_LINE
+    if factors.rank == 0 or (misfit > _NEARLY_EXACT * data.scale and not is_tiny):
         return factors
-    is_short = data.count < _SHORT_LINE * max(data.shape)
+    is_short = data.count < _TINY_LINE * max(data.shape)
     estimator = FallingLimit(data, data.scale, _SLOW_FALL if is_short else _FALL)
     for turn, (moved, _) in enumerate(scaled_steps(estimator, factors), 1):
         if estimator.limit < _exact_level(data) / 100:

@@ -97,8 +97,17 @@ def significant_score(scores: Array) -> float:
     return max(OUTLIER_SIGMAS, float(limit))
 
 
-def outlier_limits(noise: Array, score: float, spread: Array) -> Array:
+def least_score(rows: int) -> float:
+    """As rare as `OUTLIER_SIGMAS` is, when the noise is only known from this many rows."""
+    from scipy.special import ndtr, stdtrit
+
+    return float(-stdtrit(max(1, rows - 1), ndtr(-OUTLIER_SIGMAS)))
+
+
+def outlier_limits(
+    noise: Array, score: float, spread: Array, least: float = OUTLIER_SIGMAS
+) -> Array:
     """The residual that makes an outlier, given the noise and the data's own deviation."""
     capped = np.minimum(min(score, 1e30) * noise, GROSS_DEVIATIONS * spread)
-    limits: Array = np.maximum(OUTLIER_SIGMAS * noise, capped)
+    limits: Array = np.maximum(least * noise, capped)
     return limits

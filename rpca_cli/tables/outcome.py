@@ -26,6 +26,12 @@ class Split(NamedTuple):
     # Rows whose cells are far from the model together, even if few of them are on their own.
     unfit_rows: Array | bool = False
 
+    def transposed(self) -> "Split":
+        found, factors = self.outliers, self.solution.factors
+        noise = np.full(len(factors.left), np.median(found.column_noise))
+        outliers = found._replace(rows=found.columns, columns=found.rows, column_noise=noise)
+        return Split(replace(self.solution, factors=factors.transposed()), outliers, self.treatment)
+
     def corrupt_lines(self, problem: Problem) -> list[Array]:
         rows, columns = problem.corrupt_lines(self.outliers.rows, self.outliers.columns)
         return [rows | self.unfit_rows, columns]

@@ -1,5 +1,6 @@
 """Solves a noisy table in rounds, each in the units of the noise that the last one left."""
 
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -52,6 +53,7 @@ def fit_table(
     centre = noise_of.medians(sample)
     spread = spread_or_rounding(noise_of.spreads(sample - centre), centre)
     model = RowModel(centre, np.zeros((len(centre), 0)), spread, spread)
+    model = replace(model, least_limit=noise_of.least_score(len(sample)))
     screened, units, rank = model.screen(sample, flags=flags), spread, 0
     generator = np.random.default_rng(seed)
     for turn in range(_ROUNDS):

@@ -48,6 +48,7 @@ class RowModel:
     # What the model's noise is multiplied by to match the residuals, and the score that counts.
     calibration: Array | float = 1.0
     limit: float = noise_of.OUTLIER_SIGMAS
+    least_limit: float = noise_of.OUTLIER_SIGMAS
 
     def expected(self, weights: Array) -> Array:
         rows: Array = self.centre + weights @ self.loadings.T
@@ -87,7 +88,8 @@ class RowModel:
         # Ties and exact cells can leave next to no residual, which is no reason to flag the rest.
         ratios = np.maximum(ratios, 0.5)
         limit = min(most, noise_of.significant_score(scores / ratios))
-        return replace(self, calibration=self.calibration * ratios, limit=limit)
+        least = noise_of.least_score(len(table))
+        return replace(self, calibration=self.calibration * ratios, limit=limit, least_limit=least)
 
     def screen(self, table: Array, suspects: Array | None = None, flags: bool = True) -> Screened:
         """Each row's weights and outliers. The worst cell goes first, as it taints the others."""
@@ -102,7 +104,9 @@ class RowModel:
                 weights[active], scores[active] = found.weights, sizes / found.noise
                 if not (remaining and flags):
                     break
-                beyond = sizes > noise_of.outlier_limits(found.noise, self.limit, self.spread)
+                beyond = sizes > noise_of.outlier_limits(
+                    found.noise, self.limit, self.spread, self.least_limit
+                )
                 fresh = np.where(beyond & ~before, sizes / found.noise, 0)
                 worst = fresh.max(axis=1, keepdims=True)
                 safe = (found.leverage < _SLIGHT_LEVERAGE) & (2 * fresh > worst)

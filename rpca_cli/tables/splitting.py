@@ -11,12 +11,14 @@ from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Callback, Factors, Solution, Solver, StopReason
 from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.problem import Problem
+from rpca_cli.solvers.spare import has_lone_line
 from rpca_cli.solvers.storage.choosing import observed_entries
 from rpca_cli.tables import noise as noise_of
 from rpca_cli.tables.completion import ENTRIES_PER_COMPONENT, complete
 from rpca_cli.tables.outcome import Split, of_table
 from rpca_cli.tables.residuals import LEAST_OUTLIER, Sample, find_outliers, stands_clear
 from rpca_cli.tables.rounds import fit_table
+from rpca_cli.tables.row_model import model_of
 
 # A long table shows on this many rows whether the papers' model holds.
 _TRIAL_ROWS = 4000
@@ -74,18 +76,16 @@ class _Splitter(NamedTuple):
             return self._without_corrupt_lines(self._read(whole))
         if rank := problem.numerical_rank():
             exact = self._plain(problem, rank=rank, corruption=0.0)
-            if self._is_exact(problem, exact):
+            if self._is_exact(problem, exact) and not has_lone_line(exact.factors):
                 return self._read(exact)
         size = problem.shape[0] * problem.shape[1]
         if problem.share < _LEAST_TABLE_SHARE or (problem.is_sparse and size > _LARGEST_TABLE):
             return self._completed()
         most = max(_MOST_RANK, 2 * solution.factors.rank)
-        return of_table(
-            problem.dense(),
-            fit_table(
-                problem.dense(), self._solve, most, self.flags, settings.seed, self.most_score
-            ),
-        )
+        turned = self.most_score == math.inf and problem.has_variables_in_rows()
+        table = problem.dense().T if turned else problem.dense()
+        fit = fit_table(table, self._solve, most, self.flags, settings.seed, self.most_score)
+        return of_table(table, fit).transposed() if turned else of_table(table, fit)
 
     def _plain(self, problem: Problem, **changes: Any) -> Solution:
         settings = replace(self.settings, **changes)
@@ -164,6 +164,15 @@ class _Splitter(NamedTuple):
         rows, columns = corrupt
         left[rows] = first.left[rows] @ (np.linalg.pinv(right) @ first.right).T
         right[columns] = first.right[columns] @ (np.linalg.pinv(left) @ first.left).T
+        if rows.any() and again.factors.rank and not self.problem.is_sparse:
+            # One large outlier can drag a short row off, so that all of it looks corrupt.
+            table, noise = self.problem.dense(), found.outliers.column_noise
+            model = model_of(table[~rows], Factors(left[~rows], right), noise)
+            read = model.screen(table[rows])
+            mended = (read.scores <= model.limit) & ~read.outliers
+            mended = mended.sum(axis=1) > np.maximum(again.factors.rank, table.shape[1] / 2)
+            fitted = model.expected(read.weights[mended])
+            left[np.flatnonzero(rows)[mended]] = fitted @ np.linalg.pinv(right).T
         return self._read(again)
 
     def _as_published(self) -> Split:

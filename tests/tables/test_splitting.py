@@ -46,6 +46,21 @@ def test_long_tailed_and_nearly_constant_columns_are_not_outliers(generator):
     assert flagged.mean(axis=0).max() < 0.04
 
 
+def test_variables_may_be_in_the_rows(generator):
+    table = in_mixed_units(generator).T
+    table[2, 40] += 8 * table[2].std()
+    result = decompose(table)
+    assert result.outliers[0][:2] == (3, 41)
+    assert result.report["corruption"] < 0.002
+
+
+def test_tiny_tables():
+    table = np.outer([2.0, 5, 3, 7, 4, 6, 1], [10, 20, 30, 5])
+    table[4, 2] += 800
+    assert [outlier[:2] for outlier in decompose(table).outliers] == [(5, 3)]
+    assert decompose([[5, 9, 11], [7, 2, 3], [1, 8, 4]]).outliers == []
+
+
 def test_spikes_in_a_decaying_spectrum(generator):
     hours = np.arange(16)
     curves = generator.multivariate_normal(hours, np.exp(-abs(hours[:, None] - hours) / 8), 200)
