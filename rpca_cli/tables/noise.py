@@ -11,7 +11,7 @@ from rpca_cli.solvers.base import Array
 OUTLIER_SIGMAS = 4.0
 # In deviations of the data's own column. A residual this large is an outlier whatever the tails.
 GROSS_DEVIATIONS = 5.0
-_SIGMA_PER_MEDIAN = 1.4826
+SIGMA_PER_MEDIAN = 1.4826
 _TRIMMING_ROUNDS, _TAIL_ROUNDS = 3, 12
 # An entry is flagged once it is this many times likelier to be an outlier than noise.
 _ODDS = 20.0
@@ -47,7 +47,7 @@ def deviations(residuals: Array, ties_are_exact: bool = False) -> Array:
     most entries tie, as in counts, it shrinks from the plain deviation instead.
     """
     sizes = np.abs(residuals)
-    spread = _SIGMA_PER_MEDIAN * medians(sizes)
+    spread = SIGMA_PER_MEDIAN * medians(sizes)
     if not ties_are_exact:
         spread = np.where(spread > 0, spread, _root_mean_square(sizes, sizes == sizes))
     for _ in range(_TRIMMING_ROUNDS):

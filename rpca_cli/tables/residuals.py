@@ -7,6 +7,7 @@ import scipy.sparse
 
 from rpca_cli.solvers.algebra import factored_svd
 from rpca_cli.solvers.base import Array, Factors
+from rpca_cli.solvers.staged_start import noise_level
 from rpca_cli.solvers.storage.observations import pick
 from rpca_cli.solvers.storage.scattered import ScatteredObservations
 from rpca_cli.tables import noise as noise_of
@@ -83,20 +84,29 @@ def stands_clear(factors: Factors, noise: float, observed: float) -> bool:
 def find_outliers(
     matrix: Any, factors: Factors, floor: Array, flags: bool, most_score: float
 ) -> Outliers:
-    """The residuals that stand out of their column's noise, and exceed its `floor`."""
+    """The residuals that stand out of their column's noise, and exceed its `floor`.
+
+    Long tails of the noise may raise the limit, as far as `most_score` deviations.
+    """
     sample, columns = Sample.of(matrix, factors), matrix.shape[1]
-    pooled = sample.noise()
-    noise = noise_of.deviations(sample.residuals, True)
+    has_tails = most_score > noise_of.OUTLIER_SIGMAS
+    if has_tails:
+        pooled, noise = sample.noise(), noise_of.deviations(sample.residuals, True)
+    else:
+        sizes = np.abs(sample.residuals)
+        pooled = noise_level(sizes[sizes == sizes])
+        noise = noise_of.SIGMA_PER_MEDIAN * noise_of.medians(sizes)
     if pooled <= floor.min() or sample.has_even_noise(noise):
         noise = np.full(len(noise), pooled)
     unseen = np.isnan(sample.values).all(axis=0)
     noise = np.where(unseen, pooled, noise)
     least = floor / noise_of.OUTLIER_SIGMAS if len(noise) == columns else np.median(floor)
     scale = np.maximum(noise, least) + 1e-300
-    # Without noise there are no tails to allow for.
-    score = noise_of.significant_score(sample.residuals / scale) if pooled > floor.min() else 0
-    spread = noise_of.deviations(sample.values - noise_of.medians(sample.values))
-    limits = noise_of.outlier_limits(scale, min(score, most_score), spread)
+    limits = noise_of.OUTLIER_SIGMAS * scale
+    if has_tails and pooled > floor.min():
+        score = min(most_score, noise_of.significant_score(sample.residuals / scale))
+        spread = noise_of.deviations(sample.values - noise_of.medians(sample.values))
+        limits = noise_of.outlier_limits(scale, score, spread)
     limits, noise, scale = (np.broadcast_to(each, columns) for each in (limits, noise, scale))
     rows, places, values, sizes = _beyond(matrix, factors, limits if flags else limits + np.inf)
     return Outliers(rows, places, values, sizes, np.abs(sizes) / scale[places], noise)

@@ -110,8 +110,11 @@ class _Splitter(NamedTuple):
 
     def _read(self, solution: Solution, treatment: str = "plain") -> Split:
         floor = LEAST_OUTLIER * self.problem.scale * self.problem.units
+        # In the papers' problems, video among them, the long tail is what S is meant to hold.
+        is_papers = treatment == "plain" and (self.problem.units == 1).all()
+        most = noise_of.OUTLIER_SIGMAS if is_papers else self.most_score
         found = find_outliers(
-            self.problem.matrix, _sound(solution).factors, floor, self.flags, self.most_score
+            self.problem.matrix, _sound(solution).factors, floor, self.flags, most
         )
         return Split(solution, found, treatment)
 

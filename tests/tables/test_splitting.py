@@ -54,6 +54,13 @@ def test_variables_may_be_in_the_rows(generator):
     assert result.report["corruption"] < 0.002
 
 
+def test_with_a_rank_given_outliers_of_every_size_are_kept(generator):
+    noise = generator.normal(0, 0.01, (200, 60))
+    errors = np.exp(generator.uniform(-2, 1, noise.shape)) * (generator.random(noise.shape) < 0.1)
+    found = decompose(low_rank(generator, 200, 60, 2) + noise + errors, rank=2).sparse != 0
+    assert np.mean(found != (errors != 0)) < 0.005
+
+
 def test_tiny_tables():
     table = np.outer([2.0, 5, 3, 7, 4, 6, 1], [10, 20, 30, 5])
     table[4, 2] += 800
