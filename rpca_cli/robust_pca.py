@@ -26,7 +26,7 @@ from rpca_cli.solvers.base import Array, Counting
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.registry import solver_for
 from rpca_cli.tables.row_model import Screened, model_of
-from rpca_cli.tables.splitting import split
+from rpca_cli.tables.treatments import split
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]

@@ -29,7 +29,7 @@ from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.registry import solver_for
 from rpca_cli.stopwatch import Stopwatch
 from rpca_cli.tables.doubts import doubts_about
-from rpca_cli.tables.splitting import split
+from rpca_cli.tables.treatments import split
 from rpca_cli.version import __version__
 
 _LARGEST_DENSE_BYTES = 1 << 30

@@ -8,10 +8,10 @@ import numpy as np
 from rpca_cli.solvers.algebra import beside
 from rpca_cli.solvers.base import Array, Factors, Solution
 from rpca_cli.solvers.problem import Problem
-from rpca_cli.tables import noise as noise_of
+from rpca_cli.tables import scales
 from rpca_cli.tables.residuals import Outliers
-from rpca_cli.tables.rounds import TableFit
 from rpca_cli.tables.row_model import RowModel
+from rpca_cli.tables.standardising import TableFit
 
 # The least error, in its columns' deviations, of most of a row that is called corrupt.
 _VISIBLE = 0.25
@@ -20,7 +20,7 @@ _VISIBLE = 0.25
 class Split(NamedTuple):
     solution: Solution
     outliers: Outliers
-    # "plain", "table" or "completion", as docs/tables.md tells.
+    # "plain", "table" or "completion", as docs/methods.md tells.
     treatment: str
     model: RowModel | None = None
     # Rows whose cells are far from the model together, even if few of them are on their own.
@@ -53,6 +53,6 @@ def of_table(table: Array, fit: TableFit) -> Split:
     values, noise = table[rows, columns], model.noise * model.calibration
     outliers = Outliers(rows, columns, values, values - fitted, scores[flagged], noise)
     # Where the noise is slight, a row can be many times beyond it and still be nearly right.
-    limits = np.maximum(noise_of.OUTLIER_SIGMAS, _VISIBLE * model.spread / noise)
+    limits = np.maximum(scales.OUTLIER_SIGMAS, _VISIBLE * model.spread / noise)
     unfit = 2 * np.sum(scores > limits, axis=1) > np.sum(scores == scores, axis=1)
     return Split(replace(solution, factors=factors), outliers, "table", model, unfit)

@@ -10,7 +10,7 @@ from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.staged_start import noise_level
 from rpca_cli.solvers.storage.observations import pick
 from rpca_cli.solvers.storage.scattered import ScatteredObservations
-from rpca_cli.tables import noise as noise_of
+from rpca_cli.tables import scales
 
 # As shares of a typical entry: the least outlier, and the residual that is only rounding.
 LEAST_OUTLIER, ROUNDING = 1e-6, 1e-5
@@ -46,7 +46,7 @@ class Sample(NamedTuple):
             rows = np.searchsorted(matrix.indptr, at, side="right") - 1
             fit = np.einsum("ik,ik->i", factors.left[rows], factors.right[matrix.indices[at]])
             return cls(matrix.data[at, None], (matrix.data[at] - fit)[:, None])
-        rows = noise_of.some_rows(matrix.shape)
+        rows = scales.some_rows(matrix.shape)
         values = matrix[rows].astype(float)
         return cls(values, values - factors.left[rows] @ factors.right.T)
 
@@ -55,23 +55,23 @@ class Sample(NamedTuple):
 
         Zeros do not count, since L = 0 matches them. Nor does a column's offset.
         """
-        typical = noise_of.medians(np.where(self.values != 0, np.abs(self.values), np.nan))
-        spread = noise_of.deviations(self.values - noise_of.medians(self.values))
+        typical = scales.medians(np.where(self.values != 0, np.abs(self.values), np.nan))
+        spread = scales.deviations(self.values - scales.medians(self.values))
         level = np.clip(ROUNDING * spread, 1e-7 * typical, ROUNDING * typical)
         counted = np.abs(self.values) > 0
         matched = np.abs(self.residuals) <= level
         return bool(np.mean(matched[counted]) > (1 + min(freedom, 0.9)) / 2)
 
     def noise(self) -> float:
-        return float(noise_of.deviations(self.residuals.reshape(-1, 1), True)[0])
+        return float(scales.deviations(self.residuals.reshape(-1, 1), True)[0])
 
     def has_even_noise(self, levels: Array | None = None) -> bool:
-        levels = noise_of.deviations(self.residuals, True) if levels is None else levels
+        levels = scales.deviations(self.residuals, True) if levels is None else levels
         counts = np.maximum(np.count_nonzero(self.values == self.values, axis=0), 1)
         ratios = np.log((levels + 1e-300) / (np.median(levels) + 1e-300))
         # Wholly corrupt columns are part of the model, if they are few and far out.
         usual = np.abs(ratios) <= _HARMLESS + _CHANCE / np.sqrt(counts)
-        corrupt = ratios > np.log(10 * noise_of.OUTLIER_SIGMAS)
+        corrupt = ratios > np.log(10 * scales.OUTLIER_SIGMAS)
         return bool((usual | corrupt).all() and usual.mean() > 0.75 and np.median(levels) > 0)
 
 
@@ -89,24 +89,24 @@ def find_outliers(
     Long tails of the noise may raise the limit, as far as `most_score` deviations.
     """
     sample, columns = Sample.of(matrix, factors), matrix.shape[1]
-    has_tails = most_score > noise_of.OUTLIER_SIGMAS
+    has_tails = most_score > scales.OUTLIER_SIGMAS
     if has_tails:
-        pooled, noise = sample.noise(), noise_of.deviations(sample.residuals, True)
+        pooled, noise = sample.noise(), scales.deviations(sample.residuals, True)
     else:
         sizes = np.abs(sample.residuals)
         pooled = noise_level(sizes[sizes == sizes])
-        noise = noise_of.SIGMA_PER_MEDIAN * noise_of.medians(sizes)
+        noise = scales.SIGMA_PER_MEDIAN * scales.medians(sizes)
     if pooled <= floor.min() or sample.has_even_noise(noise):
         noise = np.full(len(noise), pooled)
     unseen = np.isnan(sample.values).all(axis=0)
     noise = np.where(unseen, pooled, noise)
-    least = floor / noise_of.OUTLIER_SIGMAS if len(noise) == columns else np.median(floor)
+    least = floor / scales.OUTLIER_SIGMAS if len(noise) == columns else np.median(floor)
     scale = np.maximum(noise, least) + 1e-300
-    limits = noise_of.OUTLIER_SIGMAS * scale
+    limits = scales.OUTLIER_SIGMAS * scale
     if has_tails and pooled > floor.min():
-        score = min(most_score, noise_of.significant_score(sample.residuals / scale))
-        spread = noise_of.deviations(sample.values - noise_of.medians(sample.values))
-        limits = noise_of.outlier_limits(scale, score, spread)
+        score = min(most_score, scales.significant_score(sample.residuals / scale))
+        spread = scales.deviations(sample.values - scales.medians(sample.values))
+        limits = scales.outlier_limits(scale, score, spread)
     limits, noise, scale = (np.broadcast_to(each, columns) for each in (limits, noise, scale))
     rows, places, values, sizes = _beyond(matrix, factors, limits if flags else limits + np.inf)
     return Outliers(rows, places, values, sizes, np.abs(sizes) / scale[places], noise)

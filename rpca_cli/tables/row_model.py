@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpca_cli.solvers.base import Array, Factors
-from rpca_cli.tables import noise as noise_of
+from rpca_cli.tables import scales
 
 _BLOCK_ENTRIES = 1 << 20
 _MOST_PASSES = 12
@@ -47,15 +47,15 @@ class RowModel:
     spread: Array
     # What the model's noise is multiplied by to match the residuals, and the score that counts.
     calibration: Array | float = 1.0
-    limit: float = noise_of.OUTLIER_SIGMAS
-    least_limit: float = noise_of.OUTLIER_SIGMAS
+    limit: float = scales.OUTLIER_SIGMAS
+    least_limit: float = scales.OUTLIER_SIGMAS
 
     def expected(self, weights: Array) -> Array:
         rows: Array = self.centre + weights @ self.loadings.T
         return rows
 
     def gross(self, table: Array) -> Array:
-        far: Array = np.abs(table - self.centre) > noise_of.OUTLIER_SIGMAS * self.spread
+        far: Array = np.abs(table - self.centre) > scales.OUTLIER_SIGMAS * self.spread
         return far
 
     def predict(self, table: Array, trusted: Array) -> Prediction:
@@ -84,11 +84,11 @@ class RowModel:
         """With the noise and the limit that these rows' residuals show; the limit up to `most`."""
         found = self.predict(table, (table == table) & ~suspects)
         scores = found.residuals / found.noise
-        ratios = noise_of.deviations(scores)
+        ratios = scales.deviations(scores)
         # Ties and exact cells can leave next to no residual, which is no reason to flag the rest.
         ratios = np.maximum(ratios, 0.5)
-        limit = min(most, noise_of.significant_score(scores / ratios))
-        least = noise_of.least_score(len(table))
+        limit = min(most, scales.significant_score(scores / ratios))
+        least = scales.least_score(len(table))
         return replace(self, calibration=self.calibration * ratios, limit=limit, least_limit=least)
 
     def screen(self, table: Array, suspects: Array | None = None, flags: bool = True) -> Screened:
@@ -104,7 +104,7 @@ class RowModel:
                 weights[active], scores[active] = found.weights, sizes / found.noise
                 if not (remaining and flags):
                     break
-                beyond = sizes > noise_of.outlier_limits(
+                beyond = sizes > scales.outlier_limits(
                     found.noise, self.limit, self.spread, self.least_limit
                 )
                 fresh = np.where(beyond & ~before, sizes / found.noise, 0)
@@ -126,7 +126,7 @@ def model_of(table: Array, factors: Factors, noise: Array) -> RowModel:
     spread = np.sqrt(np.square(loadings).sum(axis=1) + np.square(noise))
     spread = spread_or_rounding(spread, centre)
     model = RowModel(centre, loadings, np.maximum(noise, LEAST_NOISE * spread), spread)
-    sample = table[noise_of.some_rows(table.shape)]
+    sample = table[scales.some_rows(table.shape)]
     return model.calibrated(sample, model.screen(sample).outliers)
 
 

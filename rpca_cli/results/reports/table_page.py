@@ -12,7 +12,7 @@ from PIL import Image
 from rpca_cli.results.decomposition import Findings
 from rpca_cli.results.reports.pages import write_page
 from rpca_cli.solvers.base import Array
-from rpca_cli.tables import noise as noise_of
+from rpca_cli.tables import scales
 
 _MOST_OUTLIERS, _MOST_VALUES, _MOST_PIXELS = 50, 40, 400
 # The deviations from a column's median at which the colours are full.
@@ -23,12 +23,12 @@ _BELOW, _USUAL, _ABOVE, _MISSING = (33, 102, 172), (247, 247, 247), (178, 24, 43
 def write_table_page(
     path: Path, report: Mapping[str, Any], findings: Findings, data: Array
 ) -> None:
-    rows = noise_of.some_rows(data.shape)
+    rows = scales.some_rows(data.shape)
     # The steps of a series share their units, and its cycle should show.
     series = len(findings.arranged.columns) if findings.arranged.period else data.shape[1]
     sample = data[rows].reshape(-1, series)
-    centre = noise_of.medians(sample)
-    spread = noise_of.deviations(sample - centre)
+    centre = scales.medians(sample)
+    spread = scales.deviations(sample - centre)
     centre, spread = (np.resize(each, data.shape[1]) for each in (centre, spread + (spread == 0)))
     shown = [np.unique(np.linspace(0, n - 1, _MOST_PIXELS).round().astype(int)) for n in data.shape]
     left, right = findings.factors

@@ -13,12 +13,12 @@ from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.spare import has_lone_line
 from rpca_cli.solvers.storage.choosing import observed_entries
-from rpca_cli.tables import noise as noise_of
+from rpca_cli.tables import scales
 from rpca_cli.tables.completion import ENTRIES_PER_COMPONENT, complete
 from rpca_cli.tables.outcome import Split, of_table
 from rpca_cli.tables.residuals import LEAST_OUTLIER, Sample, find_outliers, stands_clear
-from rpca_cli.tables.rounds import fit_table
 from rpca_cli.tables.row_model import model_of
+from rpca_cli.tables.standardising import fit_table
 
 # A long table shows on this many rows whether the papers' model holds.
 _TRIAL_ROWS = 4000
@@ -29,7 +29,7 @@ _ROUGH_STEPS = 30
 _LEAST_TABLE_SHARE = 0.5
 _LARGEST_TABLE = 1 << 24
 # The long tail of a series is its events, so there twice the normal limit always counts.
-_EVENT_SCORE = 2 * noise_of.OUTLIER_SIGMAS
+_EVENT_SCORE = 2 * scales.OUTLIER_SIGMAS
 # From this many entries on, single precision is tried first. It stands if the misfit is this
 # share of L, ten thousand times its rounding.
 _LEAST_FOR_SINGLE, _NOISY = 1 << 21, 1e-3
@@ -69,7 +69,7 @@ class _Splitter(NamedTuple):
             if problem.share == 1 or self._holds(problem, solution):
                 return self._read(solution)
             return self._completed()
-        trial = problem.on_rows(noise_of.some_rows(problem.shape, _TRIAL_ROWS))
+        trial = problem.on_rows(scales.some_rows(problem.shape, _TRIAL_ROWS))
         solution = self._plain(trial)
         if self._holds(trial, solution):
             whole = solution if trial is problem else self._plain(problem)
@@ -112,7 +112,7 @@ class _Splitter(NamedTuple):
         floor = LEAST_OUTLIER * self.problem.scale * self.problem.units
         # In the papers' problems, video among them, the long tail is what S is meant to hold.
         is_papers = treatment == "plain" and (self.problem.units == 1).all()
-        most = noise_of.OUTLIER_SIGMAS if is_papers else self.most_score
+        most = scales.OUTLIER_SIGMAS if is_papers else self.most_score
         found = find_outliers(
             self.problem.matrix, _sound(solution).factors, floor, self.flags, most
         )

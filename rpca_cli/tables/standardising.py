@@ -7,7 +7,7 @@ import numpy as np
 
 from rpca_cli.solvers.algebra import factored_svd
 from rpca_cli.solvers.base import Array, Factors, Solution
-from rpca_cli.tables import noise as noise_of
+from rpca_cli.tables import scales
 from rpca_cli.tables.row_model import LEAST_NOISE, RowModel, Screened, spread_or_rounding
 
 
@@ -44,16 +44,16 @@ def fit_table(
     table: Array, solve: Solve, most_rank: int, flags: bool, seed: int, most_score: float
 ) -> TableFit:
     """Rank and units are settled on a sample of the rows, and the last solve has them all."""
-    rows = noise_of.some_rows(table.shape, _SAMPLE_ROWS)
+    rows = scales.some_rows(table.shape, _SAMPLE_ROWS)
     # A column that is seldom filled in must not be missed by the sample.
     scarce = np.count_nonzero(table[rows] == table[rows], axis=0) < _SAMPLE_ROWS // 20
     if len(rows) < len(table) and scarce.any():
         rows = np.union1d(rows, np.flatnonzero(~np.isnan(table[:, scarce]).all(axis=1)))
     sample = table[rows]
-    centre = noise_of.medians(sample)
-    spread = spread_or_rounding(noise_of.spreads(sample - centre), centre)
+    centre = scales.medians(sample)
+    spread = spread_or_rounding(scales.spreads(sample - centre), centre)
     model = RowModel(centre, np.zeros((len(centre), 0)), spread, spread)
-    model = replace(model, least_limit=noise_of.least_score(len(sample)))
+    model = replace(model, least_limit=scales.least_score(len(sample)))
     screened, units, rank = model.screen(sample, flags=flags), spread, 0
     generator = np.random.default_rng(seed)
     for turn in range(_ROUNDS):
@@ -65,7 +65,7 @@ def fit_table(
         screened = model.screen(sample, flags=flags)
         model = model.calibrated(sample, screened.outliers, most_score)
         if turn < _ROUNDS - 1:
-            usual = noise_of.medians(model.predict(sample, trusted).noise)
+            usual = scales.medians(model.predict(sample, trusted).noise)
             units = np.clip(usual, _LEAST_UNIT * spread, spread)
     if len(rows) < len(table):
         screened = model.screen(table, flags=flags)
