@@ -1,27 +1,37 @@
-"""Every speed figure beside its peer: `python -m benchmarks.speed DATA PEERS_PYTHON [ROW...]`."""
+"""Every speed figure beside its peer: `python -m benchmarks.speed DATA PEERS_PYTHON [ROW...]`
 
+The environment's BEFORE may name a checkout of an earlier release, and ROUNDS the number of runs.
+"""
+
+import os
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import job_speed, solver_speed
+from benchmarks import job_speed, solver_speed, table_speed, video_speed
 from benchmarks.measuring import print_rows
 from rpca_cli.results.reports.tables import Row
 
 
 def rows(data: Path, python: Path, scratch: Path, chosen: list[str]) -> Iterator[Row]:
+    before = Path(os.environ["BEFORE"]).absolute() if os.environ.get("BEFORE") else None
     peers = solver_speed.Peers(python, scratch)
     escalator, traffic = data / "formats/xvid_160x130.avi", data / "formats/traffic_720p.mp4"
-    restaurant = data / "clips/Bootstrap"
+    restaurant, highway = data / "clips/Bootstrap", data / "clips/highway"
     groups = {
         "convex": (escalator, solver_speed.convex(escalator, peers)),
         "factored": (escalator, solver_speed.factored(escalator, peers)),
         "synthetic": (python, solver_speed.synthetic(peers)),
         "iteration": (scratch, solver_speed.iteration()),
         "subsampled": (restaurant, solver_speed.subsampled(restaurant, scratch)),
-        "jobs": (traffic, job_speed.whole_jobs(traffic, scratch)),
-        "start": (scratch, job_speed.start_up(scratch)),
+        "tables": (scratch, table_speed.long_tables(scratch)),
+        "jobs": (traffic, job_speed.whole_jobs(traffic, before, scratch)),
+        "masks": (traffic, job_speed.masks_and_page(traffic, scratch)),
+        "night": (traffic, video_speed.quiet_night(traffic, scratch)),
+        "moving": (traffic, video_speed.moving_camera(traffic, scratch)),
+        "published": (highway, video_speed.as_published(highway, before, scratch)),
+        "start": (scratch, job_speed.start_up(before, scratch)),
     }
     for name in chosen or groups:
         needed, measured = groups[name]

@@ -13,7 +13,8 @@ import numpy as np
 from rpca_cli.solvers.algebra import balanced, beside, distance, factored_svd, no_factors
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.descent import scaled_steps
-from rpca_cli.solvers.estimator import SparseEstimator
+from rpca_cli.solvers.estimator import FallingLimit, SparseEstimator
+from rpca_cli.solvers.spare import without_spare
 from rpca_cli.solvers.spectral import leading_triplets
 from rpca_cli.solvers.stopping import has_stalled
 from rpca_cli.solvers.storage.observations import Observations
@@ -27,6 +28,20 @@ _SETTLING_STEPS = 300
 _HANDOVER, _SHORT_LINE = 3e-4, 100
 _OUTLIER_SIGMAS = 4.0
 _SIGMA_PER_MEDIAN = 1.4826
+_ROUNDING = float(np.finfo(np.float32).eps)
+# A matrix with a smaller share of entries that are not zero, and no structure, is all outliers.
+_FEW_ENTRIES = 0.25
+# Neighbouring singular values of noise differ by a few percent, and never by this factor.
+_GAP, _WIDEST_SEARCH = 1.5, 128
+# A component that lowers the median residual by less than this factor is not needed.
+_SAME_MISFIT = 1.05
+# A misfit under this share of a typical entry may be a few stuck lines' doing, and not noise.
+_NEARLY_EXACT = 0.02
+# What the limit is multiplied by at each step. Lines move by about a limit a step, and
+# short ones by less, since an outlier takes up much of their pull.
+_FALL, _SLOW_FALL = 0.85, 0.95
+# In a line with fewer entries, one outlier is several percent of them.
+_TINY_LINE = 25
 
 
 def staged_start(data: Observations, rank: int | None, generator: np.random.Generator) -> Factors:
@@ -36,6 +51,10 @@ def staged_start(data: Observations, rank: int | None, generator: np.random.Gene
     while factors.rank < most and not _fits_exactly(data, factors):
         block = min(most - factors.rank, rank or max(_FIRST_BLOCK, factors.rank))
         u, values, v, clear = _residual_components(data, factors, block, generator)
+        if clear == 0 and factors.rank <= 1 and rank is None:
+            u, values, v, clear = _components_above_a_gap(data, factors, most, generator)
+        if clear == 0 and factors.rank == 0 and np.mean(data.sampled_values != 0) < _FEW_ENTRIES:
+            break
         if clear == 0 and factors.rank > 0 and rank is None:
             break
         taken = clear or (1 if factors.rank == 0 else block)
@@ -45,7 +64,64 @@ def staged_start(data: Observations, rank: int | None, generator: np.random.Gene
             factors = refine(data, factors, _STAGE_STEPS, hands_over=True)
         else:
             factors = refine(data, factors, _SETTLING_STEPS)
+            factors = factors if rank else freed(data, factors)
+    if rank is None:
+        factors = _pruned(data, factors)
     return balanced(*factored_svd(factors)) if factors.rank else factors
+
+
+def _pruned(data: Observations, factors: Factors) -> Factors:
+    """Without the components that the fit does as well without.
+
+    A spare component has nothing to fit but outliers, so it ends up weak or on a single line.
+    """
+    while factors.rank > 1:
+        for fewer in without_spare(factors):
+            fewer = freed(data, refine(data, fewer, _SETTLING_STEPS))
+            if _does_as_well(data, fewer, factors):
+                factors = fewer
+                break
+        else:
+            break
+    return factors
+
+
+def _does_as_well(data: Observations, fewer: Factors, more: Factors) -> bool:
+    if not _fits_exactly(data, fewer):
+        return _misfit(data, fewer) <= _SAME_MISFIT * _misfit(data, more)
+    # An exact fit may gain about as many outliers as it saves numbers in its factors.
+    saved = 1.5 * (more.rank - fewer.rank) * sum(data.shape) / data.count
+    after, before = (
+        np.mean(data.residual_sizes(f) > _HANDOVER * data.scale) for f in (fewer, more)
+    )
+    return bool(after - before <= saved + 2 * math.sqrt(saved / data.sample_size))
+
+
+def freed(data: Observations, factors: Factors) -> Factors:
+    """Frees the lines of a nearly exact fit that are stuck on a wrong half of their entries.
+
+    A line's own limit shrinks with its median residual, and holds it where it is. One limit for
+    all, lowered slowly from the size of the data, leads each to its least absolute deviation.
+    """
+    misfit = _misfit(data, factors)
+    # In a tiny matrix one stuck line is a large share of all the entries.
+    is_tiny = max(data.shape) < _TINY_LINE
+    if factors.rank == 0 or (misfit > _NEARLY_EXACT * data.scale and not is_tiny):
+        return factors
+    is_short = data.count < _TINY_LINE * max(data.shape)
+    estimator = FallingLimit(data, data.scale, _SLOW_FALL if is_short else _FALL)
+    for turn, (moved, _) in enumerate(scaled_steps(estimator, factors), 1):
+        if estimator.limit < _exact_level(data) / 100:
+            break
+        # The limit has passed under the noise.
+        if turn % _STAGE_STEPS == 0 and not _misfit(data, moved) < 10 * estimator.limit:
+            break
+    is_better = data.residual_sizes(moved).sum() < data.residual_sizes(factors).sum()
+    return (
+        moved
+        if _fits_exactly(data, moved) or (is_better and _misfit(data, moved) < misfit)
+        else factors
+    )
 
 
 def refine(
@@ -87,11 +163,16 @@ def _exact_level(data: Observations) -> float:
     return math.sqrt(np.finfo(data.dtype).eps) * data.scale / 10
 
 
+def _misfit(data: Observations, factors: Factors) -> float:
+    """The median residual of the entries that are neither zero nor matched by any fit at all."""
+    sizes, filled = data.residual_sizes(factors), data.sampled_values != 0
+    free = min(0.5, factors.rank * sum(data.shape) / data.count)
+    return float(np.quantile(sizes[filled], (1 + free) / 2)) if filled.any() else 0.0
+
+
 def _fits_exactly(data: Observations, factors: Factors) -> bool:
-    sizes = data.residual_sizes(factors)
-    if factors.rank == 0:
-        return bool(np.mean(sizes > 0) < 0.25)
-    return bool(np.median(sizes) <= _exact_level(data))
+    """To single precision, which is all that many files hold, whatever their type."""
+    return _misfit(data, factors) <= max(_exact_level(data), _ROUNDING * data.scale)
 
 
 def _identifiable_rank(data: Observations) -> int:
@@ -103,7 +184,7 @@ def _residual_components(
     data: Observations, factors: Factors, count: int, generator: np.random.Generator
 ) -> tuple[Array, Array, Array, int]:
     """The clipped residual's leading triplets, and how many of them are structure."""
-    limit = data.overall_limit(factors, _CLIPPED[0])
+    limit = _clipping_limit(data, factors)
     limits = data.uniform_limits(limit)
     rounds = 2 if count < 3 else 3
     u, values, v = leading_triplets(
@@ -111,5 +192,24 @@ def _residual_components(
     )
     # A matrix of independent noise, clipped at this limit, has a smaller spectral norm.
     noise = limit * sum(math.sqrt(side / data.fraction) for side in data.shape)
+    noise *= math.sqrt(min(1.0, 2 * np.mean(data.residual_sizes(factors) > limit / 2)))
     clear = np.count_nonzero(values > max(noise, values[0] / 2.5))
     return u, values, v, int(clear)
+
+
+def _clipping_limit(data: Observations, factors: Factors) -> float:
+    """The median residual. Zeros are left out if they are most of the entries."""
+    if np.mean(data.sampled_values != 0) > 0.5:
+        return data.overall_limit(factors, _CLIPPED[0])
+    return _misfit(data, factors) + data.resolution
+
+
+def _components_above_a_gap(
+    data: Observations, factors: Factors, most: int, generator: np.random.Generator
+) -> tuple[Array, Array, Array, int]:
+    """Many equal components are each other's noise, and show only by the drop after the last."""
+    limits = data.uniform_limits(_OUTLIER_SIGMAS * _clipping_limit(data, factors))
+    count = min(most - factors.rank + 1, _WIDEST_SEARCH, min(data.shape))
+    u, values, v = leading_triplets(data, factors, limits, count, generator, clip=True)
+    drops = values[:-1] / (values[1:] + data.resolution)
+    return u, values, v, int(drops.argmax()) + 1 if (drops > _GAP).any() else 0

@@ -39,7 +39,7 @@ def test_a_report(page, clip):
     assert page.inner_text("h1") == NAME
     assert page.locator("b").count() == 0
     assert "did not converge" in page.inner_text(".warning")
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [128] * 6
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [128] * 8
 
     before = page.locator("#compare").screenshot()
     page.fill("#split", "5")
