@@ -109,3 +109,9 @@ def test_a_full_mask_gets_one_warning():
     separate("other.npy", "fitted", save_model="model.npz", outputs="mask")
     (warning,) = masks_of(pictures, model="model.npz")[1].warnings
     assert "covers most" in warning
+
+
+def test_a_frame_without_colour_is_no_thing():
+    pictures, _, truth = filmed(replace(SCENE, frames=30))
+    pictures[7] = cv2.cvtColor(pictures[7], cv2.COLOR_RGB2GRAY)[..., None]
+    assert f_measure(masks_of(pictures)[0], truth) > 0.85

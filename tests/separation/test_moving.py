@@ -102,3 +102,10 @@ def test_what_needs_a_fixed_camera_is_refused_or_warned_of(options):
     with pytest.raises(UsageError, match=r"altproj|--save-model"):
         run(pictures, camera="moving", **options)
     assert "pans or zooms" in " ".join(run(pictures, outputs="mask", **options)["warnings"])
+
+
+def test_a_lone_thing_on_a_blank_ground_is_no_pan():
+    frames = np.random.default_rng(0).integers(90, 100, (20, 48, 64), np.uint8)
+    for index, frame in enumerate(frames):
+        frame[20:30, 2 * index : 2 * index + 10] = 220
+    assert run(frames)["windows"][0]["camera"] == "fixed"

@@ -10,6 +10,8 @@ from rpca_cli.solvers.base import Factors
 MOST_RANK = 6
 # Light is either spread over this share of the frame, or keeps this share of itself in a blur.
 _LEAST_SPREAD, _LEAST_SMOOTHNESS = 0.2, 0.7
+# Grain keeps less than this. A codec renews it at each key frame, all over the frame.
+_GRAIN_SMOOTHNESS = 0.15
 # In grey levels, as a root mean square over all frames and pixels.
 _LEAST_STRENGTH = 0.35
 # The directions of pure noise have energies within this ratio of their median.
@@ -70,7 +72,10 @@ def is_light(pattern: Pixels, plate: Pixels) -> bool:
     if energy.mean() < _LEAST_STRENGTH**2:
         return False
     if energy.mean() ** 2 / np.square(energy).mean() >= _LEAST_SPREAD:
-        return True
-    share = pattern[0] / np.maximum(plate[0], DARK)
-    blurred = cv2.GaussianBlur(share, (0, 0), 2)
-    return bool(np.square(blurred).sum() > _LEAST_SMOOTHNESS * np.square(share).sum())
+        return _smoothness(pattern / np.maximum(plate[0], DARK)) > _GRAIN_SMOOTHNESS
+    return _smoothness(pattern[:1] / np.maximum(plate[0], DARK)) > _LEAST_SMOOTHNESS
+
+
+def _smoothness(planes: Pixels) -> float:
+    kept = sum(np.square(cv2.GaussianBlur(plane, (0, 0), 2)).sum() for plane in planes)
+    return float(kept / (np.square(planes).sum() + 1e-12))

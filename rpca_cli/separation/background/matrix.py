@@ -65,6 +65,8 @@ def solve_window(
     settings, most, chosen = solve.settings, start.rank, None
     if takes_missing(solve.solver, settings):
         missing = hidden.entries()
+        if missing.all():
+            missing[:] = False
         solution = solve(matrix, missing, solve.sharpened(matrix, missing, start))
     elif settings.variant == "paper" or keeps_every_frame:
         solution = solve(matrix, None, start)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
@@ -14,10 +15,13 @@ _PROBES = 32
 # A motion is the camera's if the corners that agree on it span this share of the frame, which
 # those on a near object do not; and if those that rest span less.
 _LEAST_SPAN = 0.45
-# As shares of the frame's diagonal: a step that is no jitter, and the least whole journey.
-_LEAST_STEP, _LEAST_JOURNEY = 0.001, 0.02
+# As shares of the frame's diagonal: a step that is no jitter, the least whole journey, and one
+# that no shake goes.
+_LEAST_STEP, _LEAST_JOURNEY, _SURE_JOURNEY = 0.001, 0.02, 0.1
 # A journey takes this share of the steps, and goes this many steps' length from where it began.
 _MOVING_SHARE, _STEPS_AWAY = 0.15, 4.0
+# Undoing a real step leaves at most this share of the change between the two views.
+_MOST_LEFT = 0.85
 
 
 def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
@@ -33,16 +37,32 @@ def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
     for before, after in itertools.pairwise(views):
         found = match(before, corners_of(before), after)
         lost += found is None
-        if found is not None and found.span > _LEAST_SPAN > found.resting_span:
+        if found is None or not found.span > _LEAST_SPAN > found.resting_span:
+            continue
+        if _explains(found.homography, before, after):
             position = found.homography @ position
             steps.append(_reach(found.homography, before.shape))
             journey = max(journey, _reach(position, before.shape))
-    if lost > len(views) / 3 and sweeping > _MOVING_SHARE:
-        return True
     steps = [step for step in steps if step > _LEAST_STEP]
-    if len(steps) < max(3, _MOVING_SHARE * len(views)):
+    moves = len(steps) >= max(3, _MOVING_SHARE * len(views))
+    if lost > len(views) / 3:
+        # With this many steps unknown, so is the journey.
+        return moves or sweeping > _MOVING_SHARE
+    return moves and journey > max(
+        _LEAST_JOURNEY, min(_STEPS_AWAY * float(np.median(steps)), _SURE_JOURNEY)
+    )
+
+
+def _explains(homography: Pixels, before: Pixels, after: Pixels) -> bool:
+    """Corners in noise, or on specks in a blank tank, can agree on a motion by chance."""
+    old, new = (cv2.GaussianBlur(view.astype(np.float32), (0, 0), 2) for view in (before, after))
+    moved = cv2.warpPerspective(old, homography, old.shape[::-1], borderValue=(math.nan,))
+    shared = np.isfinite(moved)
+    if not shared.any():
         return False
-    return journey > max(_LEAST_JOURNEY, min(_STEPS_AWAY * float(np.median(steps)), 0.3))
+    changes = ((each - new)[shared][::7] for each in (moved, old))
+    left, whole = (np.quantile(np.abs(each - np.median(each)), 0.75) for each in changes)
+    return bool(left < _MOST_LEFT * whole)
 
 
 def _reach(homography: Pixels, shape: tuple[int, ...]) -> float:

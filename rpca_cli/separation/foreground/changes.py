@@ -24,6 +24,9 @@ class Changes:
         self.seen, self.expected = with_chroma(seen), with_chroma(expected)
         self._dark = np.float32(DARK - zeros[0])
         self._neutral = np.float32(zeros[1] if len(seen) == 3 else 0)
+        # A frame with no colour at all, such as a night shot, says nothing of colour.
+        if len(seen) == 3 and all((each[::7, ::7] == zeros[1]).all() for each in seen[1:]):
+            self.expected = self.expected[0], *self.seen[1:]
         # At half size: the frame's luma, its change, and the squared change of colour.
         self.halves = np.empty((3, *self.seen[1].shape), np.float32)
         half_changes(self.seen, self.expected, self._neutral, self.halves)
