@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,13 @@ from rpca_cli.media.source import Source
 from rpca_cli.media.video_file import VideoSource
 from rpca_cli.results.events.event_clips import stretches_in
 from rpca_cli.results.events.finding import Event
+
+# Those of SMPTE timecode. Editors read no others.
+_RATES = [Fraction(each) for each in (24, 25, 30, 50, 60)] + [
+    Fraction(1000 * each, 1001) for each in (24, 30, 60)
+]
+# Half of what tells 29.97 from 30.
+_RATE_SLACK = 0.0005
 
 
 class _Clock(NamedTuple):
@@ -37,19 +45,20 @@ class _Clock(NamedTuple):
 
 def write_edit_list(path: Path, source: Source, events: Sequence[Event]) -> None:
     """An event that crosses a join is an edit from each file."""
-    rate, timecode, sound = (
-        source.format.rate,
-        functools.cache(_timecode),
-        functools.cache(sound_of),
-    )
-    base = max(1, round(rate))
-    drops = ";" in timecode(source.pieces[0].source) and base % 30 == 0
+    timecode, sound = functools.cache(_timecode), functools.cache(sound_of)
+    rate, own_base = _timecode_rate(source.format.rate), max(1, round(source.format.rate))
+    base = round(rate)
+    drops = ";" in timecode(source.pieces[0].source) and own_base in (30, 60)
     clock = _Clock(base, base // 15 if drops else 0)
-    lines = [f"TITLE: {_one_line(source.path.stem)}", f"FCM: {'' if drops else 'NON-'}DROP FRAME"]
+    lines = [
+        f"TITLE: {_one_line(source.path.stem)} ({float(rate):.5g} fps)",
+        f"FCM: {'' if drops else 'NON-'}DROP FRAME",
+    ]
     stretches, position = (each for event in events for each in stretches_in(source, event)), 0
     for number, (file, _, _, start, end) in enumerate(stretches, 1):
         first, stop = (round((time - file.start_time) * rate) for time in (start, end))
-        first, length = first + clock.frames(timecode(file)), max(1, stop - first)
+        origin = clock._replace(base=own_base).frames(timecode(file)) * base // own_base
+        first, length = origin + first, max(1, stop - first)
         times = " ".join(map(clock.label, (first, first + length, position, position + length)))
         lines += [
             "",
@@ -58,6 +67,15 @@ def write_edit_list(path: Path, source: Source, events: Sequence[Event]) -> None
         ]
         position += length
     path.write_text("\n".join(lines) + "\n", encoding="utf-8", errors="replace")
+
+
+def _timecode_rate(rate: Fraction) -> Fraction:
+    """The recording's rate if timecode has it, or else the first that is a multiple, or 30."""
+    for multiple in (1, 2, 3, 4, 5):
+        for standard in _RATES:
+            if abs(multiple * rate / standard - 1) < _RATE_SLACK:
+                return standard
+    return Fraction(30)
 
 
 def _timecode(source: Source) -> str:

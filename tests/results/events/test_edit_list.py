@@ -12,6 +12,7 @@ from tests.squares import squares
     ("rate", "timecode", "mode", "times"),
     [
         (25, "10:00:59:20", "NON-DROP", "10:01:00:00 10:01:00:10 00:00:00:00 00:00:00:10"),
+        (10, "00:00:01:02", "NON-DROP", "00:00:01:21 00:00:02:21 00:00:00:00 00:00:01:00"),
         (30000 / 1001, "01:00:59;20", "DROP", "01:00:59;25 01:01:00;07 00:00:00;00 00:00:00;10"),
         (30000 / 1001, "00:09:59;20", "DROP", "00:09:59;25 00:10:00;05 00:00:00;00 00:00:00;10"),
     ],
@@ -22,7 +23,7 @@ def test_edits_count_from_the_cameras_timecode(rate, timecode, mode, times):
     event = {"first_frame": 5, "last_frame": 14, "start": 5 / rate, "end": 15 / rate}
     write_edit_list(Path("out.edl"), source, [event])
     assert Path("out.edl").read_text().splitlines() == [
-        "TITLE: two 002 lines",
+        f"TITLE: two 002 lines ({30 if rate == 10 else round(rate, 2)} fps)",
         f"FCM: {mode} FRAME",
         "",
         f"001  AX       V     C        {times}",
