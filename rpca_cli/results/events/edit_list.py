@@ -84,7 +84,7 @@ def _timecode(source: Source) -> str:
         with open_container(source.path) as container:
             for tags in (container.metadata, *(stream.metadata for stream in container.streams)):
                 label = tags.get("timecode") or tags.get("TIMECODE") or ""
-                if re.fullmatch(r"\d\d:\d\d:\d\d[:;]\d{2,3}", label):
+                if re.fullmatch(r"\d\d:\d\d:\d\d[:;]\d{1,3}", label):
                     return label
     return "00:00:00:00"
 
