@@ -51,17 +51,17 @@ def rows(data: Path, before: Path | None, scratch: Path) -> Iterator[Row]:
     scene = write_burst(scratch / "burst")
     burst = partial(separated, scratch / "burst")
     earlier = {"cwd": before, "env": os.environ | {"PYTHONPATH": str(before)}} if before else {}
-    still, whole = medians(
+    roomy = partial(burst, old, "--fps", 25, "--max-memory", "8G", **earlier)
+    still, *others = medians(
         partial(burst, new, "--fps", 25, "--outputs", "still", "--max-memory", "2G"),
-        partial(
-            burst, old, "--fps", 25, "--outputs", "background", "--max-memory", "8G", **earlier
-        ),
+        roomy,
+        partial(roomy, "--outputs", "background"),
     )
-    against = "`--outputs background`" + (", earlier release" if before else "")
     shares = " / ".join(f"{stains(out / 'background.png', scene):.2f}%" for out in (new, old))
-    yield compared("a still of nine photos, 24 MP", still, against, whole) | {
-        "notes": f"stains {shares}"
-    }
+    for outputs, other in zip(("the defaults", "`--outputs background`"), others, strict=True):
+        against = outputs + (", earlier release" if before else "")
+        row = compared("a still of nine photos, 24 MP", still, against, other)
+        yield row | {"notes": f"stains {shares}"}
 
 
 if __name__ == "__main__":
