@@ -13,7 +13,7 @@ import numpy as np
 from rpca_cli.errors import UsageError
 from rpca_cli.media.frames import Frame, Pixels
 from rpca_cli.media.source import Stream
-from rpca_cli.pipeline.heap import trim_heap
+from rpca_cli.pipeline.heap import returning_memory
 from rpca_cli.pipeline.history import History
 from rpca_cli.pipeline.memory import DECODER_FRAMES, MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
@@ -124,9 +124,8 @@ class OnePassSplitter(Splitter):
             if model is None and len(ahead) < self.lead_in:
                 self._check_rank(Window(first, len(ahead), False, []))
             sampled, previous = len(samples), None if after_cut else model
-            trim_heap()
-            fit = self._fitter.fit(samples)
-            trim_heap()
+            with returning_memory():
+                fit = self._fitter.fit(samples)
             model = fit.model
             standing.excuse()
             service = min(_GROWTH * history.age, _LONGEST_SERVICE * self.plan.window)
