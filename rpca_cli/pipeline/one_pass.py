@@ -13,6 +13,7 @@ import numpy as np
 from rpca_cli.errors import UsageError
 from rpca_cli.media.frames import Frame, Pixels
 from rpca_cli.media.source import Stream
+from rpca_cli.pipeline.heap import returning_memory
 from rpca_cli.pipeline.history import History
 from rpca_cli.pipeline.memory import DECODER_FRAMES, MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
@@ -126,7 +127,8 @@ class OnePassSplitter(Splitter):
             service = min(_GROWTH * history.age, _LONGEST_SERVICE * self.plan.window)
             frames = _served(ahead, incoming, history, standing, known, int(service))
             window = Window(first, known, not after_cut, samples, len(samples))
-            split = self._split(window, _always(frames), None if after_cut else model)
+            with returning_memory():
+                split = self._split(window, _always(frames), None if after_cut else model)
             split.after_cut, model, is_first = after_cut, split.model, False
             standing.excuse()
             if model is not None:
