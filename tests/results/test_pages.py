@@ -8,7 +8,7 @@ import pytest
 
 from rpca_cli import separate
 from tests.footage import encode
-from tests.support import rpca
+from tests.support import read_json, rpca
 
 sync_api = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)

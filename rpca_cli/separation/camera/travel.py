@@ -21,7 +21,7 @@ _LEAST_STEP, _LEAST_JOURNEY, _SURE_JOURNEY = 0.001, 0.02, 0.1
 # A journey takes this share of the steps, and goes this many steps' length from where it began.
 _MOVING_SHARE, _STEPS_AWAY = 0.15, 4.0
 # Undoing a real step leaves at most this share of the change between the two views.
-_MOST_LEFT = 0.85
+_MOST_LEFT = 0.7
 
 
 def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
@@ -61,7 +61,7 @@ def _explains(homography: Pixels, before: Pixels, after: Pixels) -> bool:
     if not shared.any():
         return False
     changes = ((each - new)[shared][::7] for each in (moved, old))
-    left, whole = (np.quantile(np.abs(each - np.median(each)), 0.75) for each in changes)
+    left, whole = (np.median(np.abs(each - np.median(each))) for each in changes)
     return bool(left < _MOST_LEFT * whole)
 
 

@@ -14,7 +14,7 @@ _TILE = 8
 # In log luma: a frame whose thumbnail moves this much is not worth the test.
 CALM = 0.06
 # Luma, its detail and colour add up in the evidence, so each must stay this far under certainty.
-_MARGIN = 0.7
+_MARGIN = 0.9
 
 
 def tile_changes(first: Pixels, second: Pixels, kind: FrameFormat) -> Pixels:
