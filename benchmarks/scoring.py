@@ -17,7 +17,7 @@ from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.media.colour import to_picture
 from rpca_cli.media.opening import open_source
 from rpca_cli.pipeline.windows import SamplePlan, survey
-from rpca_cli.separation.background import fitting, plate, rounds
+from rpca_cli.separation.background import fitting
 from rpca_cli.separation.background.model import background
 from rpca_cli.separation.background.solving import SolverCall
 from rpca_cli.separation.foreground.masks import MaskMaker
@@ -28,6 +28,7 @@ from rpca_cli.solvers.registry import find_solver
 from rpca_cli.stopwatch import Stopwatch
 
 _SCORED_FRAMES = 30
+_BACKGROUND = "rpca_cli.separation.background"
 
 
 class Score(NamedTuple):
@@ -59,9 +60,9 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 STAGES: dict[str, dict[str, Any]] = {
     "everything": {},
-    "without the ghost test": {"patch": (plate, "_replace_ghosts", False)},
-    "without components for light": {"patch": (rounds, "is_light", False)},
-    "without undoing shake": {"patch": (fitting, "survey_camera", None)},
+    "without the ghost test": {"patch": (f"{_BACKGROUND}.plate._replace_ghosts", False)},
+    "without components for light": {"patch": (f"{_BACKGROUND}.rounds.is_light", False)},
+    "without undoing shake": {"patch": (f"{_BACKGROUND}.fitting.survey_camera", None)},
     "without noise for each pixel": {"masks": {"noise_weight": 1e-3}},
     "without the noise of surroundings": {"masks": {"restless_reach": 0}},
     "without the floor from contrast": {"masks": {"luma_floor": 0, "fine_floor": 0}},
@@ -140,7 +141,5 @@ def by_sample(clip: Path, runs: list[dict[str, Any]]) -> list[Score]:
 
 @contextlib.contextmanager
 def _patched(patch: Any) -> Iterator[None]:
-    with (
-        mock.patch.object(*patch[:2], return_value=patch[2]) if patch else contextlib.nullcontext()
-    ):
+    with mock.patch(patch[0], return_value=patch[1]) if patch else contextlib.nullcontext():
         yield

@@ -40,7 +40,7 @@ def test_events_need_few_frames_twice(night, monkeypatch):
     events = read_json("out/events.json")["events"]
     assert [(e["first_frame"], e["last_frame"]) for e in events] == [each[:2] for each in VISITS]
     assert report["input"]["frames"] == len(watch("out/mask.mkv", "gray").frames) == 700
-    assert len(masked) < 700 / 3 and len(converted) < 700 * 1.25
+    assert len(masked) < 700 / 3 and len(converted) == 700 + len(masked)
 
 
 def test_skipping_changes_no_mask(night, monkeypatch):

@@ -109,3 +109,12 @@ def test_a_lone_thing_on_a_blank_ground_is_no_pan():
     for index, frame in enumerate(frames):
         frame[20:30, 2 * index : 2 * index + 10] = 220
     assert run(frames)["windows"][0]["camera"] == "fixed"
+
+
+def test_a_river_in_fog_is_no_pan():
+    generator = np.random.default_rng(0)
+    water = cv2.GaussianBlur(generator.normal(128, 40, (60, 400)), (0, 0), 4)
+    frames = generator.normal(128, 1, (40, 120, 160))
+    for index, frame in enumerate(frames):
+        frame[60:] += water[:, 3 * index : 3 * index + 160] - 128
+    assert run(frames.astype(np.uint8))["windows"][0]["camera"] == "fixed"

@@ -18,8 +18,8 @@ _LEAST_CHANGE = 0.04
 _UNRELATED, _RELATED = 0.25, 0.5
 # A view lives on while this share of its structure is untouched: something has only come near.
 _LEAST_SURVIVING = 0.1
-# A sweep changes this share of the view, which a lone thing on a blank ground does not.
-_LEAST_SWEPT = 0.15
+# A sweep changes this share of each half of the view; a lone thing or a river does not.
+_LEAST_SWEPT = 0.1
 # In pixels of a thumbnail.
 _MOST_SHIFT = 5
 
@@ -35,7 +35,8 @@ class Watched(NamedTuple):
     def is_sweeping(self) -> bool:
         """Whether the whole view is sliding by, too quickly to follow between samples."""
         change = cv2.absdiff(*self.views)
-        if np.mean(change > change.max() / 10) < _LEAST_SWEPT:
+        swept = change > max(_LEAST_CHANGE, change.max() / 10)
+        if min(half.mean() for half in (*np.vsplit(swept, 2), *np.hsplit(swept, 2))) < _LEAST_SWEPT:
             return False
         likeness = _likeness_by_shift(*map(structure, self.views))
         return bool(likeness.max() > max(_RELATED, likeness[_MOST_SHIFT, _MOST_SHIFT] + _UNRELATED))
