@@ -17,6 +17,7 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# BEFORE may name a checkout of an earlier release, and ROUNDS sets the number of runs.
 bench: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.speed $(DATA) .venv-peers/bin/python $(ROWS)
 
@@ -29,7 +30,6 @@ bench-batch: .venv/.installed-dev
 bench-streams: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.streams $(DATA) $(ROWS)
 
-# BEFORE may name a checkout of an earlier release, to compare the burst of photos with.
 bench-stills: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.stills $(DATA) $(BEFORE)
 

@@ -33,7 +33,7 @@ def quiet_night(video: Path, scratch: Path) -> Iterator[Row]:
     )
     events = json.loads((scratch / "out/events.json").read_bytes())["events"]
     notes = f"{len(events)} events for {_STRETCHES} visits; {mebibytes(ours.result)} MiB"
-    work = "`--outputs events`, ten minutes of 1080p, 95% quiet"
+    work = f"`--outputs events`, {_STRETCHES * _STRETCH_SECONDS // 60} minutes of 1080p, 95% quiet"
     yield versus(work, ours, "ffmpeg decoding it", decoding, notes)
 
 
