@@ -51,7 +51,7 @@ def rows(data: Path, before: Path | None, scratch: Path) -> Iterator[Row]:
     scene = write_burst(scratch / "burst")
     burst = partial(separated, scratch / "burst")
     earlier = {"cwd": before, "env": os.environ | {"PYTHONPATH": str(before)}} if before else {}
-    roomy = partial(burst, old, "--fps", 25, "--max-memory", "8G", **earlier)
+    roomy = partial(burst, old, "--fps", 25, "--max-memory", "10G", **earlier)
     still, *others = medians(
         partial(burst, new, "--fps", 25, "--outputs", "still", "--max-memory", "2G"),
         roomy,
