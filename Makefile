@@ -22,7 +22,7 @@ bench: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.speed $(DATA) .venv-peers/bin/python $(ROWS)
 
 bench-scaling: .venv/.installed-dev
-	$(BIN)/python -m benchmarks.scaling $(DATA)/formats/traffic_720p.mp4 docs/scaling.png
+	$(BIN)/python -m benchmarks.scaling $(DATA)/formats/traffic_720p.mp4 scaling.png
 
 bench-batch: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.many_files
