@@ -78,8 +78,10 @@ def _copied(container: Any, stretch: Stretch, track: Any) -> Iterator[Any]:
 def _encoded(stretches: Sequence[Stretch], track: Any) -> Iterator[Any]:
     done = 0
     for stretch in stretches:
-        for samples in _samples(stretch, track.layout):
-            frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(samples), "fltp", track.layout)
+        for samples in _samples(stretch, track.codec_context.layout):
+            frame = av.AudioFrame.from_ndarray(
+                np.ascontiguousarray(samples), "fltp", track.codec_context.layout
+            )
             frame.sample_rate, frame.pts, frame.time_base = _RATE, done, Fraction(1, _RATE)
             done += frame.samples
             yield from track.encode(frame)
