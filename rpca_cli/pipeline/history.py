@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from rpca_cli.pipeline.windows import SamplePlan
-from rpca_cli.separation.background.samples import Sample, spread_out
+from rpca_cli.separation.background.samples import Sample
 from rpca_cli.separation.camera.cuts import Watched
 from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.order import spread_out
 
 # The least share of a matrix that the lead-in gets, so that a change just ahead is learnt.
 _LEAD_IN_SHARE = 0.25

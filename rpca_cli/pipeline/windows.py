@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from rpca_cli.media.frames import Frame, Pixels, Timing
-from rpca_cli.separation.background.samples import Sample, spread_out
+from rpca_cli.separation.background.samples import Sample
 from rpca_cli.separation.camera.cuts import Watched, watch
 from rpca_cli.separation.foreground.quiet import CALM, tile_changes
 from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.order import spread_out
 
 # A window knows samples of this many before it, and so what lies behind someone who stays.
 REMEMBERED_WINDOWS = 3

@@ -1,4 +1,4 @@
-"""Per-pixel order statistics of a few pictures."""
+"""Picks a few pictures of many, and takes their per-pixel order statistics."""
 
 from collections.abc import Sequence
 
@@ -19,3 +19,8 @@ def order_statistic(pictures: Sequence[Pixels] | Pixels, index: int) -> Pixels:
         if len(smallest) <= index:
             smallest.append(picture)
     return smallest[-1]
+
+
+def spread_out(count: int, most: int) -> Pixels:
+    """Up to `most` of `range(count)`, evenly spread, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

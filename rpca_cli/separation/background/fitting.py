@@ -15,7 +15,7 @@ from rpca_cli.separation.background.full_size import basis_at_full_size
 from rpca_cli.separation.background.matrix import Hidden, Solved, solve_window
 from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.background.rounds import find_start
-from rpca_cli.separation.background.samples import Gathered, Sample, gather, spread_out, stretches
+from rpca_cli.separation.background.samples import Gathered, Sample, gather, stretches
 from rpca_cli.separation.background.solving import SolverCall, takes_missing
 from rpca_cli.separation.background.still import still_at_full_size
 from rpca_cli.separation.camera.alignment import survey_camera
@@ -25,6 +25,7 @@ from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
 from rpca_cli.separation.foreground.quiet import CALM, tile_changes
 from rpca_cli.separation.grids import Grids, black_frame, disc
+from rpca_cli.separation.order import spread_out
 from rpca_cli.solvers.base import Factors, Solution
 
 NOISE_FRAMES, _OVERLAY_FRAMES = 32, 49

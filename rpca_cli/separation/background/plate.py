@@ -8,8 +8,9 @@ import numpy as np
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.lighting import gains
-from rpca_cli.separation.background.samples import spread_out, stretches
+from rpca_cli.separation.background.samples import stretches
 from rpca_cli.separation.grids import disc, filled
+from rpca_cli.separation.order import spread_out
 from rpca_cli.separation.texture import log_luma, structure
 
 _MOST_VOTERS = 48

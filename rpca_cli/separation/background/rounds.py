@@ -14,9 +14,10 @@ from rpca_cli.separation.background.lighting import (
 )
 from rpca_cli.separation.background.plate import Plate, find_plates
 from rpca_cli.separation.background.projection import distinct_states, project
-from rpca_cli.separation.background.samples import Gathered, spread_out
+from rpca_cli.separation.background.samples import Gathered
 from rpca_cli.separation.background.solving import SolverCall, leading_components
 from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.order import spread_out
 from rpca_cli.solvers.algebra import beside, factored_svd
 from rpca_cli.solvers.base import Factors
 

@@ -63,8 +63,3 @@ def stretches(numbers: Pixels, most: int) -> list[Pixels]:
         return list(np.arange(len(numbers))[:, None])
     groups = (numbers - numbers.min()) * most // (np.ptp(numbers) + 1)
     return [np.flatnonzero(groups == group) for group in np.unique(groups)]
-
-
-def spread_out(count: int, most: int) -> Pixels:
-    """Up to `most` of `range(count)`, evenly spread, with the first and the last."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

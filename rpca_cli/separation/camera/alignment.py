@@ -9,7 +9,7 @@ import numpy as np
 
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.separation.order import order_statistic
+from rpca_cli.separation.order import order_statistic, spread_out
 
 _TRACKING_PIXELS = 120_000
 _CORNERS = 80
@@ -145,7 +145,7 @@ def warp(pixels: Pixels, kind: FrameFormat, motion: Pixels) -> Pixels:
 
 def survey_camera(lumas: Sequence[Pixels]) -> Aligner | None:
     """An aligner to the camera's usual place."""
-    probes = np.linspace(0, len(lumas) - 1, min(len(lumas), _PROBES)).round().astype(int)
+    probes = spread_out(len(lumas), _PROBES)
     views = [tracking_view(lumas[probe]) for probe in probes]
     if len(views) < 3 or min(views[0].shape) < 32:
         return None

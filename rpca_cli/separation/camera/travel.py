@@ -10,6 +10,7 @@ import numpy as np
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.camera.alignment import Aligner, tracking_view
 from rpca_cli.separation.camera.registration import corners_of, match, outline
+from rpca_cli.separation.order import spread_out
 
 _PROBES = 32
 # A motion is the camera's if the corners that agree on it span this share of the frame, which
@@ -28,7 +29,7 @@ def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
     """`sweeping` is the share of the samples that were taken in the middle of a quick pan."""
     if len(lumas) < 4 or min(lumas[0].shape) < 32:
         return False
-    probes = np.linspace(0, len(lumas) - 1, min(len(lumas), _PROBES)).round().astype(int)
+    probes = spread_out(len(lumas), _PROBES)
     views = [tracking_view(lumas[probe]) for probe in probes]
     resting = Aligner(views[len(views) // 2])
     if np.mean([resting.is_at_rest(view) for view in views]) > 1 - _MOVING_SHARE:
