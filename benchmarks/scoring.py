@@ -15,6 +15,7 @@ import numpy as np
 from rpca_cli import Settings, Solution, StopReason, evaluate, separate
 from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.media.colour import to_picture
+from rpca_cli.media.frames import Glimpse
 from rpca_cli.media.opening import open_source
 from rpca_cli.pipeline.windows import SamplePlan, survey
 from rpca_cli.separation.background import fitting
@@ -105,7 +106,16 @@ def by_sample(clip: Path, runs: list[dict[str, Any]]) -> list[Score]:
 
     @functools.cache
     def surveyed(length: int) -> list[Any]:
-        return list(survey(frames, grids, SamplePlan(160, 0), length, 0, len(frames)))
+        return list(
+            survey(
+                (Glimpse.of(each, grids.full) for each in frames),
+                grids,
+                SamplePlan(160, 0),
+                length,
+                0,
+                len(frames),
+            )
+        )
 
     def score(patch: Any = None, masks: Any = None, **options: Any) -> Score:
         settings, parameters = Settings(threads=1, **options), MaskParameters(**masks or {})

@@ -178,4 +178,4 @@ def _stream(
                 f"{'' if settings.end is None else f' and before --end {settings.end}'}. "
                 "Start earlier."
             )
-        splitter.check_faults(splitter.faults)
+        splitter.check_faults()

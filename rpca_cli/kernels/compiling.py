@@ -1,105 +1,131 @@
-"""How every kernel is compiled and cached."""
+"""Compiles a kernel with numba, into machine code that runs without numba."""
 
-import contextlib
 import functools
-import getpass
-import hashlib
-import logging
-import os
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+import itertools
+from collections.abc import Callable, Iterator
+from types import FunctionType
+from typing import Any
 
+import llvmlite.binding as llvm
 import numba
-from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.np.arrayobj import populate_array
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from rpca_cli.kernels import lanes
+from rpca_cli.kernels.calling import (
+    C_ORDER,
+    ENTRY,
+    F_ORDER,
+    WRITEABLE,
+    InnerLoop,
+    Signature,
+    target_machine,
+)
+from rpca_cli.kernels.code_cache import MachineCode
+from rpca_cli.kernels.lane_code import INTRINSICS
 
 # Reassociation lets sums vectorise. Infinities keep their meaning: thresholds use them.
 _OPTIONS = {
-    "nogil": True,
+    "_nrt": False,
     "no_cfunc_wrapper": True,
+    "no_cpython_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
+_BYTES, _WORD = ir.IntType(8).as_pointer(), ir.IntType(64)
+# What follows the object's header in NumPy's PyArrayObject: data, ndim, shape and strides.
+_ARRAY_FIELDS = ir.LiteralStructType([_BYTES, ir.IntType(32), *[_WORD.as_pointer()] * 2])
 
 
-def kernel(function: Function) -> Function:
-    """Compile on first use for this CPU, release the GIL, and keep the result on disk."""
-    compiled = numba.njit(**_OPTIONS)(function)
-    try:
-        compiled._cache = _QuickCache(function)
-    except RuntimeError:
-        # Neither the install folder nor the user's cache folder can be written.
-        if _cache_in_temporary_folder():
-            compiled._cache = _QuickCache(function)
-    return cast(Function, compiled)
-
-
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Numba's own cache imports its whole compiler, and SciPy, before it loads: 0.4 s a run."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        # Numba's own stamp watches one file, and a kernel is built from several.
-        self._cache_file._source_stamp = _source_digest()
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        try:
-            return self._load_overload(signature, context)
-        except Exception:
-            # A cache that was cut short, by a full disk say, is compiled afresh.
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError):
-            super().save_overload(signature, compiled)
-
-
-@functools.cache
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
-def inner_loop(function: Function) -> Function:
-    """A piece of a kernel, compiled into its caller."""
-    return cast(
-        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+def compiled(function: Callable[..., Any], signature: Signature) -> MachineCode:
+    result = compilation(function, signature)
+    returned = result.signature.return_type
+    numbers = [] if returned == types.none else getattr(returned, "types", [returned])
+    return MachineCode(
+        result.library.serialize_using_object_code()[2][0],
+        result.fndesc.mangled_name,
+        target_machine().emit_object(llvm.parse_assembly(str(_entry(result)))),
+        "".join(np.dtype(number.name).char for number in numbers),
     )
 
 
-def _cache_in_temporary_folder() -> bool:
-    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
-    try:
-        folder = Path(tempfile.gettempdir()) / f"rpca-kernels-{user}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except OSError:
-        return False
-    # The cache is code, so a folder that someone else can write is not used.
-    if hasattr(os, "getuid") and (status.st_uid != user or status.st_mode & 0o022):
-        return False
-    numba.config.CACHE_DIR = str(folder)
-    return True
+def compilation(function: Callable[..., Any], signature: Signature) -> Any:
+    dispatcher = numba.njit(**_OPTIONS)(_for_numba(function))
+    arguments = tuple(map(_numba_type, signature))
+    dispatcher.compile(arguments)
+    return dispatcher.overloads[arguments]
 
 
-class _CompilingNotice(event.Listener):  # type: ignore[misc]
-    given = False
+def _for_numba(function: Any) -> Any:
+    """The function, with what it calls replaced by numba's own objects."""
+    names = dict(function.__globals__)
+    for name in set(function.__code__.co_names) & set(names):
+        if isinstance(names[name], InnerLoop):
+            # The cache watches no other file for this kernel.
+            assert names[name].function.__module__ in (function.__module__, lanes.__name__)
+            names[name] = _inlined(names[name].function)
+        elif getattr(names[name], "__module__", None) == lanes.__name__:
+            names[name] = INTRINSICS[name]
+    return FunctionType(function.__code__, names, function.__name__)
 
-    def on_start(self, started: Any) -> None:
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(__package__):
-            self.given = True
-            logging.getLogger(__name__).info("Compiling kernels for this CPU; this happens once.")
 
-    def on_end(self, ended: Any) -> None:
-        """Numba's listeners must have this."""
+@functools.cache
+def _inlined(function: Callable[..., Any]) -> Any:
+    return numba.njit(forceinline=True, **_OPTIONS)(_for_numba(function))
 
 
-event.register("numba:compile", _CompilingNotice())
+def _numba_type(kind: Any) -> Any:
+    if kind is None:
+        return types.none
+    if isinstance(kind, type):
+        return numba.typeof(kind())
+    if kind[0] is tuple:
+        return types.BaseTuple.from_types(list(map(_numba_type, kind[1:])))
+    dtype, dimensions, flags = kind
+    layout = "C" if flags & C_ORDER else "F" if flags & F_ORDER else "A"
+    return types.Array(numba.from_dtype(dtype), dimensions, layout, readonly=not flags & WRITEABLE)
+
+
+def _entry(result: Any) -> Any:
+    """A C function of the kernel's address, the arguments' words and a place for the result."""
+    context, signature = result.target_context, result.signature
+    module = context.create_module(ENTRY)
+    kind = ir.FunctionType(ir.IntType(32), [_BYTES, _WORD.as_pointer(), _BYTES])
+    function = ir.Function(module, kind, ENTRY)
+    builder = ir.IRBuilder(function.append_basic_block())
+    address, words, returned = function.args
+    places = (builder.gep(words, [_WORD(index)]) for index in itertools.count())
+    arguments = [_unpacked(context, builder, each, places) for each in signature.args]
+    inner = context.call_conv.get_function_type(signature.return_type, signature.args)
+    leading = builder.bitcast(returned, inner.args[0]), builder.alloca(inner.args[1].pointee)
+    flat = context.get_arg_packer(signature.args).as_arguments(builder, arguments)
+    builder.ret(builder.call(builder.bitcast(address, inner.as_pointer()), [*leading, *flat]))
+    return module
+
+
+def _unpacked(context: Any, builder: Any, kind: Any, places: Iterator[Any]) -> Any:
+    if kind == types.none:
+        return context.get_dummy_value()
+    if isinstance(kind, types.BaseTuple):
+        items = [_unpacked(context, builder, each, places) for each in kind]
+        return context.make_tuple(builder, kind, items)
+    own = context.get_value_type(kind)
+    if isinstance(kind, types.Float):
+        wide = builder.load(builder.bitcast(next(places), ir.DoubleType().as_pointer()))
+        return builder.fptrunc(wide, own)
+    if not isinstance(kind, types.Array):
+        return builder.trunc(builder.load(next(places)), own)
+    after_header = builder.add(builder.load(next(places)), _WORD(object.__basicsize__))
+    fields = builder.load(builder.inttoptr(after_header, _ARRAY_FIELDS.as_pointer()))
+    data, _, *lists = cgutils.unpack_tuple(builder, fields, 4)
+    shape, strides = (
+        [builder.load(builder.gep(each, [_WORD(axis)])) for axis in range(kind.ndim)]
+        for each in lists
+    )
+    array = context.make_array(kind)(context, builder)
+    size = _WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    populate_array(array, builder.bitcast(data, array.data.type), shape, strides, size, None)
+    return array._getvalue()

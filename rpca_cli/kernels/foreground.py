@@ -1,7 +1,6 @@
-"""Per-frame passes for masks: changes, noise, evidence and edges.
+"""Per-frame passes for masks: changes, noise and evidence.
 
-A frame is its planes of luma, Cb and Cr, the last two at half size. Sides are even, except for the
-full-size frames of `draw_edges`.
+A frame is its planes of luma, Cb and Cr, the last two at half size. Its sides are even.
 """
 
 import math
@@ -9,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rpca_cli.kernels.compiling import inner_loop, kernel
+from rpca_cli.kernels.calling import inner_loop, kernel
+from rpca_cli.kernels.lanes import reflected
 
 # Darkenings are binned by their depth in log luma, and by their change of Cb and of Cr over luma.
 DARKENINGS = (14, 9, 9)
@@ -46,6 +46,36 @@ def half_changes(frame: Any, background: Any, neutral: Any, out: Any) -> None:
 
 
 @kernel
+def local_means(change: Any, rows: Any, smooth: Any, pooled: Any) -> None:
+    """The mean over 5 x 5, and the square of that over 3 x 3, with the borders reflected.
+
+    `rows` is scratch space for two rows, each four longer than those of `change`.
+    """
+    f = np.float32
+    height, width = change.shape
+    threes, fives = rows[0], rows[1]
+    inner_threes, inner_fives = threes[2:], fives[2:]
+    for y in range(height):
+        up, down = change[reflected(y - 1, height)], change[reflected(y + 1, height)]
+        top, bottom = change[reflected(y - 2, height)], change[reflected(y + 2, height)]
+        middle, means, squares = change[y], smooth[y], pooled[y]
+        for x in range(width):
+            inner_threes[x] = up[x] + middle[x] + down[x]
+        for x in range(width):
+            inner_fives[x] = inner_threes[x] + top[x] + bottom[x]
+        for x in (-2, -1, width, width + 1):
+            threes[x + 2] = inner_threes[reflected(x, width)]
+            fives[x + 2] = inner_fives[reflected(x, width)]
+        for x in range(width):
+            means[x] = (fives[x] + fives[x + 1] + fives[x + 2] + fives[x + 3] + fives[x + 4]) * f(
+                1 / 25
+            )
+        for x in range(width):
+            mean = (threes[x + 1] + threes[x + 2] + threes[x + 3]) * f(1 / 9)
+            squares[x] = mean * mean
+
+
+@kernel
 def darkening_bins(
     frame: Any, background: Any, halves: Any, dark: Any, neutral: Any, out: Any
 ) -> None:
@@ -75,20 +105,34 @@ def _doubled(half: Any, whole: Any) -> None:
 
 @kernel
 def total_evidence(
-    frame: Any, background: Any, halves: Any, variances: Any, rows: Any, out: Any
+    frame: Any,
+    background: Any,
+    halves: Any,
+    variances: Any,
+    bins: Any,
+    bin_gains: Any,
+    rows: Any,
+    out: Any,
 ) -> None:
-    """The deviations that each change of luma amounts to, times a gain, capped at 255.
+    """The deviations that each change of luma amounts to, times its bin's gain, capped at 255.
 
-    `halves` are at half size: the smoothed change, the squared deviations found there, and the
-    gain. `variances` are of a rise, a fall and detail. `rows` is scratch space for three rows.
+    `halves` are at half size, like `bins`: the squared change of colour, and the local means.
+    `variances` are of a rise, a fall, detail, colour and the pooled change. `rows` is scratch
+    space for four rows.
     """
     f = np.float32
-    smooth, coarse, gains = rows[0], rows[1], rows[2]
+    smooth, coarse, gains, half = rows[0], rows[1], rows[2], rows[3][: bins.shape[1]]
     for y in range(out.shape[0]):
         if y % 2 == 0:
-            _doubled(halves[0][y // 2], smooth)
-            _doubled(halves[1][y // 2], coarse)
-            _doubled(halves[2][y // 2], gains)
+            colours, pooled, own_bins = halves[0][y // 2], halves[2][y // 2], bins[y // 2]
+            colour_noise, pooled_noise = variances[3][y // 2], variances[4][y // 2]
+            for x in range(half.size):
+                half[x] = colours[x] / colour_noise[x] + pooled[x] / pooled_noise[x]
+            _doubled(half, coarse)
+            for x in range(half.size):
+                half[x] = bin_gains[own_bins[x]]
+            _doubled(half, gains)
+            _doubled(halves[1][y // 2], smooth)
         seen, usual, found = frame[y], background[y], out[y]
         rising, falling, fine = variances[0][y], variances[1][y], variances[2][y]
         for x in range(found.size):
@@ -102,65 +146,42 @@ def total_evidence(
 
 
 @kernel
-def add_changes(frame: Any, background: Any, smooth: Any, clear: Any, row: Any, sums: Any) -> None:
-    """Where `clear`, add up: rises, their squares, all changes, their squares and detail's."""
+def add_changes(
+    frame: Any,
+    background: Any,
+    halves: Any,
+    cover: Any,
+    top: int,
+    bottom: int,
+    row: Any,
+    sums: Any,
+    half_sums: Any,
+) -> None:
+    """Add up what has no `cover`, in the rows from `top`, which is even, to `bottom`.
+
+    `sums` are of rises, their squares, all changes, their squares and detail's. `half_sums` are of
+    all changes, and of the first and last of `halves`, which are those of `total_evidence`.
+    """
     f = np.float32
-    for y in range(frame.shape[0]):
-        _doubled(smooth[y // 2], row)
-        seen, usual, counted = frame[y], background[y], clear[y]
+    for y in range(top, min(bottom, len(frame))):
+        seen, usual, covered = frame[y], background[y], cover[y]
+        if y % 2 == 0:
+            _doubled(halves[1][y // 2], row)
+            for k in range(3):
+                values, total = halves[2 * (k // 2)][y // 2], half_sums[k, y // 2]
+                for x in range(total.size):
+                    value = values[x]
+                    total[x] += f(0) if covered[2 * x] else value if k else f(1)
         rises, rise_squares, counts = sums[0, y], sums[1, y], sums[2, y]
         squares, details = sums[3, y], sums[4, y]
         for x in range(row.size):
             level = f(seen[x]) - f(usual[x])
-            rise = f(counted[x]) if level > 0 else f(0)
+            rise = f((covered[x] == 0) & (level > 0))
             rises[x] += rise
             rise_squares[x] += rise * level * level
         for x in range(row.size):
-            level, weight = f(seen[x]) - f(usual[x]), f(counted[x])
+            level, weight = f(seen[x]) - f(usual[x]), f(covered[x] == 0)
             squared, detail = level * level, (level - row[x]) * (level - row[x])
             counts[x] += weight
             squares[x] += weight * squared
             details[x] += weight * (detail if detail < squared else squared)
-
-
-@inner_loop
-def _squared_change(frame: Any, background: Any, y: int, x: int) -> Any:
-    """Chroma has about half the range of luma, so it counts twice."""
-    f = np.float32
-    luma = f(frame[0][y, x]) - f(background[0][y, x])
-    blue = f(frame[1][y >> 1, x >> 1]) - f(background[1][y >> 1, x >> 1])
-    red = f(frame[2][y >> 1, x >> 1]) - f(background[2][y >> 1, x >> 1])
-    return luma * luma + f(4) * (blue * blue + red * red)
-
-
-@inner_loop
-def _interpolated(cells: Any, down: float, across: float) -> Any:
-    down = min(max(down, 0.0), cells.shape[0] - 1.001)
-    across = min(max(across, 0.0), cells.shape[1] - 1.001)
-    y, x = int(down), int(across)
-    top = cells[y, x] + (across - x) * (float(cells[y, x + 1]) - cells[y, x])
-    bottom = cells[y + 1, x] + (across - x) * (float(cells[y + 1, x + 1]) - cells[y + 1, x])
-    return top + (down - y) * (bottom - top)
-
-
-@kernel
-def draw_edges(cells: Any, rim: Any, working: Any, full: Any, level: Any, mask: Any) -> None:
-    """Redraw the blocks of `mask` under the `rim` of `cells`, which is its rows and columns.
-
-    A pixel is in if the smooth outline holds it, and it changed by `level` times the most that a
-    cell within two of its own did. `working` and `full` each hold a frame and its background.
-    """
-    rows, columns = cells.shape
-    height, width = mask.shape
-    for index in range(rim.shape[1]):
-        row, column, peak = rim[0, index], rim[1, index], np.float32(0)
-        for y in range(max(0, row - 2), min(rows, row + 3)):
-            reach = 2 - abs(y - row)
-            for x in range(max(0, column - reach), min(columns, column + reach + 1)):
-                peak = max(peak, _squared_change(working[0], working[1], y, x))
-        for y in range(row * height // rows, (row + 1) * height // rows):
-            for x in range(column * width // columns, (column + 1) * width // columns):
-                down, across = (y + 0.5) * rows / height - 0.5, (x + 0.5) * columns / width - 0.5
-                inside = _interpolated(cells, down, across) > 127
-                strong = inside and _squared_change(full[0], full[1], y, x) >= level**2 * peak
-                mask[y, x] = 255 if strong else 0

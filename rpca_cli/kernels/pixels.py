@@ -1,10 +1,10 @@
-"""A frame's background from its factors."""
+"""Passes over whole frames: a background from its factors, its texture, and cut-outs."""
 
 from typing import Any
 
 import numpy as np
 
-from rpca_cli.kernels.compiling import kernel
+from rpca_cli.kernels.calling import kernel
 
 
 @kernel
@@ -23,3 +23,71 @@ def combine(basis: Any, coefficients: Any, peak: Any, block: Any, out: Any) -> N
         for i in range(target.size):
             value = block[i] if block[i] > low_end else low_end
             target[i] = value if value < high_end else high_end
+
+
+@kernel
+def add_texture(
+    plane: Any,
+    known: Any,
+    offset: Any,
+    weights: Any,
+    shows: Any,
+    rows: Any,
+    columns: Any,
+    scratch: Any,
+    sums: Any,
+    squares: Any,
+) -> None:
+    """Add `plane - known - offset` to `sums`, times `weights`; and its square where it `shows`.
+
+    Those two are coarser: `rows` and `columns` lead to their cells. `squares` may have no rows.
+    """
+    weight, shown = scratch[0], scratch[1]
+    for y in range(len(plane)):
+        if y == 0 or rows[y] != rows[y - 1]:
+            cell_weights, cell_shows = weights[rows[y]], shows[rows[y]]
+            for x in range(weight.size):
+                weight[x] = cell_weights[np.uintp(columns[x])]
+                shown[x] = cell_shows[np.uintp(columns[x])]
+        seen, usual, total = plane[y], known[y], sums[y]
+        for x in range(total.size):
+            total[x] += weight[x] * (np.float32(seen[x]) - usual[x] - offset)
+        if len(squares):
+            total = squares[y]
+            for x in range(total.size):
+                lost = np.float32(seen[x]) - usual[x] - offset
+                total[x] += shown[x] * lost * lost
+
+
+@kernel
+def choose(inside: Any, outside: Any, mask: Any, out: Any) -> None:
+    """A plane of `inside` where `mask` is set, which has its size or about twice that."""
+    down = 1 if len(mask) == len(out) else 2
+    for y in range(len(out)):
+        one, other, marks, target = inside[y], outside[y], mask[down * y], out[y]
+        if marks.size == target.size:
+            for x in range(target.size):
+                first, second = one[x], other[x]
+                target[x] = first if marks[x] else second
+        else:
+            for x in range(target.size):
+                first, second = one[x], other[x]
+                target[x] = first if marks[2 * x] else second
+
+
+@kernel
+def raise_to_tile_changes(first: Any, second: Any, side: int, row: Any, out: Any) -> None:
+    """Raise `out` to each tile's largest difference between two planes. `row` is scratch space."""
+    for tile in range(len(out)):
+        for x in range(row.size):
+            row[x] = 0
+        for y in range(tile * side, min(len(first), (tile + 1) * side)):
+            one, other = first[y], second[y]
+            for x in range(row.size):
+                change = row.dtype.type(max(one[x], other[x]) - min(one[x], other[x]))
+                row[x] = max(row[x], change)
+        for across in range(out.shape[1]):
+            largest = out[tile, across]
+            for x in range(across * side, min(row.size, (across + 1) * side)):
+                largest = max(largest, row[np.uintp(x)])
+            out[tile, across] = largest

@@ -1,19 +1,47 @@
 """Exact limits for a matrix stored as in `tiles`: order statistics of |Y - L| by row and column."""
 
+import math
 from typing import Any
 
-from rpca_cli.kernels.compiling import kernel
+from rpca_cli.kernels.calling import inner_loop, kernel
 from rpca_cli.kernels.lanes import (
     VECTOR_BYTES,
     if_greater,
     load,
     magnitude,
+    prefetch,
     splat,
     store,
     tallied,
     tally,
     total,
 )
+
+_MOST_STEPS = 64
+# A column's runs lie far apart, so they are fetched this many ahead.
+_RUNS_AHEAD = 3
+
+
+@inner_loop
+def _count_beyond(sizes: Any, end: int, lanes: int, bound: Any, zero: Any) -> Any:
+    """For each lane. Four vectors are taken at a time, so that their counts overlap."""
+    first = second = third = fourth = zero
+    for at in range(0, end, 4 * lanes):
+        first = tally(first, load(sizes, at, zero), bound)
+        second = tally(second, load(sizes, at + lanes, zero), bound)
+        third = tally(third, load(sizes, at + 2 * lanes, zero), bound)
+        fourth = tally(fourth, load(sizes, at + 3 * lanes, zero), bound)
+    return tallied(first) + tallied(second) + tallied(third) + tallied(fourth)
+
+
+@inner_loop
+def _largest_within(sizes: Any, end: int, lanes: int, bound: Any, zero: Any) -> Any:
+    first = second = zero
+    for at in range(0, end, 2 * lanes):
+        one, other = load(sizes, at, zero), load(sizes, at + lanes, zero)
+        one, other = if_greater(one, bound, zero, one), if_greater(other, bound, zero, other)
+        first, second = if_greater(one, first, one, first), if_greater(other, second, other, second)
+    return if_greater(first, second, first, second)
 
 
 @kernel
@@ -39,6 +67,8 @@ def select_in_rows(
     number = left.dtype.type
     zero, half, one = splat(number(0)), splat(number(0.5)), splat(number(1))
     most, close = splat(allowed), splat(resolution)
+    # No more than `allowed` can exceed this multiple of their sum, which has room for rounding.
+    share = splat(number(1.01) / (allowed + number(1)))
     for tile in range(first_tile, last_tile):
         for i in range(0, length, lanes):
             row, low, high = tile * length + i, zero, zero
@@ -47,33 +77,79 @@ def select_in_rows(
                 size = load(values, run * length + i, zero)
                 for k in range(len(left)):
                     size = size - load(left, k * stride + row, zero) * splat(right[columns[run], k])
-                size = magnitude(size)
-                store(sizes, n * lanes, size)
-                high = if_greater(size, high, size, high)
-            for _ in range(64):
-                middle, beyond = half * (low + high), zero
-                for n in range(len(sizes)):
-                    beyond = tally(beyond, load(sizes, n * lanes, zero), middle)
-                beyond = tallied(beyond)
+                store(sizes, n * lanes, magnitude(size))
+                high = high + share * magnitude(size)
+            for _ in range(_MOST_STEPS):
+                middle = half * (low + high)
+                beyond = _count_beyond(sizes, sizes.size, lanes, middle, zero)
                 high = if_greater(beyond, most, high, middle)
                 low = if_greater(most, beyond, low, middle)
                 if total(if_greater(high - low, close, one, zero)) == 0:
                     break
-            limit = zero
-            for n in range(len(sizes)):
-                size = load(sizes, n * lanes, zero)
-                limit = if_greater(size, high, limit, if_greater(size, limit, size, limit))
-            store(out, row, limit)
+            store(out, row, _largest_within(sizes, sizes.size, lanes, high, zero))
+
+
+@inner_loop
+def _least_bound(sizes: Any, end: int, allowed: int, high: float, resolution: Any) -> Any:
+    """One that at most `allowed` of the sizes exceed, as `high` is, with no size to spare.
+
+    The logarithm of so large a count is nearly linear in the bound, which suits false position.
+    """
+    number, lanes = sizes.dtype.type, VECTOR_BYTES // sizes.itemsize
+    too_many = math.log((end + 1) / (allowed + 1))
+    low, too_few, last = 0.0, 3 * too_many, 0.0
+    for _ in range(2 * _MOST_STEPS):
+        middle = number(low + (high - low) * too_many / (too_many + too_few))
+        middle = middle if low < middle < high else number((low + high) / 2)
+        if high - low <= resolution or not low < middle < high:
+            break
+        beyond = total(_count_beyond(sizes, end, lanes, splat(middle), splat(number(0))))
+        excess = math.log((beyond + 1.0) / (allowed + 1.0))
+        # The Illinois rule: an end that stays twice running counts for half.
+        fading, last = 0.5 if excess * last > 0 else 1.0, excess
+        if excess >= 0:
+            low, too_many, too_few = middle, excess, too_few * fading
+        if excess <= 0:
+            high, too_few, too_many = middle, -excess, too_many * fading
+    return number(high)
 
 
 @kernel
-def column_sizes(values: Any, runs: Any, tiles: Any, left: Any, weights: Any, out: Any) -> None:
-    """|Y - L| down one column: its `runs`, which lie in those `tiles`, end to end."""
+def select_in_columns(
+    values: Any,
+    runs: Any,
+    tiles: Any,
+    edges: Any,
+    left: Any,
+    right: Any,
+    allowed: Any,
+    resolution: Any,
+    sizes: Any,
+    out: Any,
+) -> None:
+    """The same for each column, whose `runs` and their `tiles` lie between two `edges`.
+
+    `sizes` is scratch space for a column, and four vectors more.
+    """
     length, stride, lanes = values.shape[1], left.shape[1], VECTOR_BYTES // left.itemsize
-    zero = splat(left.dtype.type(0))
-    for n in range(runs.size):
-        for i in range(0, length, lanes):
-            size, row = load(values, runs[n] * length + i, zero), tiles[n] * length + i
-            for k in range(len(left)):
-                size = size - load(left, k * stride + row, zero) * splat(weights[k])
-            store(out, n * length + i, magnitude(size))
+    number = left.dtype.type
+    zero = splat(number(0))
+    for column in range(out.size):
+        share, high, end = splat(number(1.01 / (allowed[column] + 1))), 0.0, 0
+        for n in range(edges[column], edges[column + 1]):
+            ahead, part = runs[min(n + _RUNS_AHEAD, runs.size - 1)], zero
+            for i in range(0, length, lanes):
+                prefetch(values, ahead * length + i)
+                size, row = load(values, runs[n] * length + i, zero), tiles[n] * length + i
+                for k in range(len(left)):
+                    size = size - load(left, k * stride + row, zero) * splat(right[column, k])
+                store(sizes, end + i, magnitude(size))
+                part = part + share * magnitude(size)
+            high, end = high + total(part), end + length
+        for spare in range(4):
+            store(sizes, end + spare * lanes, zero)
+        bound = _least_bound(sizes, end, allowed[column], high, resolution)
+        store(sizes, 0, _largest_within(sizes, end, lanes, splat(bound), zero))
+        out[column] = 0
+        for lane in range(lanes):
+            out[column] = max(out[column], sizes[lane])

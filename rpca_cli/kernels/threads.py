@@ -3,13 +3,16 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from rpca_cli.resources import available_cores
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Below this many entries a thread costs more to wake than it saves.
 _ENTRIES_PER_THREAD = 200_000
@@ -39,6 +42,19 @@ def in_parallel(work: Callable[[int, int], None], parts: int, threads: int) -> N
         wait(others)
     for other in others:
         other.result()
+
+
+def mapped(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> list[Result]:
+    """`work` of each item, by whichever thread is free. It must not use these threads itself."""
+    numbered = list(enumerate(items))
+    waiting, results = iter(numbered), {}
+
+    def take(*_: int) -> None:
+        for index, item in waiting:
+            results[index] = work(item)
+
+    in_parallel(take, len(numbered), threads)
+    return [results[index] for index in range(len(numbered))]
 
 
 @functools.cache

@@ -125,9 +125,14 @@ def plane_views(frame: av.VideoFrame, kind: FrameFormat) -> list[Pixels]:
 
 
 def to_av(pixels: Pixels, kind: FrameFormat) -> av.VideoFrame:
-    frame = av.VideoFrame(kind.width, kind.height, pixel_format(kind))
-    for target, plane in zip(plane_views(frame, kind), kind.planes(pixels), strict=True):
-        target[:] = plane
+    """The frame may share the memory of `pixels`."""
+    layout = pixel_format(kind)
+    if layout == "yuv420p" and kind.width % 2 == kind.height % 2 == 0:
+        frame = av.VideoFrame.from_numpy_buffer(pixels.reshape(-1, kind.width), layout)
+    else:
+        frame = av.VideoFrame(kind.width, kind.height, layout)
+        for target, plane in zip(plane_views(frame, kind), kind.planes(pixels), strict=True):
+            target[:] = plane
     frame.color_range, frame.colorspace = colour_range(kind), kind.matrix
     return frame
 

@@ -22,16 +22,23 @@ _DEPTHS = {"uint8": cv2.CV_8U, "uint16": cv2.CV_16U, "float32": cv2.CV_32F}
 
 def convert(pixels: Pixels, source: FrameFormat, target: FrameFormat) -> Pixels:
     """A frame of `source` as a frame of `target`; the same array if nothing differs."""
-    same_axes = source.channels == 1 or source.matrix == target.matrix
-    if source.channels == 3 and target.channels == 1:
-        same_axes = not source.is_rgb
     layouts = [(f.plane_shapes, f.plane_scales, f.dtype) for f in (source, target)]
-    if same_axes and layouts[0] == layouts[1] and pixels.dtype == target.dtype:
+    if layouts[0] == layouts[1] and pixels.dtype == target.dtype and has_same_axes(source, target):
         return pixels
-    planes = source.planes(pixels)
+    return convert_planes(source.planes(pixels), source, target)
+
+
+def has_same_axes(source: FrameFormat, target: FrameFormat) -> bool:
+    """Whether each plane of `target` comes from one of `source` alone."""
+    if source.channels == 3 and target.channels == 1:
+        return not source.is_rgb
+    return source.channels == 1 or source.matrix == target.matrix
+
+
+def convert_planes(planes: list[Pixels], source: FrameFormat, target: FrameFormat) -> Pixels:
     out = target.empty()
     targets = target.planes(out)
-    if same_axes:
+    if has_same_axes(source, target):
         for index, (plane, scale) in enumerate(zip(targets, target.plane_scales, strict=True)):
             if index < source.channels or target.is_rgb:
                 own = min(index, source.channels - 1)

@@ -1,6 +1,7 @@
 """Decodes one stream of a local file to its very end, noting what went wrong on the way.
 
-Decoding runs on one thread, because with frame threads FFmpeg does not report errors.
+With frame threads FFmpeg cannot say which frame an error belongs to. So they are used only until
+the first sign of damage, and one thread goes on from there.
 """
 
 import contextlib
@@ -8,7 +9,7 @@ import itertools
 import logging
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -89,7 +90,7 @@ class Tally:
 
 def decode(
     container: InputContainer, index: int, tally: Tally, skipped: int = 0
-) -> Iterator[Decoded]:
+) -> Generator[Decoded]:
     codec: Any = container.streams[index].codec_context
     codec.thread_count = 1
     codec.options = {"max_pixels": str(MAX_PIXELS)}
@@ -109,6 +110,45 @@ def decode(
             tally.complaints_at_end &= packet is None
         if packet is None:
             return
+
+
+def decode_on_threads(
+    path: Path,
+    container: InputContainer,
+    index: int,
+    tally: Tally,
+    skipped: int,
+    threads: int,
+    entry_before: Callable[[int], int],
+) -> Generator[Decoded]:
+    """The same as `decode` gives. `entry_before` says where a frame's decoding may begin."""
+    codec: Any = container.streams[index].codec_context
+    codec.thread_count, codec.thread_type = threads, "FRAME"
+    codec.options = {"max_pixels": str(MAX_PIXELS)}
+    packets = itertools.islice(_packets(container, index, tally), skipped, None)
+    # The count is the whole process's, so the decoder's threads add to it. Another reader's
+    # errors do too, which costs only time.
+    errors, reached = av.logging.get_last_error()[0], skipped
+    try:
+        while True:
+            packet = next(packets, None)
+            frames = codec.decode(packet)
+            is_damaged = any(each.is_corrupt for each in (*frames, packet) if each is not None)
+            if is_damaged or tally.complaints_at_end or av.logging.get_last_error()[0] != errors:
+                break
+            for frame in frames:
+                yield Decoded(frame, 0, False)
+            reached += len(frames)
+            if packet is None:
+                return
+    except av.FFmpegError:
+        pass
+    finally:
+        # A thread that logs needs the GIL, which closing the decoder would hold while it waits.
+        codec.flush_buffers()
+    tally.packets, tally.complaints_at_end, skipped = 0, False, max(skipped, entry_before(reached))
+    with open_container(path) as again:
+        yield from itertools.islice(decode(again, index, tally, skipped), reached - skipped, None)
 
 
 def safe_entry(path: Path, index: int, frame: int) -> int:

@@ -1,5 +1,6 @@
 """A frame in memory, and the format that all frames of a clip share. No codecs here."""
 
+import functools
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -34,7 +35,7 @@ class FrameFormat:
     time_base: Fraction = Fraction(1, 25)
     pixel_aspect: Fraction = Fraction(1)
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype({8: np.uint8, 32: np.float32}.get(self.bits, np.uint16))
 
@@ -64,20 +65,20 @@ class FrameFormat:
     def is_rgb(self) -> bool:
         return self.channels == 3 and self.matrix == RGB
 
-    @property
+    @functools.cached_property
     def plane_scales(self) -> list[tuple[float, float]]:
         """For each plane, its value in a black frame, and the span of its nominal range."""
         luma = (self.black, self.white - self.black)
         chroma = (self.neutral, self.peak if self.full_range else float(224 << (self.bits - 8)))
         return [luma] * 3 if self.is_rgb else [luma, chroma, chroma][: self.channels]
 
-    @property
+    @functools.cached_property
     def plane_shapes(self) -> tuple[tuple[int, int], ...]:
         across, down = self.chroma_shift
         chroma = (-(-self.height >> down), -(-self.width >> across))
         return ((self.height, self.width), chroma, chroma)[: self.channels]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """Samples in a frame."""
         return sum(rows * columns for rows, columns in self.plane_shapes)
@@ -123,3 +124,26 @@ class Timing(NamedTuple):
 class Frame(NamedTuple):
     pixels: Pixels
     timing: Timing
+
+
+class Glimpse:
+    """A frame for a reader that seldom needs it whole. Its planes may be the decoder's own."""
+
+    def __init__(self, planes: list[Pixels], timing: Timing, pixels: Pixels | None = None) -> None:
+        self.planes, self.timing, self._pixels = planes, timing, pixels
+
+    @classmethod
+    def of(cls, frame: Frame, kind: FrameFormat) -> "Glimpse":
+        return cls(kind.planes(frame.pixels), frame.timing, frame.pixels)
+
+    @property
+    def pixels(self) -> Pixels:
+        if self._pixels is None:
+            ends = np.cumsum([plane.size for plane in self.planes])
+            self._pixels = np.empty(ends[-1], self.planes[0].dtype)
+            for plane, end in zip(self.planes, ends, strict=True):
+                self._pixels[end - plane.size : end].reshape(plane.shape)[:] = plane
+        return self._pixels
+
+    def whole(self) -> Frame:
+        return Frame(self.pixels, self.timing)

@@ -94,7 +94,9 @@ class _ArrayStream(Stream):
     def warnings(self) -> list[str]:
         return self._stack.warnings
 
-    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
+    def lazy_frames(
+        self, faults: Faults, skippable: int = 0, threads: int = 1
+    ) -> Generator[LazyFrame]:
         step = 1 / self.format.rate
         for number, frame in enumerate(itertools.chain(self._opening, self._rest)):
             picture = _checked(frame, number, self._opening[0])

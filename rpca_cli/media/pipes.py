@@ -123,7 +123,9 @@ class PipeSource(Stream, VideoSource):
     def close(self) -> None:
         self._tap.is_closed = True
 
-    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
+    def lazy_frames(
+        self, faults: Faults, skippable: int = 0, threads: int = 1
+    ) -> Generator[LazyFrame]:
         def decoded() -> Iterator[Decoded]:
             yield from self._opening
             for item in self._decoded:

@@ -50,13 +50,15 @@ class Recording(Source):
     def warnings(self) -> list[str]:
         return list(dict.fromkeys(line for source in self._sources for line in source.warnings))
 
-    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
+    def lazy_frames(
+        self, faults: Faults, skippable: int = 0, threads: int = 1
+    ) -> Generator[LazyFrame]:
         entry = max(at for at, piece in enumerate(self.pieces) if piece.first_frame <= skippable)
         _, number, time = self._pieces[entry]
         for index, source in enumerate(self._sources[entry:], entry):
             piece = self._pieces[index] = Piece(source, number, time)
             own, shift = Faults(), time - source.start_time
-            frames = source.lazy_frames(own, max(0, skippable - number))
+            frames = source.lazy_frames(own, max(0, skippable - number), threads)
             with contextlib.closing(frames):
                 for timing, pixels in frames:
                     _pass_on(own, piece, faults)
@@ -64,7 +66,8 @@ class Recording(Source):
                         piece.first_frame + timing.number, timing.time + shift, timing[2]
                     )
                     number, time = moved.number + 1, moved.time + moved.duration
-                    yield moved, functools.partial(self._pixels, pixels, source.format)
+                    converted = functools.partial(self._pixels, pixels, source.format)
+                    yield moved, pixels if source.format == self.format else converted
             _pass_on(own, piece, faults)
 
     def _pixels(self, pixels: Callable[[], Pixels], kind: FrameFormat) -> Pixels:

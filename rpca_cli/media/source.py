@@ -75,6 +75,17 @@ class Faults:
 LazyFrame = tuple[Timing, Callable[[], Pixels]]
 
 
+@dataclass(frozen=True)
+class Borrowed:
+    """Such a function, which can also lend the decoder's own planes without copying them."""
+
+    pixels: Callable[[], Pixels]
+    planes: Callable[[], list[Pixels]]
+
+    def __call__(self) -> Pixels:
+        return self.pixels()
+
+
 class Piece(NamedTuple):
     """One file of a recording, with the recording's number and time for its first frame."""
 
@@ -113,10 +124,13 @@ class Source(abc.ABC):
         return [Piece(self, 0, self.start_time)]
 
     @abc.abstractmethod
-    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
+    def lazy_frames(
+        self, faults: Faults, skippable: int = 0, threads: int = 1
+    ) -> Generator[LazyFrame]:
         """Every frame that can be decoded, in order. What cannot is added to `faults`.
 
-        Frames numbered under `skippable` are left out where that saves time.
+        Frames numbered under `skippable` are left out where that saves time. Up to `threads`
+        may decode them.
         """
 
     def entry_before(self, number: int) -> int:

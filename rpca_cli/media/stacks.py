@@ -142,7 +142,9 @@ class Stack(Source):
             self.note(unusable.NOTE)
         return pixels
 
-    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
+    def lazy_frames(
+        self, faults: Faults, skippable: int = 0, threads: int = 1
+    ) -> Generator[LazyFrame]:
         number, time = 0, Fraction(0)
         with contextlib.closing(_pictures(self._places)) as pictures:
             steps = zip(self._places, self._durations, pictures, strict=True)

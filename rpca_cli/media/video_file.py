@@ -1,8 +1,7 @@
 """Video files, and the animations that FFmpeg reads: GIF, PNG and AVIF."""
 
+import contextlib
 import functools
-import itertools
-from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -18,11 +17,19 @@ from rpca_cli.media import av_frames, structure, unusable
 from rpca_cli.media.axes import check_colour
 from rpca_cli.media.colour import convert
 from rpca_cli.media.damage import LossFinder
-from rpca_cli.media.decoding import Decoded, Tally, decode, open_container, safe_entry
+from rpca_cli.media.decoding import (
+    Decoded,
+    Tally,
+    decode,
+    decode_on_threads,
+    open_container,
+    safe_entry,
+)
+from rpca_cli.media.deinterlacing import deinterlaced
 from rpca_cli.media.frames import BT601, Pixels, Timing
 from rpca_cli.media.levels import SAMPLED_FRAMES, may_stretch, with_levels
 from rpca_cli.media.rates import ASSUMED_RATE, DEFAULT_RATE
-from rpca_cli.media.source import Faults, LazyFrame, Source, check_size
+from rpca_cli.media.source import Borrowed, Faults, LazyFrame, Source, check_size
 from rpca_cli.media.timeline import ordered
 from rpca_cli.media.video_survey import Pace, counted_frames, pace_of, spread_frames
 
@@ -156,13 +163,21 @@ class VideoSource(Source):
             self._last_entry = number, safe_entry(self.path, self._index, number)
         return self._last_entry[1]
 
-    def lazy_frames(self, faults: Faults, skippable: int = 0) -> Generator[LazyFrame]:
-        tally = Tally()
+    def lazy_frames(
+        self, faults: Faults, skippable: int = 0, threads: int = 1
+    ) -> Generator[LazyFrame]:
+        tally, index, is_cut = Tally(), self._index, self._structure.is_cut
         skipped = self.entry_before(skippable)
         with open_container(self.path, tally) as container:
-            is_cut = self._structure.is_cut
-            losses = LossFinder(container, self._index, is_cut, self.format, faults, tally)
-            yield from self._timed(decode(container, self._index, tally, skipped), losses, skipped)
+            losses = LossFinder(container, index, is_cut, self.format, faults, tally)
+            if threads > 1 and not is_cut and not tally.damaged_opening:
+                decoded = decode_on_threads(
+                    self.path, container, index, tally, skipped, threads, self.entry_before
+                )
+            else:
+                decoded = decode(container, index, tally, skipped)
+            with contextlib.closing(decoded):
+                yield from self._timed(decoded, losses, skipped)
             losses.finish(retimed=self._fps is not None)
 
     def _timed(
@@ -171,7 +186,7 @@ class VideoSource(Source):
         tick, reformatter = self.format.time_base, VideoReformatter()
         usual = max(1.0, float(1 / self.format.rate / tick))
         if self._interlaced:
-            decoded = self._deinterlaced(decoded, reformatter)
+            decoded = deinterlaced(decoded, replace(self._stored, time_base=tick))
         stamped = ((item, None if self._untimed else item.frame.pts) for item in decoded)
         for number, (item, time, following) in enumerate(ordered(stamped, usual), first):
             own = 0 if self._untimed else item.frame.duration
@@ -180,15 +195,27 @@ class VideoSource(Source):
             if item.frame.pts is not None and time - item.frame.pts > _MOST_REORDERED * usual:
                 self._clock_was_reset = True
             losses.see(item, timing)
-            yield timing, functools.partial(self._pixels, item.frame, reformatter)
+            pixels = functools.partial(self._pixels, item.frame, reformatter)
+            yield timing, Borrowed(pixels, functools.partial(self._planes, item.frame, reformatter))
 
-    def _pixels(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> Pixels:
+    def _planes(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> list[Pixels]:
+        if self._channel is not None or self.format.bits == 32 or any(self._orientation):
+            return self.format.planes(self._pixels(frame, reformatter))
+        self._note_changes(frame)
+        return av_frames.plane_views(
+            av_frames.conform(frame, self._stored, reformatter), self._stored
+        )
+
+    def _note_changes(self, frame: av.VideoFrame) -> None:
         if (frame.width, frame.height) != (self._stored.width, self._stored.height):
             self.note(
                 f"changes size. Frames are scaled to {self.format.width}x{self.format.height}."
             )
         if self._stored.channels == 1 and av_frames.stored_format(frame, False).channels == 3:
             self.note("has a few frames in colour, which are read as grey like the rest.")
+
+    def _pixels(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> Pixels:
+        self._note_changes(frame)
         pixels = self._converted(frame, reformatter)
         if self.format.bits == 32 and self._mender.mend(pixels):
             self.note(unusable.NOTE)
@@ -205,26 +232,3 @@ class VideoSource(Source):
             return pixels
         colours = self._upright.as_rgb(self._upright.bits)
         return colours.planes(convert(pixels, self._upright, colours))[self._channel].flatten()
-
-    def _deinterlaced(
-        self, decoded: Iterator[Decoded], reformatter: VideoReformatter
-    ) -> Iterator[Decoded]:
-        """One frame out for each frame in, with the input's timestamps."""
-        stored = replace(self._stored, time_base=self.format.time_base)
-        graph = av_frames.filter_graph(
-            stored, av_frames.pixel_format(stored), "yadif", "mode=send_frame"
-        )
-        waiting: deque[Decoded] = deque()
-        for item in itertools.chain(decoded, [None]):
-            if item is not None:
-                waiting.append(item)
-            graph.push(item and av_frames.conform(item.frame, self._stored, reformatter))
-            while waiting:
-                try:
-                    frame = graph.vpull()
-                except (av.BlockingIOError, av.EOFError):
-                    break
-                original = waiting.popleft()
-                frame.pts, frame.duration = original.frame.pts, original.frame.duration
-                yield original._replace(frame=frame)
-        yield from waiting

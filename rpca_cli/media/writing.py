@@ -12,7 +12,9 @@ import numpy as np
 
 from rpca_cli.media import av_frames, matroska
 from rpca_cli.media.colour import convert
+from rpca_cli.media.encoders import Encoder, IntraEncoder, MaskEncoder, SkippingEncoder
 from rpca_cli.media.frames import BT601, BT709, RGB, UNSPECIFIED, FrameFormat, Pixels, Timing
+from rpca_cli.media.mask_packets import SLICES
 
 CRF = 18
 # Without B-frames, times stay in order, so files can be joined and variable rates stay exact.
@@ -37,6 +39,8 @@ class Encoding(NamedTuple):
     endless: bool = False
     # Pad an odd size by a pixel, so that it can be 4:2:0.
     even: bool = False
+    # Every sample is 0 or 255.
+    is_mask: bool = False
 
 
 class Writer(Protocol):
@@ -76,7 +80,7 @@ class VideoWriter:
     """
 
     def __init__(self, path: Path, kind: FrameFormat, encoding: Encoding | None = None) -> None:
-        threads, crf, qp, endless, even = encoding or Encoding()
+        threads, crf, qp, endless, even, is_mask = encoding or Encoding()
         self._kind = self._unpadded = kind
         if path.suffix == ".mp4":
             options = _H264 | {"crf": str(crf)} if qp is None else _H264_PLAIN | {"qp": str(qp)}
@@ -95,6 +99,8 @@ class VideoWriter:
             codec, options = "ffv1", {"level": "3" if min(kind.width, kind.height) >= 8 else "1"}
             # Every frame stands alone, so one that repeats needs no encoding.
             options["g"] = "1"
+            if is_mask and options["level"] == "3":
+                options["slices"] = str(SLICES)
             self._stored = replace(kind, bits=min(kind.bits, 16), levels=None)
             layout = av_frames.pixel_format(self._stored)
             layout = "bgr0" if layout == "gbrp" else layout
@@ -113,8 +119,12 @@ class VideoWriter:
             self._aspect_tagger = av_frames.filter_graph(kind, layout, "setsar", aspect)
         self._origin: Fraction | None = None
         self._durations: dict[int, int] = {}
-        self._last: tuple[Pixels, bytes] | None = None
-        self._may_repeat = codec == "ffv1"
+        choice = Encoder
+        if codec == "ffv1":
+            choice = MaskEncoder if is_mask else IntraEncoder
+        elif "qp" in options:
+            choice = SkippingEncoder
+        self._encoder = choice(stream, self._tick, self._frame)
 
     def _tag(self, codec: Any) -> None:
         kind = self._stored
@@ -133,18 +143,7 @@ class VideoWriter:
             self._origin = timing.time
         pts = round((timing.time - self._origin) / self._tick)
         self._durations[pts] = max(1, round(timing.duration / self._tick))
-        if self._last is not None and self._last[0].ctypes.data == pixels.ctypes.data:
-            packet = av.Packet(self._last[1])
-            packet.stream, packet.time_base, packet.is_keyframe = self._stream, self._tick, True
-            packet.pts = packet.dts = pts
-            self._mux([packet])
-            return
-        frame = self._frame(pixels)
-        frame.pts, frame.time_base = pts, self._tick
-        packets = self._stream.encode(frame)
-        is_prompt = self._may_repeat and len(packets) == 1 and len(self._durations) == 1
-        self._last = (pixels, bytes(packets[0])) if is_prompt else None
-        self._mux(packets)
+        self._mux(self._encoder.packets(pixels, pts))
 
     def _frame(self, pixels: Pixels) -> av.VideoFrame:
         if self._kind.plane_shapes != self._unpadded.plane_shapes:
@@ -176,7 +175,7 @@ class VideoWriter:
             self._container.mux(packet)
 
     def finish(self) -> None:
-        self._mux(self._stream.encode(None))
+        self._mux(self._encoder.last_packets())
         self._container.close()
 
     def abandon(self) -> None:

@@ -4,13 +4,17 @@ import contextlib
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from fractions import Fraction
+from typing import TypeVar
 
 from rpca_cli.media.colour import convert
-from rpca_cli.media.frames import BT601, Frame, FrameFormat, Timing
-from rpca_cli.media.source import Faults, Source
+from rpca_cli.media.frames import BT601, Frame, FrameFormat, Glimpse, Pixels, Timing
+from rpca_cli.media.source import Borrowed, Faults, Source
 from rpca_cli.settings.video import Settings, seconds
 from rpca_cli.signals import stop_if_told
 from rpca_cli.stopwatch import Stopwatch
+
+Item = TypeVar("Item")
+Wanted = Callable[[Timing], bool]
 
 
 class Clip:
@@ -39,12 +43,34 @@ class Clip:
         return position if isinstance(position, int) else round((position or 0) * self.format.rate)
 
     def frames(
-        self, faults: Faults, first: int = 0, wanted: Callable[[Timing], bool] | None = None
+        self, faults: Faults, first: int = 0, wanted: Wanted | None = None, threads: int = 1
     ) -> Generator[Frame]:
         """The chosen frames whose numbers are `first` or more. `wanted` is asked about each."""
-        source = self.source
+        return self._read(self._frame, faults, first, wanted, threads)
+
+    def glimpses(
+        self, faults: Faults, first: int = 0, wanted: Wanted | None = None, threads: int = 1
+    ) -> Generator[Glimpse]:
+        return self._read(self._glimpse, faults, first, wanted, threads)
+
+    def _frame(self, timing: Timing, pixels: Callable[[], Pixels]) -> Frame:
+        return Frame(convert(pixels(), self.source.format, self.format), timing)
+
+    def _glimpse(self, timing: Timing, pixels: Callable[[], Pixels]) -> Glimpse:
+        if isinstance(pixels, Borrowed) and self.source.format == self.format:
+            return Glimpse(pixels.planes(), timing)
+        return Glimpse.of(self._frame(timing, pixels), self.format)
+
+    def _read(
+        self,
+        make: Callable[[Timing, Callable[[], Pixels]], Item],
+        faults: Faults,
+        first: int,
+        wanted: Wanted | None,
+        threads: int,
+    ) -> Generator[Item]:
         first = max(first, self._start if isinstance(self._start, int) else 0)
-        with contextlib.closing(source.lazy_frames(faults, first)) as decoded:
+        with contextlib.closing(self.source.lazy_frames(faults, first, threads)) as decoded:
             while True:
                 stop_if_told()
                 with self._stopwatch.stage("decode"):
@@ -55,7 +81,7 @@ class Clip:
                         continue
                     if wanted is not None and not wanted(timing):
                         continue
-                    frame = Frame(convert(pixels(), source.format, self.format), timing)
+                    frame = make(timing, pixels)
                 yield frame
 
     def _reached(self, position: Fraction | int | None, timing: Timing) -> bool:

@@ -41,7 +41,7 @@ class History:
         return list(self._samples)
 
     def _sample(self, watched: Watched) -> Sample:
-        pixels, timing = watched.frame
+        pixels, timing = watched.frame.whole()
         full = pixels if self._plan.full else None
         return Sample(
             timing.number,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rpca_cli.errors import InputError
 from rpca_cli.pipeline.windows import REMEMBERED_WINDOWS, SamplePlan
 from rpca_cli.resources import default_memory_limit
-from rpca_cli.results.outputs import VIDEOS
+from rpca_cli.results.outputs import VIDEOS, needs_outlines
 from rpca_cli.separation.background.fitting import NOISE_FRAMES
 from rpca_cli.separation.background.lighting import MOST_RANK
 from rpca_cli.separation.background.solving import takes_missing
@@ -28,9 +28,12 @@ _STILL_FRAMES = 6
 # With a stub joined at each end, a window is this much longer than asked.
 _LONGEST_WINDOW = 1.5
 # For each working pixel of a frame that noise is measured on.
-_CHANGE_BYTES = 16
+_CHANGE_BYTES = 17
 _FACTOR_COPIES = 11
 _UNKNOWN_SOLVER = 24
+_MOST_KEPT_BYTES = 256 * _MEBIBYTE
+# A decoding thread holds the frame that it is making, and its tables.
+_DECODER_THREAD_FRAMES = 2
 
 
 class MemoryPlan(NamedTuple):
@@ -41,6 +44,9 @@ class MemoryPlan(NamedTuple):
     limit: int
     # Frames that one model serves.
     window: int
+    decoder_threads: int = 1
+    # How many of a window's frames are kept on the working grid, so as not to decode them again.
+    kept_frames: int = 0
 
 
 def plan_memory(
@@ -67,13 +73,15 @@ def plan_memory(
         full = min(full, _USUAL_FULL_SAMPLES, frames or full)
     depth = 0 if threads == 1 else max(2, min(32, 8 * _MEBIBYTE // frame))
     encoder_threads = max(1, min(8, threads // 2))
+    # One more than there are cores, since each waits for the frames that it refers to.
+    decoder_threads = 1 if threads == 1 else min(8, threads + 1)
     rank = MOST_RANK
     while True:
         window = settings.window
         if settings.fit_frames == "all" and samples < longest:
             window = int(samples / _LONGEST_WINDOW)
         sampling = SamplePlan(samples, min(full, samples))
-        plan = MemoryPlan(sampling, rank, depth, encoder_threads, limit, window)
+        plan = MemoryPlan(sampling, rank, depth, encoder_threads, limit, window, decoder_threads)
         remembered = min(REMEMBERED_WINDOWS, (frames - 1) // window if frames else math.inf)
         held = (
             own + int(remembered) * more
@@ -82,7 +90,10 @@ def plan_memory(
         holding = plan._replace(samples=SamplePlan(*held))
         needed = _peak(holding, grids, settings, solver, buffered, only_still)
         if needed <= limit:
-            return plan
+            room = min(_MOST_KEPT_BYTES, limit - needed) if _keeps_frames(settings, grids) else 0
+            return plan._replace(
+                kept_frames=room // (grids.working.size * grids.working.dtype.itemsize)
+            )
         if samples == least_samples and rank == 1:
             raise InputError(
                 f"Frames of {grids.full.width}x{grids.full.height} need about "
@@ -95,7 +106,12 @@ def plan_memory(
         else:
             samples = max(least_samples, samples * 3 // 4)
         full = full and max(_LEAST_FULL_SAMPLES, full * 3 // 4)
-        depth, encoder_threads = min(depth, 2), 1
+        depth, encoder_threads, decoder_threads = min(depth, 2), 1, 1
+
+
+def _keeps_frames(settings: Settings, grids: Grids) -> bool:
+    """Where decoding is most of the work, and a frame is seldom needed at full size."""
+    return grids.shrink > 1 and not needs_outlines(settings) and settings.min_area is None
 
 
 def _peak(
@@ -120,6 +136,7 @@ def _peak(
     )
     per_pixel = compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
     flowing: float = per_pixel * full.width * full.height + len(streams) * 3 * frame
+    buffered += 2 * _DECODER_THREAD_FRAMES * (plan.decoder_threads - 1)
     flowing += buffered * input_frame + (1 if only_still else 4) * plan.queue_depth * frame
 
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1

@@ -11,7 +11,7 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from rpca_cli.errors import UsageError
-from rpca_cli.media.frames import Frame, Pixels
+from rpca_cli.media.frames import Frame, Glimpse, Pixels
 from rpca_cli.media.source import Stream
 from rpca_cli.pipeline.heap import returning_memory
 from rpca_cli.pipeline.history import History
@@ -90,7 +90,7 @@ class OnePassSplitter(Splitter):
 
     def windows(self, part: Part) -> Generator[SplitWindow]:
         self._renderer.limit_batch(_BATCH)
-        own = self._read if self._stream.allows_prefetch else self._clip.frames
+        own = self._passes.second if self._stream.allows_prefetch else self._clip.frames
         # The stream is closed first, or its reader might wait for it for ever.
         with contextlib.closing(own(self.faults, 0)) as frames, contextlib.closing(self._stream):
             if self._saved is not None:
@@ -98,10 +98,10 @@ class OnePassSplitter(Splitter):
             else:
                 yield from self._refitting(watch(self._checked(frames), self._grids.full))
 
-    def _checked(self, frames: Iterator[Frame]) -> Iterator[Frame]:
+    def _checked(self, frames: Iterator[Frame]) -> Iterator[Glimpse]:
         for frame in frames:
-            self.check_faults(self.faults)
-            yield frame
+            self.check_faults()
+            yield Glimpse.of(frame, self._grids.full)
 
     def _refitting(self, incoming: Iterator[Watched]) -> Iterator[SplitWindow]:
         ahead: deque[Watched] = deque()
@@ -152,7 +152,7 @@ def _served(
 ) -> Generator[Frame]:
     """The `known` frames that the model was fitted with, then more for as long as it holds."""
     for _ in range(known):
-        yield ahead.popleft().frame
+        yield ahead.popleft().frame.whole()
     for _ in range(service - known):
         if ahead or standing.is_news or (watched := next(incoming, None)) is None:
             return
@@ -160,7 +160,7 @@ def _served(
             ahead.append(watched)
             return
         history.see(watched)
-        yield watched.frame
+        yield watched.frame.whole()
 
 
 def _seen(frames: Iterator[Separated], standing: _Standing) -> Generator[Separated]:

@@ -1,11 +1,10 @@
-"""Reads a clip for the second time, without the frames that the survey found quiet."""
+"""Reads a clip for the second time, without the frames that the survey kept or found quiet."""
 
+import functools
 from collections.abc import Collection, Generator
 
-import numpy as np
-
 from rpca_cli.errors import InputError
-from rpca_cli.media.frames import Frame, Timing
+from rpca_cli.media.frames import Frame, Pixels
 from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.windows import Window
@@ -13,9 +12,9 @@ from rpca_cli.separation.background.fitting import Fit
 from rpca_cli.separation.foreground.parameters import DEFAULTS
 from rpca_cli.separation.foreground.quiet import excuse, harmless_changes
 from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.rendering import Quiet, Shrunk
 from rpca_cli.settings.video import Settings
 
-_UNREAD = np.empty(0, np.uint8)
 # Seeking walks the file's packets. Each costs as much as decoding this many pixels does.
 _PIXELS_A_PACKET = 60_000
 _LEAST_JUMP = 60
@@ -35,29 +34,37 @@ def quiet_frames(window: Window, fit: Fit, grids: Grids, settings: Settings) -> 
 
 
 class Skipper:
-    def __init__(self, clip: Clip) -> None:
-        self._clip, self._reached = clip, 0
-        self._wanted = 0
+    """Frames must be asked for in order."""
+
+    def __init__(self, clip: Clip, threads: int) -> None:
+        self._clip, self._threads = clip, threads
+        self._reached = self._wanted = 0
         self._frames = self._opened(0)
 
     def _opened(self, first: int) -> Generator[Frame]:
-        return self._clip.frames(Faults(), first, lambda timing: timing.number >= self._wanted)
+        return self._clip.frames(
+            Faults(), first, lambda timing: timing.number >= self._wanted, self._threads
+        )
 
-    def frames(self, timings: list[Timing], quiet: Collection[int]) -> Generator[Frame]:
-        """A quiet frame comes without its pixels."""
-        for timing in timings:
+    def frames(self, window: Window, quiet: Collection[int]) -> Generator[Frame | Shrunk | Quiet]:
+        for timing in window.timings:
             if timing.number in quiet:
-                yield Frame(_UNREAD, timing)
-                continue
-            self._wanted = timing.number
-            if self._should_jump():
-                self._frames.close()
-                self._frames = self._opened(timing.number)
-            frame = next(self._frames, None)
-            if frame is None or frame.timing.number != timing.number:
-                raise InputError(f"{self._clip.source.path} changed while it was read. Run again.")
-            self._reached = timing.number
-            yield Frame(frame.pixels, timing)
+                yield Quiet(timing)
+            elif (working := window.kept.pop(timing.number, None)) is not None:
+                yield Shrunk(working, timing, functools.partial(self._pixels, timing.number))
+            else:
+                yield Frame(self._pixels(timing.number), timing)
+
+    def _pixels(self, number: int) -> Pixels:
+        self._wanted = number
+        if self._should_jump():
+            self._frames.close()
+            self._frames = self._opened(number)
+        frame = next(self._frames, None)
+        if frame is None or frame.timing.number != number:
+            raise InputError(f"{self._clip.source.path} changed while it was read. Run again.")
+        self._reached = number
+        return frame.pixels
 
     def _should_jump(self) -> bool:
         kind, gap = self._clip.source.format, self._wanted - self._reached

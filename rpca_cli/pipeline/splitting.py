@@ -3,12 +3,11 @@
 import contextlib
 import functools
 import itertools
-import math
 from collections.abc import Callable, Collection, Generator, Iterator
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from rpca_cli.errors import InputError, UsageError
+from rpca_cli.errors import UsageError
 from rpca_cli.media.frames import Frame, Timing
 from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.cameras import CameraChoice, check_camera, choose_camera
@@ -16,11 +15,12 @@ from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.empty_scene import read_empty_scene
 from rpca_cli.pipeline.memory import MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
+from rpca_cli.pipeline.passes import Passes
 from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.regions import allowed_area
 from rpca_cli.pipeline.skipping import Skipper, quiet_frames
 from rpca_cli.pipeline.split_window import SplitWindow
-from rpca_cli.pipeline.windows import REMEMBERED_WINDOWS, Window, survey
+from rpca_cli.pipeline.windows import Window
 from rpca_cli.progress import Progress
 from rpca_cli.resources import available_cores
 from rpca_cli.results.model_file import load_model
@@ -28,7 +28,6 @@ from rpca_cli.results.outputs import needs_background, needs_every_frame, needs_
 from rpca_cli.separation.background.fitting import Fitter
 from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.background.solving import SolverCall
-from rpca_cli.separation.camera.cuts import LASTING_FRAMES
 from rpca_cli.separation.foreground.masks import MaskMaker
 from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.moving.shot import MovingShot
@@ -40,8 +39,8 @@ from rpca_cli.solvers.base import Solver
 from rpca_cli.stopwatch import Stopwatch
 
 Item = TypeVar("Item")
-# Gives a window's frames, and is told which of them are quiet.
-Reading = Callable[[Window, Collection[int]], Generator[Frame]]
+# Gives a window's frames, as `Renderer` takes them, and is told which of them are quiet.
+Reading = Callable[[Window, Collection[int]], Generator[Any]]
 
 
 class Splitter:
@@ -64,10 +63,12 @@ class Splitter:
         self.following: Timing | None = None
         with_background = needs_background(settings)
         self.plan = self._planned(solver)
+        self._skips = not needs_every_frame(settings)
         self._saved: SceneModel | None = None
         if settings.model is not None:
             self._saved, clip.format = load_model(Path(settings.model), clip.format)
         self._grids = grids = Grids(clip.format)
+        self._passes = Passes(clip, grids, self.plan, progress, settings.strict, self._skips)
         empty_scene = (
             None
             if settings.background is None
@@ -79,7 +80,7 @@ class Splitter:
             self.plan.most_rank,
             empty_scene,
             keeps_every_frame=settings.fit_frames is not None,
-            notes_calm=True,
+            notes_calm=self._skips,
         )
         original = clip.source.format
         allowed = allowed_area(settings, original, clip.format)
@@ -91,30 +92,36 @@ class Splitter:
         self._new_shot = functools.partial(
             MovingShot, masks, self._fitter.solve, with_background, settings.wants_panorama()
         )
-        self._renderer = Renderer(masks, settings.keep_overlays, with_background, stopwatch)
+        self._renderer = Renderer(
+            masks, settings.keep_overlays, with_background, stopwatch, self.threads
+        )
 
     def _planned(self, solver: Solver) -> MemoryPlan:
         grids, frames = Grids(self._clip.format), self._clip.expected_frames
         return plan_memory(grids, self.settings, solver, self.threads, frames)
 
     def windows(self, part: Part) -> Generator[SplitWindow]:
-        if self._saved is None and part == Part() and not needs_every_frame(self.settings):
+        if self._saved is None and part == Part() and self._skips:
+            plan = self.plan
+            # A kept frame may be needed in full after all, so no thread may read past it.
+            depth = 0 if plan.kept_frames else plan.queue_depth
             with (
-                contextlib.closing(Skipper(self._clip)) as skipper,
-                contextlib.closing(self._survey(part, self.faults)) as windows,
+                contextlib.closing(
+                    Skipper(self._clip, self._passes.second_threads(depth))
+                ) as skipper,
+                contextlib.closing(
+                    self._passes.first(part, self.faults, plan.kept_frames)
+                ) as windows,
             ):
-                depth = self.plan.queue_depth
                 yield from self._with_fitted_models(
-                    windows,
-                    lambda window, quiet: prefetched(skipper.frames(window.timings, quiet), depth),
-                    part,
+                    windows, lambda w, quiet: prefetched(skipper.frames(w, quiet), depth), part
                 )
             return
-        with contextlib.closing(self._read(self.faults, part.first)) as frames:
+        with contextlib.closing(self._passes.second(self.faults, part.first)) as frames:
             if self._saved is not None:
                 yield from self._with_saved_model(self._saved, frames, part)
                 return
-            with contextlib.closing(self._survey(part, Faults())) as windows:
+            with contextlib.closing(self._passes.first(part, Faults(), 0)) as windows:
                 yield from self._with_fitted_models(
                     windows, lambda w, _: _frames_of(w, frames), part
                 )
@@ -153,13 +160,19 @@ class Splitter:
         is_moving, warning = self._camera(window)
         if is_moving:
             window.samples.clear()
+            window.kept.clear()
             shot = self._new_shot()
             separated = _closing(read(window, ()), lambda frames: self._followed(shot, frames))
             return SplitWindow(window.first, False, None, None, 0, separated, shot)
         fit = self._fitter.fit(window.samples)
         quiet = quiet_frames(window, fit, self._grids, self.settings)
         render = functools.partial(
-            self._renderer.render, model=fit.model, previous=last, length=window.frames, quiet=quiet
+            self._renderer.render,
+            model=fit.model,
+            previous=last,
+            length=window.frames,
+            quiet=quiet,
+            shakes=fit.shakes,
         )
         separated = _closing(read(window, quiet), render)
         return SplitWindow(
@@ -192,35 +205,6 @@ class Splitter:
                 (f for f in itertools.chain([first], separated)),
             )
 
-    def _read(self, faults: Faults, first: int) -> Generator[Frame]:
-        return prefetched(self._clip.frames(faults, first), self.plan.queue_depth)
-
-    def _survey(self, part: Part, faults: Faults) -> Generator[Window]:
-        """A part is surveyed from a few windows earlier, so that it gets a whole run's models.
-
-        It fades in from the model of the window before it, which remembers others in turn.
-        """
-        clip, length = self._clip, self.plan.window
-        first = part.first - math.ceil((REMEMBERED_WINDOWS + 1.5) * length) - LASTING_FRAMES
-        with contextlib.closing(self._read(faults, max(0, first))) as frames:
-            for window in survey(
-                self._reported(frames),
-                self._grids,
-                self.plan.samples,
-                length,
-                clip.expected_start,
-                clip.expected_end,
-                notes_calm=True,
-            ):
-                self.check_faults(faults)
-                yield window
-
-    def _reported(self, frames: Iterator[Frame]) -> Iterator[Frame]:
-        total = min(self._clip.expected_frames or self.plan.window, self.plan.window)
-        for done, frame in enumerate(frames, 1):
-            self._progress("surveying", done, total)
-            yield frame
-
     def _check_rank(self, first: Window) -> None:
         rank = self.settings.rank
         is_whole_clip = first.first + first.frames >= (self._clip.expected_end or 0)
@@ -229,9 +213,8 @@ class Splitter:
                 f"--rank {rank} is more than the clip's {first.frames} frames. Use a lower rank."
             )
 
-    def check_faults(self, faults: Faults) -> None:
-        if self.settings.strict and faults.found:
-            raise InputError(f"{' '.join(faults.messages())} Leave out --strict to use the rest.")
+    def check_faults(self) -> None:
+        self._passes.check(self.faults)
 
 
 def _frames_of(window: Window, frames: Iterator[Frame]) -> Generator[Frame]:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 
-from rpca_cli.media.frames import Frame, Timing
+from rpca_cli.media.frames import Glimpse, Timing
 from rpca_cli.media.stacks import Stack
 from rpca_cli.pipeline.memory import DECODER_FRAMES, MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
@@ -61,7 +61,7 @@ class StillSplitter(Splitter):
                 best = window if best is None or window.frames > best.frames else best
                 if best.frames >= length:
                     break
-        self.check_faults(self.faults)
+        self.check_faults()
         if best is not None:
             first = self.span[0].number + best.first * stride
             self._check_rank(replace(best, first=first, frames=best.frames * stride))
@@ -72,7 +72,7 @@ class StillSplitter(Splitter):
                 first, False, fit.model, fit, best.own_samples, _none(), warning=warning
             )
 
-    def _counted(self, frames: Iterator[Frame], stride: int) -> Iterator[Frame]:
+    def _counted(self, frames: Iterator[Glimpse], stride: int) -> Iterator[Glimpse]:
         total = min(self._clip.expected_frames or self.plan.window, self.plan.window)
         for frame in frames:
             self._progress("surveying", frame.timing.number * stride + 1, total)
@@ -84,7 +84,7 @@ class StillSplitter(Splitter):
         spare = frames // (2 * self.plan.samples.working)
         return max(1, min(spare, round(_LONGEST_STEP * self._clip.format.rate)))
 
-    def _every(self, stride: int) -> Generator[Frame]:
+    def _every(self, stride: int) -> Generator[Glimpse]:
         """Numbered anew, from 0."""
         first: Timing | None = None
 
@@ -94,6 +94,8 @@ class StillSplitter(Splitter):
             self.span = first, timing
             return (timing.number - first.number) % stride == 0
 
-        with contextlib.closing(self._clip.frames(self.faults, 0, wanted)) as frames:
-            for number, (pixels, timing) in enumerate(frames):
-                yield Frame(pixels, timing._replace(number=number))
+        glimpses = self._clip.glimpses(self.faults, 0, wanted, self.plan.decoder_threads)
+        with contextlib.closing(glimpses):
+            for number, frame in enumerate(glimpses):
+                frame.timing = frame.timing._replace(number=number)
+                yield frame

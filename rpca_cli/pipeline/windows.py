@@ -1,12 +1,13 @@
 """Divides a clip into windows and keeps an even sample of each, in bounded memory."""
 
+import functools
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rpca_cli.media.frames import Frame, Pixels, Timing
+from rpca_cli.media.frames import Glimpse, Pixels, Timing
 from rpca_cli.separation.background.samples import Sample
 from rpca_cli.separation.camera.cuts import Watched, watch
 from rpca_cli.separation.foreground.quiet import CALM, tile_changes
@@ -42,29 +43,31 @@ class Window:
     # Every frame's, and for the calm ones: the sample before, and each tile's change since.
     timings: list[Timing] = field(default_factory=list)
     calm: dict[int, tuple[int, Pixels]] = field(default_factory=dict)
+    # The first of the other frames, on the working grid.
+    kept: dict[int, Pixels] = field(default_factory=dict)
 
 
 class _Sampler:
     """Takes every `stride`-th frame, and thins out if the window is longer than expected."""
 
-    def __init__(self, grids: Grids, plan: SamplePlan, expected: int) -> None:
-        self._grids, self._plan = grids, plan
+    def __init__(self, plan: SamplePlan, expected: int) -> None:
+        self._plan = plan
         self._stride = max(1.0, expected / plan.working)
         self.samples: list[Sample] = []
         self.seen = 0
         self._full_every = math.ceil(min(expected, plan.working) / plan.full) if plan.full else 0
         # A header may overstate the length, so a closer sample is kept until this one has enough.
         closer = SamplePlan(min(_ENOUGH, plan.working), min(_ENOUGH, plan.full))
-        self._closer = _Sampler(grids, closer, closer.working) if self._stride > 1 else None
+        self._closer = _Sampler(closer, closer.working) if self._stride > 1 else None
 
     def take(self) -> list[Sample]:
         best = max(self.samples, self._closer.samples if self._closer else [], key=len)
         self.samples, self._closer = [], None
         return best
 
-    def see(self, watched: Watched) -> None:
+    def see(self, watched: Watched, working: Callable[[], Pixels]) -> None:
         if self._closer is not None and len(self.samples) < min(_ENOUGH, self._plan.working) / 2:
-            self._closer.see(watched)
+            self._closer.see(watched, working)
         else:
             self._closer = None
         self.seen += 1
@@ -75,12 +78,11 @@ class _Sampler:
             self._limit_full()
             if self.seen - 1 < len(self.samples) * self._stride:
                 return
-        pixels = watched.frame.pixels
         keeps_full = self._full_every and len(self.samples) % self._full_every == 0
-        working, full = self._grids.to_working(pixels), pixels if keeps_full else None
+        full = watched.frame.pixels if keeps_full else None
         self.samples.append(
             Sample(
-                watched.frame.timing.number, working, full, watched.motion, watched.is_sweeping()
+                watched.frame.timing.number, working(), full, watched.motion, watched.is_sweeping()
             )
         )
         self._limit_full()
@@ -95,13 +97,14 @@ class _Sampler:
 
 
 def survey(
-    frames: Iterable[Frame],
+    frames: Iterable[Glimpse],
     grids: Grids,
     plan: SamplePlan,
     length: int,
     origin: int,
     expected_end: int | None,
     notes_calm: bool = False,
+    most_kept: int = 0,
 ) -> Iterator[Window]:
     """Windows end at cuts, and every `length` frames from `origin` unless that leaves a stub.
 
@@ -127,13 +130,15 @@ def survey(
                 end += length
             if expected_end is not None and expected_end > number:
                 end = min(end, expected_end)
-            sampler = _Sampler(grids, plan, end - number)
-        sampler.see(watched)
+            sampler = _Sampler(plan, end - number)
+        working = functools.cache(functools.partial(grids.working_of, watched.frame))
+        sampler.see(watched, working)
         window.timings.append(watched.frame.timing)
         if notes_calm and watched.motion.max() < CALM and sampler.samples:
             last = sampler.samples[-1]
-            working = grids.to_working(watched.frame.pixels)
-            window.calm[number] = last.number, tile_changes(working, last.working, grids.working)
+            window.calm[number] = last.number, tile_changes(working(), last.working, grids.working)
+        elif len(window.kept) < most_kept:
+            window.kept[number] = working()
     if sampler is not None:
         yield _closed(window, sampler)
 

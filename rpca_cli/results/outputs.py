@@ -110,7 +110,9 @@ class VideoOutputs:
         with contextlib.ExitStack() as cleanup, as_os_errors():
             for file, name in video_files(settings, kind).items():
                 shown = view(name, kind, settings.lossless)
-                encoding = Encoding(threads, CRF, _PLAIN_QP.get(name), endless, settings.even)
+                encoding = Encoding(
+                    threads, CRF, _PLAIN_QP.get(name), endless, settings.even, name == "mask"
+                )
                 writer = open_writer(folder / file, shown.format, encoding)
                 cleanup.callback(writer.abandon)
 

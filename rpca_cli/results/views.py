@@ -7,10 +7,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from rpca_cli.kernels.pixels import choose
 from rpca_cli.media.colour import colour_in, convert, quantise, resize
 from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.results.tracks.drawing import draw_tracks
-from rpca_cli.separation.grids import black_frame, nearest
+from rpca_cli.separation.grids import black_frame
 from rpca_cli.separation.rendering import Separated
 
 _HIGHLIGHT = (1.0, 0.1, 0.35)
@@ -30,10 +31,9 @@ def _background(frame: Separated) -> Pixels:
 def _through_mask(inside: Pixels, outside: Pixels, frame: Separated, kind: FrameFormat) -> Pixels:
     if not frame.boxes:
         return outside
-    result = outside.copy()
-    masks = {shape: nearest(frame.mask, shape) for shape in set(kind.plane_shapes)}
-    for source, target in zip(kind.planes(inside), kind.planes(result), strict=True):
-        cv2.copyTo(source, masks[source.shape], target)
+    result = np.empty_like(outside)
+    for planes in zip(*map(kind.planes, (inside, outside, result)), strict=True):
+        choose(planes[0], planes[1], frame.mask, planes[2])
     return result
 
 

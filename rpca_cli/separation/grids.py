@@ -8,8 +8,8 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from rpca_cli.media.colour import convert, resize
-from rpca_cli.media.frames import BT709, FrameFormat, Pixels
+from rpca_cli.media.colour import convert, convert_planes, has_same_axes, resize
+from rpca_cli.media.frames import BT709, FrameFormat, Glimpse, Pixels
 
 _MOST_WORKING_PIXELS = 250_000
 _COARSE_PIXELS = 5000
@@ -54,12 +54,17 @@ class Grids:
     def shape(self) -> tuple[int, int]:
         return self.working.height, self.working.width
 
-    @property
+    @functools.cached_property
     def loses_detail(self) -> bool:
         return self.working != self.full or self.full.bits > 8
 
     def to_working(self, pixels: Pixels) -> Pixels:
         return self._in_levels(convert(pixels, self.full, self.working))
+
+    def working_of(self, frame: Glimpse) -> Pixels:
+        if not self.loses_detail:
+            return frame.pixels
+        return self._in_levels(convert_planes(frame.planes, self.full, self.working))
 
     def to_fine(self, pixels: Pixels) -> Pixels:
         return self._in_levels(convert(pixels, self.full, self.fine))
@@ -69,6 +74,14 @@ class Grids:
 
     def basis_to_full(self, basis: Pixels) -> Pixels:
         """A difference between working frames as one between full-size frames."""
+        if has_same_axes(self.working, self.full):
+            sized = np.empty(self.full.size, np.float32)
+            spans = zip(self.working.plane_scales, self.full.plane_scales, strict=True)
+            for plane, target, ((_, own), (_, span)) in zip(
+                self.working.planes(basis), self.full.planes(sized), spans, strict=True
+            ):
+                cv2.resize(plane * np.float32(span / own / self.unit), target.shape[::-1], target)
+            return sized
         working = replace(self.working, bits=32, full_range=True)
         scales = zip(self.working.planes(basis), self.working.plane_scales, strict=True)
         centred = [
@@ -122,25 +135,3 @@ def extent(mask: Pixels, margin: int = 0) -> tuple[slice, slice]:
     x, y, width, height = cv2.boundingRect(mask)
     margin = margin if width else 0
     return np.s_[max(0, y - margin) : y + height + margin, max(0, x - margin) : x + width + margin]
-
-
-def boxes_of(mask: Pixels) -> list[tuple[int, int, int, int]]:
-    """Each connected thing's left, top, width and height."""
-    rows, columns = extent(mask)
-    if rows.stop == 0:
-        return []
-    outlines = cv2.findContours(mask[rows, columns], cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
-    return [
-        (x + columns.start, y + rows.start, w, h) for x, y, w, h in map(cv2.boundingRect, outlines)
-    ]
-
-
-def filled(mask: Pixels) -> Pixels:
-    """A mask of ones, with all that it encloses."""
-    outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
-    return cv2.drawContours(mask.copy(), outlines, -1, (1,), cv2.FILLED)
-
-
-@functools.cache
-def disc(radius: int) -> Pixels:
-    return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))

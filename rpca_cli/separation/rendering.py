@@ -1,28 +1,28 @@
 """Applies a scene model to every frame of its window."""
 
-import functools
 import itertools
-from collections.abc import Collection, Generator, Iterable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 
+from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.frames import Frame, Pixels, Timing
-from rpca_cli.separation.background.model import SceneModel, background
-from rpca_cli.separation.background.projection import fitted_places, project
-from rpca_cli.separation.camera.alignment import tracking_view, warp
-from rpca_cli.separation.foreground.masks import Box, FinePair, MaskMaker
+from rpca_cli.separation.background.following import Follower, Placed
+from rpca_cli.separation.background.model import SceneModel
+from rpca_cli.separation.foreground.masks import FinePair, Found, MaskMaker
 from rpca_cli.separation.foreground.noise import frame_changes
-from rpca_cli.separation.grids import Grids, boxes_of
+from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.morphology import Box, Regions
 from rpca_cli.stopwatch import Stopwatch
 
-_BATCH_BYTES = 4 << 20
-_MOST_BATCH = 32
-# A smaller change than this share of a level is noise of the fit; holding still encodes faster.
-_LEAST_UPDATE = 0.25
+_BATCH_BYTES = 8 << 20
+_MOST_BATCH = 16
 _FADE_FRAMES = 50
+_UNREAD = np.empty(0, np.uint8)
 
 
 class Separated(NamedTuple):
@@ -40,140 +40,167 @@ class Separated(NamedTuple):
     tracks: tuple[tuple[int, Box], ...] = ()
 
 
-class _Placed(NamedTuple):
-    coefficients: Pixels
-    motion: Pixels | None
+class Shrunk(NamedTuple):
+    """A frame on the working grid. Reading it in full is costly, and must be done in order."""
+
+    working: Pixels
+    timing: Timing
+    read: Callable[[], Pixels]
 
 
-class _Follower:
-    """Follows one model's coefficients, and the camera, from frame to frame."""
+class Quiet(NamedTuple):
+    """A frame that is known to hold no thing, and was not read."""
 
-    def __init__(self, model: SceneModel, grids: Grids) -> None:
-        self.model, self._grids = model, grids
-        self._places = fitted_places(grids.working.size)
-        self._basis = model.basis[:, self._places]
-        self.held = model.typical
-        self._least_update = _LEAST_UPDATE * grids.level if grids.full.bits != 32 else 0.0
-        self._pictures: dict[bool, tuple[Pixels, Pixels]] = {}
+    timing: Timing
 
-    def place(self, frames: list[Pixels]) -> Iterator[_Placed]:
-        if not frames:
-            return
-        kind, aligner = self._grids.working, self.model.aligner
-        motions = [
-            aligner.shake(tracking_view(kind.planes(f)[0])) if aligner else None for f in frames
-        ]
-        steady = (
-            frame if motion is None else warp(frame, kind, np.linalg.inv(motion))
-            for frame, motion in zip(frames, motions, strict=True)
-        )
-        values = np.stack([frame[self._places] for frame in steady]).astype(np.float32)
-        fitted = project(values, self._basis, self.model.states)
-        for coefficients, motion in zip(fitted, motions, strict=True):
-            if np.linalg.norm(coefficients - self.held) > self._least_update:
-                self.held = coefficients
-            yield _Placed(self.held, motion)
 
-    def picture(self, placed: _Placed, full: bool) -> Pixels:
-        """The background, as the camera saw it."""
-        kind = self._grids.full if full else self._grids.working
-        if full not in self._pictures or self._pictures[full][0] is not placed.coefficients:
-            basis = self.model.full_basis if full else self.model.basis
-            self._pictures[full] = placed.coefficients, background(basis, placed.coefficients, kind)
-        still = self._pictures[full][1]
-        return still if placed.motion is None else warp(still, kind, placed.motion)
+class _Work:
+    """One frame on its way to a mask."""
+
+    def __init__(
+        self, frame: Frame | Shrunk, working: Pixels, placed: Placed, follower: Follower
+    ) -> None:
+        self.frame, self.working, self.placed, self._follower = frame, working, placed, follower
+        self.expected = follower.picture(placed, full=False)
+        self.full: Pixels | None = None
+        self.found: Found | None = None
+
+    def background(self, grids: Grids) -> Pixels:
+        if self.full is None:
+            own = grids.loses_detail
+            self.full = self._follower.picture(self.placed, full=True) if own else self.expected
+        return self.full
+
+    def weigh(self, masks: MaskMaker) -> None:
+        noise, motion = self._follower.model.noise, self.placed.motion
+        changed = frame_changes(self.working, self.expected, masks.grids)
+        self.found = masks.weighed(changed, noise if motion is None else noise.moved(motion))
+
+    def fine_pair(self, grids: Grids) -> FinePair:
+        grain = self._follower.model.grain
+        if grids.fine == grids.working:
+            return FinePair(self.working, self.expected, grain)
+        pixels = self.frame.read() if isinstance(self.frame, Shrunk) else self.frame.pixels
+        return FinePair(grids.to_fine(pixels), grids.to_fine(self.background(grids)), grain)
 
 
 class Renderer:
+    """Takes frames in batches. What needs no earlier frame is done on several threads."""
+
     def __init__(
-        self, masks: MaskMaker, keeps_overlays: bool, with_background: bool, stopwatch: Stopwatch
+        self,
+        masks: MaskMaker,
+        keeps_overlays: bool,
+        with_background: bool,
+        stopwatch: Stopwatch,
+        threads: int = 1,
     ) -> None:
-        self._stopwatch = stopwatch
+        self._stopwatch, self._threads = stopwatch, threads
         self._masks, self._grids = masks, masks.grids
         self._keeps_overlays, self._with_background = keeps_overlays, with_background
-        full = self._grids.full
-        self._batch = max(1, min(_MOST_BATCH, _BATCH_BYTES // (full.size * full.dtype.itemsize)))
-        self._blank = np.zeros((full.height, full.width), np.uint8)
+        self._most_batch = _MOST_BATCH
+        self._blank = np.zeros((self._grids.full.height, self._grids.full.width), np.uint8)
 
     def limit_batch(self, frames: int) -> None:
         """A frame waits for the rest of its batch, which a live stream cannot afford."""
-        self._batch = min(self._batch, frames)
+        self._most_batch = frames
 
     def render(
         self,
-        frames: Iterable[Frame],
+        frames: Iterable[Frame | Shrunk | Quiet],
         model: SceneModel,
         previous: SceneModel | None,
         length: int,
         quiet: Collection[int] = (),
+        shakes: Mapping[int, Pixels | None] = MappingProxyType({}),
     ) -> Generator[Separated]:
         """The background fades in from the `previous` model's, so a window's edge does not show.
 
-        Frames whose numbers are `quiet` are known to hold no thing, and may lack their pixels.
+        By their numbers, some frames are known to be `quiet`, and the `shakes` of some are known.
         """
-        follower, self._masks = _Follower(model, self._grids), replace(self._masks)
-        fading = _Follower(previous, self._grids) if previous and self._with_background else None
-        fade, done, frames = min(_FADE_FRAMES, length), 0, iter(frames)
+        follower, self._masks = Follower(model, self._grids), replace(self._masks)
+        fading = Follower(previous, self._grids) if previous and self._with_background else None
+        fade, done = min(_FADE_FRAMES, length), 0
         del previous
-        while batch := list(itertools.islice(frames, self._batch)):
+        for batch in self._batches(frames):
+            if isinstance(batch[0], Quiet):
+                yield from (
+                    Separated(
+                        each.timing, _UNREAD, None, self._blank, follower.held, 0.0, [], False
+                    )
+                    for each in batch
+                )
+                continue
             with self._stopwatch.stage("mask"):
-                unread = [self._empty(each, follower) for each in batch if not each.pixels.size]
-                batch = [each for each in batch if each.pixels.size]
-                working = [self._grids.to_working(frame.pixels) for frame in batch]
-                placed = follower.place(working)
-                results = [
-                    self._separate(*each, follower, each[0].timing.number in quiet)
-                    for each in zip(batch, working, placed, strict=True)
-                ]
+                works = self._placed(batch, follower, shakes)
+                results = self._separated(works, model, quiet)
                 if fading is not None:
-                    for index, old in enumerate(fading.place(working)):
+                    working = [each.working for each in works]
+                    olds = fading.place(working, mapped(fading.shake, working, self._threads))
+                    for index, old in enumerate(olds):
                         share = min(1.0, (done + index + 1) / fade)
                         results[index] = _faded(
                             results[index], fading.picture(old, full=True), share
                         )
                     done += len(batch)
                     fading = fading if done < fade else None
-            yield from sorted([*results, *unread], key=lambda each: each.timing.number)
+                del works
+            yield from results
 
-    def _empty(self, frame: Frame, follower: _Follower) -> Separated:
-        return Separated(
-            frame.timing, frame.pixels, None, self._blank, follower.held, 0.0, [], False
-        )
+    def _batches(self, frames: Iterable[Frame | Shrunk | Quiet]) -> Iterator[list[Any]]:
+        """Each has frames of one sort."""
+        for sort, alike in itertools.groupby(frames, type):
+            kind = self._grids.full if sort is Frame else self._grids.working
+            size = min(self._most_batch, _BATCH_BYTES // (kind.size * kind.dtype.itemsize))
+            while batch := list(itertools.islice(alike, max(1, size))):
+                yield batch
 
-    def _separate(
-        self, frame: Frame, working: Pixels, placed: _Placed, follower: _Follower, is_quiet: bool
-    ) -> Separated:
-        grids, model, motion = self._grids, follower.model, placed.motion
-        noise, grain = model.noise, model.grain
-        if motion is not None:
-            noise = noise.moved(motion)
-        expected = follower.picture(placed, full=False)
-        full = functools.cache(
-            lambda: follower.picture(placed, full=True) if grids.loses_detail else expected
-        )
-
-        def fine() -> tuple[Pixels, Pixels]:
-            if grids.fine == grids.working:
-                return working, expected
-            return grids.to_fine(frame.pixels), grids.to_fine(full())
-
-        ignored = [] if self._keeps_overlays else list(model.overlays)
-        mask = None
-        if not is_quiet:
-            changed = frame_changes(working, expected, grids)
-            mask = self._masks(changed, noise, FinePair(fine, grain), ignored)
-        back = full() if self._with_background else None
-        coefficients, steadied = placed.coefficients, motion is not None
-        if mask is None:
-            return Separated(
-                frame.timing, frame.pixels, back, self._blank, coefficients, 0.0, [], steadied
+    def _placed(
+        self, batch: list[Frame | Shrunk], follower: Follower, shakes: Mapping[int, Pixels | None]
+    ) -> list[_Work]:
+        def located(frame: Frame | Shrunk) -> tuple[Pixels, Pixels | None]:
+            working = (
+                frame.working if isinstance(frame, Shrunk) else self._grids.to_working(frame.pixels)
             )
-        boxes = boxes_of(mask)
-        if mask.shape != self._blank.shape:
-            boxes = [grids.box_in_full(box) for box in boxes]
-        fraction = cv2.countNonZero(mask) / mask.size
+            number = frame.timing.number
+            return working, shakes[number] if number in shakes else follower.shake(working)
+
+        working, motions = zip(*mapped(located, batch, self._threads), strict=True)
+        placed = follower.place(working, motions)
+        return [_Work(*each, follower) for each in zip(batch, working, placed, strict=True)]
+
+    def _separated(
+        self, works: list[_Work], model: SceneModel, quiet: Collection[int]
+    ) -> list[Separated]:
+        masks, threads = self._masks, self._threads
+        for work in works if self._with_background else ():
+            work.background(self._grids)
+        busy = [work for work in works if work.frame.timing.number not in quiet]
+        mapped(lambda work: work.weigh(masks), busy, threads)
+        for work in busy:
+            assert work.found is not None
+            masks.shape(work.found, () if self._keeps_overlays else model.overlays)
+        return mapped(self._finished, works, 1 if isinstance(works[0].frame, Shrunk) else threads)
+
+    def _finished(self, work: _Work) -> Separated:
+        grids, frame, (coefficients, motion) = self._grids, work.frame, work.placed
+        mask, boxes, fraction = None, [], 0.0
+        if work.found is not None:
+            mask = self._masks.finished(work.found, lambda: work.fine_pair(grids))
+        if mask is not None:
+            things = Regions(mask)
+            boxes, fraction = things.boxes(), int(things.area.sum()) / mask.size
+            if mask.shape != self._blank.shape:
+                boxes = [grids.box_in_full(box) for box in boxes]
         return Separated(
-            frame.timing, frame.pixels, back, mask, coefficients, fraction, boxes, steadied
+            frame.timing,
+            frame.pixels if isinstance(frame, Frame) else _UNREAD,
+            work.full if self._with_background else None,
+            self._blank if mask is None else mask,
+            coefficients,
+            fraction,
+            boxes,
+            motion is not None,
         )
 
 

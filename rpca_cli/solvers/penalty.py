@@ -8,9 +8,9 @@ the S step ask for (Boyd et al. 2011, section 3.3). So mu is held until that is 
 import math
 from typing import NamedTuple
 
-# The dual residual at which L is within about a hundredth of the optimum. A loose tolerance
-# loosens it, by this multiple of itself.
-_NEAR, _NEAR_PER_TOL = 0.003, 1000.0
+# The dual residual at which L is within about half a hundredth of the optimum, and the tolerance
+# that asks for it. A looser tolerance loosens it by this root, and is never over this share of it.
+_NEAR, _USUAL_TOL, _ROOT, _TOL_SHARE = 0.003, 1e-9, 4, 1e-3
 # Iterations are quickest when lambda / mu is about this multiple of the mean of |M - L|.
 _BALANCE = 1.0
 # As multiples of the first mu: where it is held at the latest, and where it stops.
@@ -34,7 +34,7 @@ class Penalty:
     def __init__(self, mu: float, growth: float, tol: float) -> None:
         self.mu = self._first = mu
         self._growth = growth
-        self._near = max(_NEAR, _NEAR_PER_TOL * tol)
+        self._near = max(_NEAR * max(1.0, tol / _USUAL_TOL) ** (1 / _ROOT), tol / _TOL_SHARE)
         # A fixed mu converges to the optimum by itself.
         self.is_near = growth == 1 or self._near >= 1
         self._is_held = False

@@ -40,8 +40,8 @@ def test_kernels_are_cached_when_the_install_is_read_only(tmp_path, truth, home_
 
 def test_a_damaged_cache_is_compiled_afresh(tmp_path, truth):
     decompose(NUMBA_CACHE_DIR=str(tmp_path / "cache"))
-    for path in tmp_path.glob("cache/*/*.nb?"):
-        path.write_bytes(path.read_bytes()[:40])
+    for path in tmp_path.glob("cache/*/*.kernel"):
+        path.write_bytes(path.read_bytes()[:-40])
 
     assert "Compiling" in decompose(NUMBA_CACHE_DIR=str(tmp_path / "cache"))
     assert decompose(NUMBA_CACHE_DIR=str(tmp_path / "cache")) == ""
@@ -49,7 +49,7 @@ def test_a_damaged_cache_is_compiled_afresh(tmp_path, truth):
 
 DOUBLING = """
 import numpy as np
-from rpca_cli.kernels.compiling import kernel
+from rpca_cli.kernels.calling import kernel
 from rpca_cli.kernels.lanes import splat, store
 
 @kernel
@@ -64,7 +64,7 @@ print(out[0])
 def test_an_upgrade_that_keeps_sizes_and_times_never_runs_old_kernels(tmp_path):
     shutil.copytree(ROOT / "rpca_cli", "rpca_cli", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "rpca_cli/kernels/doubling.py").write_text(DOUBLING)
-    lanes = tmp_path / "rpca_cli/kernels/lanes.py"
+    lanes = tmp_path / "rpca_cli/kernels/lane_code.py"
     command = [sys.executable, "-B", "-c", "import rpca_cli.kernels.doubling"]
     assert subprocess.check_output(command).strip() == b"6.0"
 
@@ -84,18 +84,28 @@ def test_results_are_right_on_a_cpu_with_only_sse2(tmp_path, truth):
 ASSEMBLY = """
 import sys, rpca_cli
 from rpca_cli.kernels import foreground, pixels, shrink, tiles
+from rpca_cli.kernels.compiling import compilation
 for method in ("gd", "alm"):
     rpca_cli.separate(sys.argv[1], method, method=method, outputs="mask")
 for kernel in (tiles.sweep_tiles, shrink.shrink_and_update, pixels.combine,
                foreground.half_changes, foreground.total_evidence):
-    print("KERNEL", *kernel.inspect_asm().values())
+    compiled = compilation(kernel.function, next(iter(kernel.loaded)))
+    print("KERNEL", compiled.library.get_asm_str())
 """
 
 
 @on_x86
-def test_hot_loops_compile_to_vector_instructions(tmp_path, clip):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    listing = subprocess.check_output([sys.executable, "-c", ASSEMBLY, clip], env=environment)
+def test_hot_loops_compile_to_vector_instructions(clip):
+    listing = subprocess.check_output([sys.executable, "-c", ASSEMBLY, clip])
     kernels = listing.decode().split("KERNEL")[1:]
     packed = [bool(re.search(r"(mul|madd\d+)p[sd]\b", kernel)) for kernel in kernels]
     assert packed == [True] * 5
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere numba also links the kernels")
+def test_only_a_run_that_compiles_imports_numba(tmp_path, truth):
+    run = "import sys, numpy, rpca_cli; rpca_cli.decompose(numpy.load('m.npy'), rank=2)"
+    command = [sys.executable, "-c", run + "; print('numba' in sys.modules)"]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    imported = [subprocess.check_output(command, env=environment).strip() for _ in range(2)]
+    assert imported == [b"True", b"False"]

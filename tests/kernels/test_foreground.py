@@ -4,7 +4,8 @@ import cv2
 import numpy as np
 import pytest
 
-from rpca_cli.kernels.foreground import add_changes, draw_edges
+from rpca_cli.kernels.edges import draw_mask
+from rpca_cli.kernels.foreground import add_changes
 from rpca_cli.separation.foreground.changes import NO_DARKENING, Changes
 from rpca_cli.separation.foreground.evidence import Noise, evidence
 
@@ -61,20 +62,31 @@ def test_evidence_is_the_change_in_deviations(changed):
     level = changed.luma(np.s_[:, :])
     total = level**2 / np.where(level > 0, noise.rising, noise.falling)
     total += np.minimum((level - doubled(changed.smooth)) ** 2, level**2) / noise.detail
-    total += doubled(changed.colour / noise.colour + changed.pooled() / noise.pooled)
+    total += doubled(changed.colour / noise.colour + changed.pooled / noise.pooled)
     expected = 255 / 9 * np.sqrt(total) * doubled(noise.solidity[changed.darkening()])
     np.testing.assert_allclose(evidence(changed, noise, 9.0), expected.clip(0, 255), atol=1.01)
 
 
+def test_local_means_are_box_filters(changed):
+    change = changed.halves[1]
+    np.testing.assert_allclose(changed.smooth, cv2.blur(change, (5, 5)), rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(changed.pooled, cv2.blur(change, (3, 3)) ** 2, rtol=1e-4, atol=1e-3)
+
+
 def test_changes_are_added_where_clear(changed):
-    clear = np.random.default_rng(2).integers(0, 2, SHAPES[0], np.uint8)
-    sums, level = np.zeros((5, *SHAPES[0]), np.float32), changed.luma(np.s_[:, :])
-    add_changes(
-        changed.seen[0], changed.expected[0], changed.smooth, clear, np.empty(70, "f4"), sums
-    )
+    cover = np.random.default_rng(2).integers(0, 2, SHAPES[0], np.uint8)
+    sums, half_sums = np.zeros((5, *SHAPES[0]), "f4"), np.zeros((3, *SHAPES[1]), "f4")
+    lumas = changed.seen[0], changed.expected[0]
+    halves = changed.colour, changed.smooth, changed.pooled
+    for band in ((0, 20), (20, 40)):
+        add_changes(*lumas, halves, cover, *band, np.empty(70, "f4"), sums, half_sums)
+
+    level = changed.luma(np.s_[:, :])
     detail = np.minimum((level - doubled(changed.smooth)) ** 2, level**2)
     expected = np.stack([level > 0, (level > 0) * level**2, np.ones_like(level), level**2, detail])
-    np.testing.assert_allclose(sums, expected * clear, rtol=1e-5)
+    np.testing.assert_allclose(sums, expected * (cover == 0), rtol=1e-5)
+    expected = np.stack([np.ones(SHAPES[1]), changed.colour, changed.pooled])
+    np.testing.assert_allclose(half_sums, expected * (cover[::2, ::2] == 0), rtol=1e-5)
 
 
 def test_an_edge_lies_where_the_change_falls_away(changed):
@@ -83,7 +95,13 @@ def test_an_edge_lies_where_the_change_falls_away(changed):
         sum((seen[k] - expected[k]) ** 2 for k in (1, 2))
     )
     diamond = np.uint8(np.abs(np.mgrid[-2:3, -2:3]).sum(axis=0) <= 2)
-    cells, mask = np.full(SHAPES[0], 255, np.uint8), np.zeros(SHAPES[0], np.uint8)
+    cells, mask = np.zeros((2, *SHAPES[0]), np.uint8)
+    cv2.circle(cells, (20, 15), 12, 255, -1)
+    cells[5:30:2, 40:65] = 255
     pair = changed.seen, changed.expected
-    draw_edges(cells, np.indices(SHAPES[0]).reshape(2, -1), pair, pair, np.float32(0.5), mask)
-    np.testing.assert_array_equal(mask > 0, sizes >= cv2.dilate(sizes, diamond) / 4)
+
+    draw_mask(cells, pair, pair, np.float32(0.5), np.arange(71), np.empty(70, np.uint8), mask)
+
+    inside = cv2.erode(cells, cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))) > 0
+    is_large = sizes >= cv2.dilate(sizes, diamond) / 4
+    np.testing.assert_array_equal(mask > 0, inside | (cells > 0) & is_large)

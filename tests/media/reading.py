@@ -19,10 +19,10 @@ class Read(NamedTuple):
     warnings: str
 
 
-def read(path, fps=None, channel=None, start=0):
+def read(path, fps=None, channel=None, start=0, threads=1):
     source, faults = open_source(Path(path), fps, channel), Faults()
     kind, frames, timings = source.format, [], []
-    for timing, pixels in source.lazy_frames(faults, start):
+    for timing, pixels in source.lazy_frames(faults, start, threads):
         if timing.number >= start:
             planes = kind.planes(pixels())
             frames.append(np.stack(planes, axis=-1) if kind.is_rgb else planes[0])

@@ -1,5 +1,7 @@
 """Quiet frames are passed over, and no event is lost."""
 
+from pathlib import Path
+
 import cv2
 import numpy as np
 import pytest
@@ -33,14 +35,14 @@ def counted(monkeypatch, owner, name):
 def test_events_need_few_frames_twice(night, monkeypatch):
     converted, masked = (
         counted(monkeypatch, VideoSource, "_pixels"),
-        counted(monkeypatch, MaskMaker, "__call__"),
+        counted(monkeypatch, MaskMaker, "weighed"),
     )
     report = separate(night, "out", outputs="events,frames,mask", min_area=6).report
 
     events = read_json("out/events.json")["events"]
     assert [(e["first_frame"], e["last_frame"]) for e in events] == [each[:2] for each in VISITS]
     assert report["input"]["frames"] == len(watch("out/mask.mkv", "gray").frames) == 700
-    assert len(masked) < 700 / 3 and len(converted) == 700 + len(masked)
+    assert len(masked) < 700 / 3 and len(converted) == len(masked)
 
 
 def test_skipping_changes_no_mask(night, monkeypatch):
@@ -50,6 +52,19 @@ def test_skipping_changes_no_mask(night, monkeypatch):
     skipped, whole = (watch(f"{name}/mask.mkv", "gray").frames for name in ("skipped", "whole"))
     np.testing.assert_array_equal(skipped.any(axis=(1, 2)), whole.any(axis=(1, 2)))
     assert (skipped != whole).sum() <= 0.01 * (whole > 0).sum()
+
+
+def test_frames_kept_from_the_survey_give_the_same_events(monkeypatch):
+    encode(filmed(Scene(960, 540, 50))[0], "big.mp4", "-preset", "ultrafast", "-pix_fmt", "yuv420p")
+    converted = counted(monkeypatch, VideoSource, "_pixels")
+    separate("big.mp4", "kept", outputs="events,frames")
+    with_keeping = len(converted)
+    monkeypatch.setattr("rpca_cli.pipeline.memory._MOST_KEPT_BYTES", 0)
+    separate("big.mp4", "read", outputs="events,frames")
+
+    assert with_keeping < (len(converted) - with_keeping) / 2
+    assert read_json("kept/events.json")["events"] == read_json("read/events.json")["events"] != []
+    assert Path("kept/frames.csv").read_text() == Path("read/frames.csv").read_text()
 
 
 def test_an_odd_size_can_be_padded_for_browsers():

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpca_cli.media.colour import colour_in
 from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.separation.foreground.masks import Box
+from rpca_cli.separation.morphology import Box
 
 # Steps of the golden ratio keep the hues of neighbouring ids far apart.
 _HUE_STEP = 0.618

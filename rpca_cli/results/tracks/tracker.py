@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.foreground.masks import Box
+from rpca_cli.separation.morphology import Box
 
 # A thing gets an id once it has been seen in this many frames in a row; noise seldom is.
 CONFIRMING_FRAMES = 3

@@ -11,7 +11,8 @@ from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.cover import covered_cells
 from rpca_cli.separation.background.plate import find_plates
 from rpca_cli.separation.background.samples import Gathered
-from rpca_cli.separation.grids import Grids, boxes_of, disc, nearest
+from rpca_cli.separation.grids import Grids, nearest
+from rpca_cli.separation.morphology import boxes_of, disc
 
 # A close-up is at most this share of the frame, and has this many cells.
 _LARGEST, _CELLS = 0.05, 3000

@@ -5,7 +5,7 @@ import numpy as np
 
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.plate import DIFFERENT, Plate, distance
-from rpca_cli.separation.grids import disc, filled
+from rpca_cli.separation.morphology import disc, filled
 from rpca_cli.separation.texture import detail, log_luma
 
 _OBJECT_DEVIATIONS = 4.0

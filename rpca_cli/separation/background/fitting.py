@@ -9,7 +9,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import Pixels
+from rpca_cli.kernels.threads import mapped
+from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.separation.background.close_ups import Span, busy_places, covered_close_up
 from rpca_cli.separation.background.full_size import basis_at_full_size
 from rpca_cli.separation.background.matrix import Hidden, Solved, solve_window
@@ -24,7 +25,8 @@ from rpca_cli.separation.foreground.noise import frame_changes, measure_noise
 from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
 from rpca_cli.separation.foreground.quiet import CALM, tile_changes
-from rpca_cli.separation.grids import Grids, black_frame, disc
+from rpca_cli.separation.grids import Grids, black_frame
+from rpca_cli.separation.morphology import dilated
 from rpca_cli.separation.order import spread_out
 from rpca_cli.solvers.base import Factors, Solution
 
@@ -49,6 +51,8 @@ class Fit(NamedTuple):
     still: Pixels | None = None
     # For each calm sample, by its number: each tile's change from its background.
     tile_changes: Mapping[int, Pixels] = MappingProxyType({})
+    # For each sample, by its number: how the camera had moved.
+    shakes: Mapping[int, Pixels | None] = MappingProxyType({})
 
 
 class _Measured(NamedTuple):
@@ -83,12 +87,12 @@ class Fitter:
         aligner = survey_camera([kind.planes(each.working)[0] for each in samples])
         empty = None if self.empty_scene is None else grids.to_working(self.empty_scene)
         if empty is not None:
-            still = np.zeros_like(samples[0].motion)
+            motion = np.zeros_like(samples[0].motion)
             samples += [
-                Sample(samples[-1].number, empty, self.empty_scene, still)
+                Sample(samples[-1].number, empty, self.empty_scene, motion)
             ] * EMPTY_SCENE_COPIES
-        gathered = gather(samples, grids, aligner)
-        matrix, full = gathered.matrix, gathered.full
+        gathered = gather(samples, grids, aligner, threads := self.solve.threads)
+        matrix, full, shakes = gathered.matrix, gathered.full, gathered.shakes
         start, covered = find_start(
             gathered, grids, self.solve.tuned(), settings.rank, self.most_rank, empty
         )
@@ -107,11 +111,9 @@ class Fitter:
         in_order = np.argsort(gathered.numbers)[spread_out(len(matrix), _OVERLAY_FRAMES)]
         lumas = [kind.planes(matrix[row])[0] for row in in_order]
         overlays = find_overlays(lumas, solved.typical_luma(kind))
-        calm = {
-            int(number): tile_changes(matrix[row], solved.background(row, kind), kind)
-            for row, number in enumerate(gathered.numbers)
-            if self.notes_calm and gathered.motion[row].max() < CALM
-        }
+        still = np.flatnonzero((gathered.motion.max(axis=(1, 2)) < CALM) & self.notes_calm)
+        changes = mapped(functools.partial(_tile_changes, matrix, solved, kind), still, threads)
+        calm = dict(zip(gathered.numbers[still].tolist(), changes, strict=True))
         # Steadied at full size and then shrunk, a frame is sharper than the one that was solved,
         # and every strong edge would pass for a thing.
         solved_as = {row: matrix[row].copy() for row in full}
@@ -121,17 +123,22 @@ class Fitter:
             unusual = self._things(solved_as[row], row, solved, noise, _UNUSUAL)
             return np.equal(unusual | hidden.picture(row), 0).view(np.uint8)
 
+        shown = dict(zip(full, mapped(clear, full, threads), strict=True))
         whole, grain, picture = solved.basis, None, None
         if self.only_still:
-            picture = still_at_full_size(solved, full, solved_as, clear, grids)
+            picture = still_at_full_size(solved, full, solved_as, shown, grids)
         elif grids.loses_detail:
-            whole, grain = basis_at_full_size(solved.basis, solved.coefficients, full, clear, grids)
+            whole, grain = basis_at_full_size(
+                solved.basis, solved.coefficients, full, shown, grids, threads
+            )
         view = None if aligner is None else aligner.reference
         model = SceneModel(solved.basis, whole, solved.states, noise, view, grain, tuple(overlays))
         if settings.rank is None:
             model = self._with_black_level(model)
         missing = float(covered.mean()) if takes_missing(self.solve.solver, settings) else 0.0
-        return Fit(model, solved.solution, len(solved.basis), missing, misfit, picture, calm)
+        return Fit(
+            model, solved.solution, len(solved.basis), missing, misfit, picture, calm, shakes
+        )
 
     def _solved(self, matrix: Pixels, hidden: Hidden, start: Factors) -> Solved:
         return solve_window(self.solve, matrix, hidden, start, self.keeps_every_frame)
@@ -140,10 +147,14 @@ class Fitter:
         self, matrix: Pixels, rows: list[int], hidden: Hidden, solved: Solved
     ) -> _Measured:
         grids, kind = self.grids, self.grids.working
-        changed = [frame_changes(matrix[row], solved.background(row, kind), grids) for row in rows]
+        changed = mapped(
+            lambda row: frame_changes(matrix[row], solved.background(row, kind), grids),
+            rows,
+            self.solve.threads,
+        )
         covered = [hidden.picture(row) for row in rows]
         noise, masks = measure_noise(
-            changed, covered, solved.typical_luma(kind), grids, self.parameters
+            changed, covered, solved.typical_luma(kind), grids, self.parameters, self.solve.threads
         )
         strays = [np.median(np.abs(each.luma(np.s_[::5, ::5]))) for each in changed]
         largest = functools.reduce(
@@ -175,7 +186,7 @@ class Fitter:
         """Ones around whatever strays this far from the background, shadows included."""
         found = frame_changes(frame, solved.background(row, self.grids.working), self.grids)
         unusual = evidence(found, noise, deviations, shadows=False) == 255
-        return cv2.dilate(unusual.view(np.uint8), disc(1))
+        return dilated(unusual.view(np.uint8), 1)
 
     def _with_black_level(self, model: SceneModel) -> SceneModel:
         """Let a frame be brighter or darker than every sample, if the basis cannot yet."""
@@ -202,3 +213,7 @@ def _clearest(covered: Pixels, numbers: Pixels) -> list[int]:
     """The least covered frame of each stretch."""
     shares = covered.mean(axis=(1, 2))
     return [int(each[shares[each].argmin()]) for each in stretches(numbers, NOISE_FRAMES)]
+
+
+def _tile_changes(matrix: Pixels, solved: Solved, kind: FrameFormat, row: int) -> Pixels:
+    return tile_changes(matrix[row], solved.background(row, kind), kind)

@@ -1,10 +1,15 @@
 """The solved basis at the input's size."""
 
+import operator
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import cv2
 import numpy as np
 
+from rpca_cli.kernels.pixels import add_texture
+from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.grids import Grids, black_frame, nearest
@@ -18,8 +23,9 @@ def basis_at_full_size(
     basis: Pixels,
     coefficients: Pixels,
     frames: dict[int, Pixels],
-    clear: Callable[[int], Pixels],
+    clear: dict[int, Pixels],
     grids: Grids,
+    threads: int,
 ) -> tuple[Pixels, Pixels]:
     """Each component enlarged, with the fine texture that its light would bring out; and the grain.
 
@@ -33,43 +39,66 @@ def basis_at_full_size(
     lights -= (shares * np.float32(grids.zeros[0] - DARK))[:, None, None]
     lights /= np.maximum(np.tensordot(coefficients.mean(axis=0), lights, 1), DARK)
 
-    texture = np.zeros(grids.full.size, np.float32)
-    squares = np.zeros(grids.full.plane_shapes[0], np.float32)
-    counts = np.full(grids.shape, 1e-3, np.float32)
-    luma = 1 if grids.full.is_rgb else 0
-    seen = np.full(grids.shape, _PRIOR_FRAMES, np.float32)
+    lost = _LostTexture(grids, [plane.item(0) for plane in grids.full.planes(offset)])
+    # One frame is enlarged while the one before it is added.
+    adding: list[Callable[[], Any]] = []
     for row, frame in frames.items():
-        working = grids.to_working(frame)
+        blurred = mapped(operator.call, [partial(_blurred, frame, grids), *adding], threads)[0]
         lit = resize(np.tensordot(coefficients[row], lights, 1), grids.shape)
-        shows = clear(row)
-        weight = lit * shows
-        counts += shows
-        seen += weight * lit
-        lost = grids.basis_to_full(working.astype(np.float32))
-        lost += offset
-        _add_product(np.subtract(frame, lost, out=lost), weight, texture, grids, nearest)
-        cv2.accumulateSquare(grids.full.planes(lost)[luma], squares, nearest(shows, squares.shape))
-    for plane in grids.full.planes(texture):
-        plane /= nearest(seen, plane.shape)
-    squares -= np.square(grids.full.planes(texture)[luma]) * nearest(seen, squares.shape)
-    variance = cv2.blur(squares, (3, 3)).clip(0) / nearest(cv2.blur(counts, (3, 3)), squares.shape)
-    to_levels = grids.fine.plane_scales[0][1] * grids.unit / grids.full.plane_scales[luma][1]
-    grain = cv2.convertScaleAbs(np.sqrt(variance), alpha=4 * to_levels)
-    del squares, variance
+        adding = lost.additions(frame, blurred, lit, clear[row])
+    mapped(operator.call, adding, threads)
+    texture, grain = lost.mean_and_grain()
+    del lost, adding
 
     enlarged = np.empty((len(basis), grids.full.size), np.float32)
     for target, component, share, light in zip(enlarged, basis, shares, lights, strict=True):
         np.add(grids.basis_to_full(component), share * offset, out=target)
-        _add_product(texture, light, target, grids, resize)
+        for plane, sums in zip(texture, grids.full.planes(target), strict=True):
+            cv2.accumulateProduct(plane, resize(light, plane.shape), sums)
     return enlarged, grain
 
 
-def _add_product(
-    frame: Pixels,
-    picture: Pixels,
-    total: Pixels,
-    grids: Grids,
-    sized: Callable[[Pixels, tuple[int, ...]], Pixels],
-) -> None:
-    for plane, sums in zip(grids.full.planes(frame), grids.full.planes(total), strict=True):
-        cv2.accumulateProduct(plane, sized(picture, plane.shape), sums)
+def _blurred(frame: Pixels, grids: Grids) -> Pixels:
+    return grids.basis_to_full(grids.to_working(frame))
+
+
+class _LostTexture:
+    """Sums of what the working grid loses of full frames."""
+
+    def __init__(self, grids: Grids, offsets: list[float]) -> None:
+        self._grids, self._offsets = grids, np.array(offsets, np.float32)
+        self._luma = 1 if grids.full.is_rgb else 0
+        self._sums = grids.full.planes(np.zeros(grids.full.size, np.float32))
+        self._squares = np.zeros(grids.full.plane_shapes[0], np.float32)
+        self._counts = np.full(grids.shape, 1e-3, np.float32)
+        self._seen = np.full(grids.shape, _PRIOR_FRAMES, np.float32)
+
+    def additions(
+        self, frame: Pixels, blurred: Pixels, lit: Pixels, clear: Pixels
+    ) -> list[Callable[[], None]]:
+        """A step for each plane. They may run at once, and must before the next frame's do."""
+        weights, planes = lit * clear, self._grids.full.planes
+        self._counts += clear
+        self._seen += weights * lit
+        pairs = enumerate(zip(planes(frame), planes(blurred), strict=True))
+        return [partial(self._add, index, *pair, weights, clear) for index, pair in pairs]
+
+    def _add(self, index: int, own: Pixels, known: Pixels, weights: Pixels, clear: Pixels) -> None:
+        rows, columns = (
+            (2 * np.arange(side) + 1) * cells // (2 * side)
+            for side, cells in zip(own.shape, self._grids.shape, strict=True)
+        )
+        offset, scratch = self._offsets[index], np.empty((2, len(columns)), np.float32)
+        sums = self._sums[index], self._squares[: None if index == self._luma else 0]
+        add_texture(own, known, offset, weights, clear, rows, columns, scratch, *sums)
+
+    def mean_and_grain(self) -> tuple[list[Pixels], Pixels]:
+        """Uses up the sums."""
+        grids, squares = self._grids, self._squares
+        for plane in self._sums:
+            plane /= nearest(self._seen, plane.shape)
+        squares -= np.square(self._sums[self._luma]) * nearest(self._seen, squares.shape)
+        variance = cv2.blur(squares, (3, 3)).clip(0)
+        variance /= nearest(cv2.blur(self._counts, (3, 3)), squares.shape)
+        spans = grids.fine.plane_scales[0][1] * grids.unit / grids.full.plane_scales[self._luma][1]
+        return self._sums, cv2.convertScaleAbs(np.sqrt(variance), alpha=4 * spans)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.separation.background.cover import sparsely_covered
 from rpca_cli.separation.background.model import background
@@ -34,13 +35,17 @@ class Hidden(NamedTuple):
             return np.unpackbits(self.pixels[row], count=shape[0] * shape[1]).reshape(shape)
         return nearest(self.cells[row].view(np.uint8), shape)
 
-    def entries(self) -> Pixels:
+    def entries(self, threads: int) -> Pixels:
         kind = self.grids.working
         missing = np.empty((len(self.cells), kind.size), np.uint8)
-        for index, row in enumerate(missing):
-            picture = self.picture(index)
-            for plane in kind.planes(row):
-                plane[:] = nearest(picture, plane.shape)
+
+        def fill(row: int) -> None:
+            luma, *chroma = kind.planes(missing[row])
+            luma[:] = self.picture(row)
+            for plane in chroma:
+                plane[:] = chroma[0] if plane is not chroma[0] else nearest(luma, plane.shape)
+
+        mapped(fill, range(len(missing)), threads)
         return missing.view(bool)
 
 
@@ -64,7 +69,7 @@ def solve_window(
     """Hidden entries are missing, for a method that takes that. Any other gets whole frames."""
     settings, most, chosen = solve.settings, start.rank, None
     if takes_missing(solve.solver, settings):
-        missing = hidden.entries()
+        missing = hidden.entries(solve.threads)
         if missing.all():
             missing[:] = False
         solution = solve(matrix, missing, solve.sharpened(matrix, missing, start))
@@ -76,10 +81,11 @@ def solve_window(
         chosen = chosen if len(chosen) >= start.rank else np.arange(len(matrix))
         solution = solve(matrix[chosen], None, Factors(start.left, start.right[chosen]))
     basis, coefficients = leading_components(solution.factors, most)
-    if chosen is not None:
-        places = fitted_places(basis.shape[1])
-        values = matrix[:, places].astype(np.float32)
-        coefficients = project(values, basis[:, places], distinct_states(coefficients))
+    if chosen is not None or settings.variant == "paper":
+        places, states = fitted_places(basis.shape[1]), distinct_states(coefficients)
+        # The published start zeroes the brightest entries, and the brightest frames may keep that.
+        states = states[:1] if chosen is None else states
+        coefficients = project(matrix[:, places].astype(np.float32), basis[:, places], states)
     shares = hidden.cells.mean(axis=(1, 2))
     states = distinct_states(coefficients[shares <= max(_MOSTLY_COVERED, shares.min())])
     return Solved(replace(solution, factors=no_factors((0, 0), float)), basis, coefficients, states)

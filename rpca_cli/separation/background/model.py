@@ -9,7 +9,7 @@ from rpca_cli.kernels.pixels import combine
 from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.separation.camera.alignment import Aligner
 from rpca_cli.separation.foreground.evidence import Noise
-from rpca_cli.separation.foreground.masks import Box
+from rpca_cli.separation.morphology import Box
 
 _BLOCK = 2048
 

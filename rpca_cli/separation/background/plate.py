@@ -9,7 +9,7 @@ from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.lighting import gains
 from rpca_cli.separation.background.samples import stretches
-from rpca_cli.separation.grids import disc, filled
+from rpca_cli.separation.morphology import disc, filled
 from rpca_cli.separation.order import spread_out
 from rpca_cli.separation.texture import log_luma, structure
 

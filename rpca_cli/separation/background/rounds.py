@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.cover import covered_cells
 from rpca_cli.separation.background.lighting import (
@@ -63,7 +64,7 @@ def find_start(
 ) -> Start:
     """With `rank`, exactly that many components are taken. `empty_scene` is a working frame."""
     rows = spread_out(len(samples.matrix), max(_MOST_FRAMES, rank or 0))
-    frames = np.stack([grids.to_coarse(samples.matrix[row]) for row in rows])
+    frames = np.stack(mapped(grids.to_coarse, (samples.matrix[row] for row in rows), solve.threads))
     levels = _Levels.of(frames)
     frames = levels.stretched(frames)
     most = min(rank or max(1, min(most_rank, len(frames) // 3)), len(frames))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.camera.alignment import Aligner, tracking_view, warp, warp_plane
 from rpca_cli.separation.grids import Grids
@@ -28,9 +29,11 @@ class Gathered(NamedTuple):
     motion: Pixels
     # On the coarse grid: what a displaced camera did not see.
     outside: Pixels
+    # By frame number: the motion that was undone.
+    shakes: dict[int, Pixels | None]
 
 
-def gather(samples: list[Sample], grids: Grids, aligner: Aligner | None) -> Gathered:
+def gather(samples: list[Sample], grids: Grids, aligner: Aligner | None, threads: int) -> Gathered:
     """Takes the samples out of the list, so that each is held once."""
     kind = grids.working
     gathered = Gathered(
@@ -39,10 +42,13 @@ def gather(samples: list[Sample], grids: Grids, aligner: Aligner | None) -> Gath
         {},
         np.stack([sample.motion for sample in samples]),
         np.zeros((len(samples), *grids.coarse_shape), bool),
+        {},
     )
-    while samples:
-        _, working, whole, *_ = samples.pop()
-        row = len(samples)
+    rows = dict(enumerate(samples))
+    samples.clear()
+
+    def take(row: int) -> Pixels | None:
+        _, working, whole, *_ = rows.pop(row)
         shake = aligner.shake(tracking_view(kind.planes(working)[0])) if aligner else None
         if shake is not None:
             undo = np.linalg.inv(shake)
@@ -54,7 +60,12 @@ def gather(samples: list[Sample], grids: Grids, aligner: Aligner | None) -> Gath
         gathered.matrix[row] = working
         if whole is not None:
             gathered.full[row] = whole
-    return gathered
+        return shake
+
+    shakes = mapped(take, range(len(rows)), threads)
+    # An empty scene comes last, under a real frame's number.
+    gathered.shakes.update(reversed(list(zip(gathered.numbers.tolist(), shakes, strict=True))))
+    return gathered._replace(full=dict(sorted(gathered.full.items())))
 
 
 def stretches(numbers: Pixels, most: int) -> list[Pixels]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rpca_cli.errors import SolverError
 from rpca_cli.media.frames import Pixels
+from rpca_cli.resources import available_cores
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import factored_svd
 from rpca_cli.solvers.base import (
@@ -40,6 +41,10 @@ class SolverCall:
     solver: Solver
     settings: SolverSettings
     stopwatch: Stopwatch
+
+    @property
+    def threads(self) -> int:
+        return self.settings.threads or available_cores()
 
     def tuned(self) -> "SolverCall":
         """For the rounds that choose the rank, which the papers take as given."""

@@ -1,6 +1,6 @@
 """The solved background of one typical frame at the input's size, without a full-size basis."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import cv2
 import numpy as np
@@ -22,13 +22,13 @@ def still_at_full_size(
     solved: Solved,
     frames: dict[int, Pixels],
     working: dict[int, Pixels],
-    clear: Callable[[int], Pixels],
+    shows: dict[int, Pixels],
     grids: Grids,
 ) -> Pixels:
     """The solver's picture enlarged, with the texture that the working grid loses.
 
     As in `basis_at_full_size`, that is the `frames` less their `working` copies, averaged where
-    they are `clear`. But the two are averaged apart, so that only one picture is enlarged.
+    `shows` has them clear. But the two are averaged apart, so that only one picture is enlarged.
     """
     kind, full = grids.working, grids.full
     if not grids.loses_detail:
@@ -39,7 +39,6 @@ def still_at_full_size(
     def above_black(picture: Pixels) -> list[Pixels]:
         return small.full.planes(small.basis_to_full(picture - black))
 
-    shows = {row: clear(row) for row in frames}
     misses, counts = np.zeros_like(typical), np.full_like(typical, _PRIOR_FRAMES)
     for row in frames:
         seen = np.concatenate([nearest(shows[row], shape).ravel() for shape in kind.plane_shapes])

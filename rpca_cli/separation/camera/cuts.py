@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import Frame, FrameFormat, Pixels
+from rpca_cli.media.frames import FrameFormat, Glimpse, Pixels
 from rpca_cli.separation.texture import log_luma, structure
 
 _THUMBNAIL = (40, 30)
@@ -25,7 +25,7 @@ _MOST_SHIFT = 5
 
 
 class Watched(NamedTuple):
-    frame: Frame
+    frame: Glimpse
     opens_view: bool
     # A thumbnail of the largest change of log luma to the frames just before and after.
     motion: Pixels
@@ -42,9 +42,9 @@ class Watched(NamedTuple):
         return bool(likeness.max() > max(_RELATED, likeness[_MOST_SHIFT, _MOST_SHIFT] + _UNRELATED))
 
 
-def watch(frames: Iterable[Frame], kind: FrameFormat) -> Iterator[Watched]:
+def watch(frames: Iterable[Glimpse], kind: FrameFormat) -> Iterator[Watched]:
     before: deque[Pixels] = deque(maxlen=LASTING_FRAMES)
-    after: deque[tuple[Frame, Pixels]] = deque()
+    after: deque[tuple[Glimpse, Pixels]] = deque()
 
     def release() -> Watched:
         views = [view for _, view in after]
@@ -60,15 +60,14 @@ def watch(frames: Iterable[Frame], kind: FrameFormat) -> Iterator[Watched]:
         return Watched(frame, cut, motion, (view, views[-1]))
 
     for frame in frames:
-        after.append((frame, _thumbnail(frame.pixels, kind)))
+        after.append((frame, _thumbnail(frame.planes[1 if kind.is_rgb else 0], kind)))
         if len(after) == LASTING_FRAMES:
             yield release()
     while after:
         yield release()
 
 
-def _thumbnail(pixels: Pixels, kind: FrameFormat) -> Pixels:
-    luma = kind.planes(pixels)[1 if kind.is_rgb else 0]
+def _thumbnail(luma: Pixels, kind: FrameFormat) -> Pixels:
     picked = cv2.resize(
         luma, (4 * _THUMBNAIL[0], 4 * _THUMBNAIL[1]), interpolation=cv2.INTER_NEAREST
     )

@@ -34,6 +34,8 @@ def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
     resting = Aligner(views[len(views) // 2])
     if np.mean([resting.is_at_rest(view) for view in views]) > 1 - _MOVING_SHARE:
         return False
+    if _stays(views):
+        return False
     position, steps, journey, lost = np.eye(3), [], 0.0, 0
     for before, after in itertools.pairwise(views):
         found = match(before, corners_of(before), after)
@@ -52,6 +54,14 @@ def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
     return moves and journey > max(
         _LEAST_JOURNEY, min(_STEPS_AWAY * float(np.median(steps)), _SURE_JOURNEY)
     )
+
+
+def _stays(views: Sequence[Pixels]) -> bool:
+    """A journey would show in one of a few views, each as many steps apart as it must go."""
+    middle = views[len(views) // 2]
+    corners, few = corners_of(middle), spread_out(len(views), math.ceil(_PROBES / _STEPS_AWAY) + 1)
+    found = (match(middle, corners, views[index]) for index in few if views[index] is not middle)
+    return all(each is not None and each.resting_span > _LEAST_SPAN for each in found)
 
 
 def _explains(homography: Pixels, before: Pixels, after: Pixels) -> bool:

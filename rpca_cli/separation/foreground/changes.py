@@ -4,10 +4,9 @@ import functools
 import math
 from collections.abc import Sequence
 
-import cv2
 import numpy as np
 
-from rpca_cli.kernels.foreground import DARKENINGS, darkening_bins, half_changes
+from rpca_cli.kernels.foreground import DARKENINGS, darkening_bins, half_changes, local_means
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.texture import DARK
 
@@ -25,28 +24,29 @@ class Changes:
         self._dark = np.float32(DARK - zeros[0])
         self._neutral = np.float32(zeros[1] if len(seen) == 3 else 0)
         # A frame with no colour at all, such as a night shot, says nothing of colour.
-        if len(seen) == 3 and all((each[::7, ::7] == zeros[1]).all() for each in seen[1:]):
+        if len(seen) == 3 and all(_is_flat(each[::7, ::7], zeros[1]) for each in seen[1:]):
             self.expected = self.expected[0], *self.seen[1:]
         # At half size: the frame's luma, its change, and the squared change of colour.
         self.halves = np.empty((3, *self.seen[1].shape), np.float32)
         half_changes(self.seen, self.expected, self._neutral, self.halves)
         self.colour = self.halves[2]
-        self.smooth = cv2.blur(self.halves[1], (5, 5))
+        # The change over 10 x 10 pixels, and its square over 6 x 6.
+        self.smooth, self.pooled = np.empty((2, *self.colour.shape), np.float32)
+        rows = np.empty((2, self.colour.shape[1] + 4), np.float32)
+        local_means(self.halves[1], rows, self.smooth, self.pooled)
 
     def luma(self, where: tuple[slice, slice] | tuple[Pixels, ...]) -> Pixels:
         change: Pixels = self.seen[0][where].astype(np.float32) - self.expected[0][where]
         return change
 
-    def pooled(self) -> Pixels:
-        """The square of the change over 6 x 6 pixels."""
-        pooled: Pixels = cv2.blur(self.halves[1], (3, 3))
-        cv2.multiply(pooled, pooled, pooled)
-        return pooled
-
     def darkening(self) -> Pixels:
-        bins = np.full(self.colour.shape, NO_DARKENING, np.int16)
+        bins = np.full(self.colour.shape, NO_DARKENING, np.uint16)
         darkening_bins(self.seen, self.expected, self.halves, self._dark, self._neutral, bins)
         return bins
+
+
+def _is_flat(plane: Pixels, level: float) -> bool:
+    return bool(plane.item(0) == level and (plane == level).all())
 
 
 def with_chroma(planes: Sequence[Pixels]) -> Planes:

@@ -41,20 +41,14 @@ class Noise(NamedTuple):
 
 def evidence(changed: Changes, noise: Noise, certain: float, shadows: bool = True) -> Pixels:
     """0 to 255, which stands for `certain` deviations. With `shadows`, those have none."""
-    coarse = changed.colour / noise.colour
-    coarse += changed.pooled() / noise.pooled
-    gain = np.float32(255 / certain)
+    gain, found = np.float32(255 / certain), np.empty(changed.seen[0].shape, np.uint8)
     if shadows and noise.solidity.min() < 1:
-        gains = (noise.solidity * gain).take(changed.darkening())
+        bins, gains = changed.darkening(), noise.solidity * gain
     else:
-        gains = np.full_like(coarse, gain)
-    found = np.empty(changed.seen[0].shape, np.uint8)
+        bins, gains = np.zeros(changed.colour.shape, np.uint16), np.array([gain])
+    halves = changed.colour, changed.smooth, changed.pooled
+    rows = np.empty((4, changed.seen[0].shape[1]), np.float32)
     total_evidence(
-        changed.seen[0],
-        changed.expected[0],
-        (changed.smooth, coarse, gains),
-        (noise.rising, noise.falling, noise.detail),
-        np.empty((3, noise.rising.shape[1]), np.float32),
-        found,
+        changed.seen[0], changed.expected[0], halves, noise.maps, bins, gains, rows, found
     )
     return found

@@ -2,40 +2,49 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.foreground import draw_edges
+from rpca_cli.kernels.edges import draw_mask
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.foreground.changes import Changes, Planes, with_chroma
 from rpca_cli.separation.foreground.evidence import Noise, evidence
 from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
 from rpca_cli.separation.foreground.shapes import length_unit, shapes, usual_area
 from rpca_cli.separation.foreground.small_things import Mosaic, mosaics, small_regions
-from rpca_cli.separation.grids import Grids, disc, extent, nearest
+from rpca_cli.separation.grids import Grids, nearest
+from rpca_cli.separation.morphology import Box, Regions
 
-Box = tuple[int, int, int, int]
 
+class FinePair(NamedTuple):
+    """A frame and its background on the fine grid."""
 
-@dataclass(frozen=True)
-class FinePair:
-    """A frame and its background on the fine grid, made only if they are needed."""
-
-    make: Callable[[], tuple[Pixels, Pixels]]
+    seen: Pixels
+    expected: Pixels
     # The deviation of what the working grid loses, in quarters of a grey level.
     grain: Pixels | None
 
-    @functools.cached_property
-    def pixels(self) -> tuple[Pixels, Pixels]:
-        return self.make()
+
+@dataclass
+class Found:
+    """What is known of a frame on the working grid."""
+
+    changed: Changes
+    noise: Noise
+    evidence: Pixels
+    # None if it has no thing.
+    cells: Pixels | None = None
 
 
 @dataclass
 class MaskMaker:
-    """Remembers the last frame's mask, so it is given one window's frames in order."""
+    """A frame is `weighed`, given its `shape` and `finished`. The second step remembers the last
+    frame's mask, so it must get one window's frames in order.
+    """
 
     grids: Grids
     sensitivity: float = 1.0
@@ -52,33 +61,43 @@ class MaskMaker:
     def _allowed_cells(self) -> Pixels | None:
         return None if self.allowed is None else nearest(self.allowed, self.grids.shape)
 
-    def __call__(
-        self, changed: Changes, noise: Noise, fine: FinePair, ignored: list[Box]
-    ) -> Pixels | None:
-        """The mask at full size, or None if it is empty. `ignored` is on the working grid."""
-        grids, parameters = self.grids, self.parameters
-        certain = parameters.certain / self.sensitivity
-        found = evidence(changed, noise, certain)
+    @property
+    def _certain(self) -> float:
+        return self.parameters.certain / self.sensitivity
+
+    def weighed(self, changed: Changes, noise: Noise) -> Found:
+        return Found(changed, noise, evidence(changed, noise, self._certain))
+
+    def shape(self, found: Found, ignored: Iterable[Box]) -> None:
+        """`ignored` is on the working grid."""
+        parameters, picture = self.parameters, found.evidence
         if self._last is not None:
-            cv2.copyTo(
-                cv2.convertScaleAbs(found, alpha=1 + parameters.persistence), self._last, found
-            )
+            raised = cv2.convertScaleAbs(picture, alpha=1 + parameters.persistence)
+            cv2.copyTo(raised, self._last, picture)
         if self._allowed_cells is not None:
-            found &= self._allowed_cells
+            picture &= self._allowed_cells
         for x, y, width, height in ignored:
-            found[y : y + height, x : x + width] = 0
-        unit = self._unit(found.size, noise.thing_area, grids.shrink)
-        coarse = shapes(found, unit, parameters.largest_hole * found.size, parameters)
-        self._last = coarse.copy() if cv2.countNonZero(coarse) else None
-        if self._last is not None and not self.outlines and self.min_area is None:
-            return coarse if self._allowed_cells is None else coarse & self._allowed_cells
+            picture[y : y + height, x : x + width] = 0
+        unit = self._unit(picture.size, found.noise.thing_area, self.grids.shrink)
+        cells = shapes(picture, unit, parameters.largest_hole * picture.size, parameters)
+        self._last = found.cells = cells if cells.max() else None
+
+    def finished(self, found: Found, fine_pair: Callable[[], FinePair]) -> Pixels | None:
+        """The mask at full size, or None if it is empty."""
+        grids, parameters, changed, noise = self.grids, self.parameters, found.changed, found.noise
+        cells = np.zeros_like(found.evidence) if found.cells is None else found.cells.copy()
+        if found.cells is not None and not self.outlines and self.min_area is None:
+            return cells if self._allowed_cells is None else cells & self._allowed_cells
         places = []
         if grids.shrink > 1:
-            places = small_regions(coarse, found, changed, noise, grids, certain, parameters)
-        if not places and self._last is None:
+            places = small_regions(
+                cells, found.evidence, changed, noise, grids, self._certain, parameters
+            )
+        if not places and found.cells is None:
             return None
-        full = tuple(with_chroma(grids.fine.planes(each)) for each in fine.pixels)
-        mask = _with_edges(coarse, changed, full, parameters)
+        fine = fine_pair()
+        full = tuple(with_chroma(grids.fine.planes(each)) for each in fine[:2])
+        mask = _with_edges(cells, changed, full, parameters)
         for mosaic in mosaics(places, grids):
             mosaic.put(self._small_things(mosaic, full, noise, fine.grain), mask)
         return self.restricted(mask)
@@ -101,7 +120,7 @@ class MaskMaker:
         changed = Changes(mosaic.planes(full[0]), mosaic.planes(full[1]), (*self.grids.zeros, 0.0))
         parameters = self.parameters
         local = mosaic.noise(changed, noise, grain, parameters)
-        found = evidence(changed, local, parameters.certain / self.sensitivity) & mosaic.wanted
+        found = evidence(changed, local, self._certain) & mosaic.wanted
         unit = self._unit(math.prod(self.grids.shape), usual_area([found], [found]), 1.0)
         mask = shapes(found, unit, found.size / 4, parameters)
         return _with_edges(mask, changed, (changed.seen, changed.expected), parameters)
@@ -111,45 +130,14 @@ def _with_edges(
     cells: Pixels, changed: Changes, full: tuple[Planes, ...], parameters: MaskParameters
 ) -> Pixels:
     """The mask at the size of `full`, with each outline where the change falls away there."""
-    shape, span = full[0][0].shape, extent(cells, 1)
-    mask = np.zeros(shape, np.uint8)
-    if not cells[span].size:
-        return mask
-    around = cells[span] if shape == cells.shape else cv2.dilate(cells[span], disc(1))
-    points = cv2.findNonZero(cv2.subtract(around, cv2.erode(cells[span], disc(1))))
-    down, across = (
-        np.diff(np.arange(count + 1)[own.start : own.stop + 1] * side // count)
-        for own, count, side in zip(span, cells.shape, shape, strict=True)
-    )
-    top, left = (
-        own.start * side // count for own, count, side in zip(span, cells.shape, shape, strict=True)
-    )
-    held = mask[top : top + down.sum(), left : left + across.sum()]
-    if np.ptp(down) == np.ptp(across) == 0:
-        held[:] = nearest(cells[span], held.shape)
-    else:
-        held[:] = cells[span].repeat(across, axis=1).repeat(down, axis=0)
-    if points is not None:
-        rim = np.ascontiguousarray(
-            (points.reshape(-1, 2)[:, ::-1] + (span[0].start, span[1].start)).T
-        )
-        draw_edges(
-            cells,
-            rim,
-            (changed.seen, changed.expected),
-            full,
-            np.float32(parameters.edge_level),
-            mask,
-        )
-    if shape != cells.shape:
-        held[:] = cv2.medianBlur(held, 3)
-    return mask
+    shape, columns = full[0][0].shape, cells.shape[1]
+    mask, rim = np.zeros(shape, np.uint8), np.empty(columns, np.uint8)
+    lefts, level = np.arange(columns + 1) * shape[1] // columns, np.float32(parameters.edge_level)
+    draw_mask(cells, (changed.seen, changed.expected), full, level, lefts, rim, mask)
+    return mask if shape == cells.shape else cv2.medianBlur(mask, 3)
 
 
 def _without_small(mask: Pixels, least: float) -> Pixels:
-    _, labels, stats, _ = cv2.connectedComponentsWithStats(mask)
-    for label, (x, y, width, height, area) in enumerate(stats.tolist()):
-        if label and area < least:
-            box = np.s_[y : y + height, x : x + width]
-            mask[box][labels[box] == label] = 0
+    things = Regions(mask)
+    things.paint(things.area < least, 0, mask)
     return mask

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from rpca_cli.kernels.foreground import add_changes
+from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.foreground.changes import Changes
@@ -15,7 +17,8 @@ from rpca_cli.separation.foreground.evidence import Noise, evidence
 from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.foreground.shadows import learn_solidity, no_shadows
 from rpca_cli.separation.foreground.shapes import length_unit, shapes, usual_area
-from rpca_cli.separation.grids import Grids, disc, nearest
+from rpca_cli.separation.grids import Grids, nearest
+from rpca_cli.separation.morphology import dilated, disc
 from rpca_cli.separation.order import order_statistic
 from rpca_cli.separation.texture import DARK
 
@@ -23,6 +26,8 @@ _ROUNDS = 2
 _PLAIN_DEVIATIONS = 6.0
 # Whatever a more sensitive mask finds is left out, so that crowds do not pass for noise.
 _SENSITIVITY = 1.1
+# The sums of this many pixels stay in the cache while every frame is added to them.
+_BAND_PIXELS = 30_000
 
 
 class _Measured(NamedTuple):
@@ -41,6 +46,7 @@ def measure_noise(
     typical: Pixels,
     grids: Grids,
     parameters: MaskParameters,
+    threads: int,
 ) -> tuple[Noise, list[Pixels]]:
     """Start from what the solver saw of each pixel, then average what the masks leave.
 
@@ -57,7 +63,7 @@ def measure_noise(
     masks = list(map(cv2.bitwise_or, covered, _plain_things(frames, parameters.plain)))
     area, hole = math.inf, parameters.largest_hole * typical.size
     for turn in range(_ROUNDS + 1):
-        measured = _mean_squares(frames, masks, 3 if turn else 5)
+        measured = _mean_squares(frames, masks, 3 if turn else 5, threads)
         contrast = max(least_contrast, _contrast(frames, masks, 0.9 if turn else 0.8))
         noise = Noise(
             *_allowed(measured, edges, dimness, contrast, parameters), no_shadows(), contrast, area
@@ -65,17 +71,15 @@ def measure_noise(
         if turn < _ROUNDS:
             # Specks are dimmed by the lens, and a dense swarm of them must not pass for noise.
             certain = parameters.certain / _SENSITIVITY * min(1.0, length_unit(typical.size, area))
-            found = [evidence(each, noise, certain) for each in frames]
-            # Only what is twice as certain says how large things are: leaves make specks too.
-            area = (
-                area
-                if turn
-                else usual_area(
-                    found[::2], [evidence(e, noise, 2 * parameters.certain) for e in frames[::2]]
-                )
-            )
+            found = mapped(partial(evidence, noise=noise, certain=certain), frames, threads)
+            if turn == 0:
+                # Only what is twice as certain says how large things are: leaves make specks too.
+                surer = partial(evidence, noise=noise, certain=2 * parameters.certain)
+                area = usual_area(found[::2], mapped(surer, frames[::2], threads))
             unit = length_unit(typical.size, area)
-            masks = [shapes(each, unit, hole, parameters) for each in found]
+            masks = mapped(
+                partial(shapes, unit=unit, hole_area=hole, parameters=parameters), found, threads
+            )
     solidity = learn_solidity(frames, masks, grids.zeros[0], parameters.shadow_texture)
     return noise._replace(solidity=solidity), masks
 
@@ -103,18 +107,25 @@ def _contrast(frames: Sequence[Changes], masks: Sequence[Pixels], share: float) 
     return float(np.quantile(np.abs(sizes), share)) if sizes.size else 0.0
 
 
-def _mean_squares(frames: Sequence[Changes], masks: Sequence[Pixels], side: int) -> _Measured:
+def _mean_squares(
+    frames: Sequence[Changes], masks: Sequence[Pixels], side: int, threads: int
+) -> _Measured:
     sums = np.zeros((5, *frames[0].seen[0].shape), np.float32)
     halves = np.zeros((3, *frames[0].colour.shape), np.float32)
-    row = np.empty(sums.shape[2], np.float32)
-    for changed, mask in zip(frames, masks, strict=True):
-        clear = (cv2.dilate(mask, disc(2)) == 0).view(np.uint8)
-        add_changes(changed.seen[0], changed.expected[0], changed.smooth, clear, row, sums)
-        clear = nearest(clear, changed.colour.shape)
-        for total, values in zip(halves, (clear, changed.colour, changed.pooled()), strict=True):
-            cv2.accumulate(values, total, clear)
-    rises, rise_squares, count, squares, details, half_count, colour, pooled = (
-        np.maximum(cv2.blur(each, (side, side)), 0) for each in (*sums, *halves)
+    covers = mapped(partial(dilated, radius=2), masks, threads)
+
+    def add_band(top: int) -> None:
+        row = np.empty(sums.shape[2], np.float32)
+        for each, cover in zip(frames, covers, strict=True):
+            means = each.colour, each.smooth, each.pooled
+            add_changes(
+                each.seen[0], each.expected[0], means, cover, top, top + band, row, sums, halves
+            )
+
+    band = 2 * max(1, _BAND_PIXELS // (2 * sums.shape[2]))
+    mapped(add_band, range(0, sums.shape[1], band), threads)
+    rises, rise_squares, count, squares, details, half_count, colour, pooled = mapped(
+        lambda each: np.maximum(cv2.blur(each, (side, side)), 0), (*sums, *halves), threads
     )
     either = squares / (count + 1e-3)
     # Foam only brightens water, and leaves only darken the sky. One frame's worth is shared.

@@ -4,8 +4,7 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.foreground.masks import Box
-from rpca_cli.separation.grids import disc
+from rpca_cli.separation.morphology import Box, disc
 
 _STRETCHES = 6
 # Shares of the scene's range of luma: the change of a glyph, and of the frame's height: a line.

@@ -6,6 +6,7 @@ Changes are the largest in each tile of the working grid, over luma and colour, 
 import cv2
 import numpy as np
 
+from rpca_cli.kernels.pixels import raise_to_tile_changes
 from rpca_cli.media.frames import FrameFormat, Pixels
 from rpca_cli.separation.foreground.evidence import Noise
 from rpca_cli.separation.foreground.parameters import MaskParameters
@@ -18,9 +19,10 @@ _MARGIN = 0.9
 
 
 def tile_changes(first: Pixels, second: Pixels, kind: FrameFormat) -> Pixels:
-    planes = kind.planes(cv2.absdiff(first, second).ravel())
-    tiles = (_largest(plane, _TILE // 2 if index else _TILE) for index, plane in enumerate(planes))
-    largest: Pixels = np.maximum.reduce(list(tiles))
+    largest = np.zeros([-(-side // _TILE) for side in kind.plane_shapes[0]], first.dtype)
+    for index, planes in enumerate(zip(kind.planes(first), kind.planes(second), strict=True)):
+        row = np.empty(planes[0].shape[1], first.dtype)
+        raise_to_tile_changes(*planes, _TILE // 2 if index else _TILE, row, largest)
     return largest
 
 

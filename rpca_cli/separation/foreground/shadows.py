@@ -8,7 +8,8 @@ import numpy as np
 from rpca_cli.kernels.foreground import DARKENINGS
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.foreground.changes import NO_DARKENING, Changes
-from rpca_cli.separation.grids import disc, nearest
+from rpca_cli.separation.grids import nearest
+from rpca_cli.separation.morphology import disc
 from rpca_cli.separation.texture import detail, log_luma
 
 # In log luma: detail of this size counts in full, in the frame and in the background.

@@ -10,7 +10,8 @@ from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.foreground.changes import Changes, Planes
 from rpca_cli.separation.foreground.evidence import UNKNOWN, Noise
 from rpca_cli.separation.foreground.parameters import MaskParameters
-from rpca_cli.separation.grids import Grids, boxes_of, disc, extent, nearest
+from rpca_cli.separation.grids import Grids, nearest
+from rpca_cli.separation.morphology import boxes_of, dilated
 
 # In working pixels: the longest side of a small thing for each time that the frame was shrunk,
 # and the margin that is looked at around it.
@@ -48,11 +49,9 @@ def small_regions(
             box = np.s_[y : y + height, x : x + width]
             wanted[box] |= mask[box]
             mask[box] = 0
-    span = extent(wanted, _MARGIN)
-    if not wanted[span].size:
+    if not wanted.max():
         return []
-    apart = cv2.subtract(wanted[span], cv2.dilate(mask[span], disc(_MARGIN)))
-    wanted[span] = cv2.dilate(apart, disc(_MARGIN))
+    wanted = dilated(cv2.subtract(wanted, dilated(mask, _MARGIN)), _MARGIN)
     boxes = boxes_of(wanted)
     regions = []
     for x, y, width, height in boxes if len(boxes) <= _MOST_REGIONS else [cv2.boundingRect(wanted)]:

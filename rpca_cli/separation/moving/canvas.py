@@ -14,7 +14,8 @@ from rpca_cli.separation.background.model import background
 from rpca_cli.separation.background.projection import project
 from rpca_cli.separation.background.solving import SolverCall, leading_components
 from rpca_cli.separation.camera.registration import moved_points, outline, scaled, shifted
-from rpca_cli.separation.grids import Grids, black_frame, disc, nearest
+from rpca_cli.separation.grids import Grids, black_frame, nearest
+from rpca_cli.separation.morphology import disc
 from rpca_cli.solvers.algebra import no_factors
 from rpca_cli.solvers.base import Factors, Solution
 

@@ -16,7 +16,8 @@ from rpca_cli.separation.camera.registration import (
     scaled,
     shifted,
 )
-from rpca_cli.separation.grids import Grids, disc
+from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.morphology import disc
 
 # In pixels: the most that a frame takes up, and the most that a panorama has.
 _FRAME_PIXELS, MOST_PIXELS = 1_000_000, 8_000_000

@@ -10,7 +10,8 @@ from rpca_cli.media.colour import quantise, resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.solving import SolverCall
 from rpca_cli.separation.foreground.masks import MaskMaker
-from rpca_cli.separation.grids import black_frame, boxes_of, disc
+from rpca_cli.separation.grids import black_frame
+from rpca_cli.separation.morphology import boxes_of, disc
 from rpca_cli.separation.moving.canvas import Canvas, Column, solve_canvas
 from rpca_cli.separation.moving.panorama import Panorama, Stitched
 from rpca_cli.separation.moving.stretches import Placed, Stretch, stretches

@@ -7,7 +7,8 @@ import numpy as np
 
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.grids import disc, extent, filled
+from rpca_cli.separation.grids import extent
+from rpca_cli.separation.morphology import disc, filled
 
 _COLOURS = 16 * 32 * 32
 

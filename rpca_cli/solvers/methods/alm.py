@@ -27,7 +27,8 @@ _GRAM_ROUNDING = 3e-8
 # Single precision is twice as fast, and serves while the threshold is over this share of |M|.
 _SINGLE_GRAM = 2e-4
 _LEAST_FOR_SINGLE = 1 << 18
-_BLOCK_ENTRIES = 1 << 18
+# A block, its fit and its data stay in the second-level cache.
+_BLOCK_ENTRIES = 1 << 16
 _PARTS = 8
 _WIDEST_GRAM = 450
 
@@ -94,8 +95,10 @@ class _Pursuit:
             self.row_weights, matrix = counts.mean() / np.maximum(counts, 1), with_nan(matrix)
         compact = matrix.dtype in (np.uint8, np.float32)
         self.data = np.ascontiguousarray(matrix, None if compact else float)
-        self.state = np.nan_to_num(self.data.astype(float), copy=False)
+        self.state = self.data.astype(np.float32 if matrix.dtype == np.uint8 else float)
         missing = 0 if matrix.dtype.kind != "f" else np.count_nonzero(np.isnan(self.data))
+        if missing:
+            np.nan_to_num(self.state, copy=False)
         self.observed = 1 - missing / matrix.size
         published = settings.variant == "paper"
         self.settings = replace(
@@ -126,9 +129,9 @@ class _Pursuit:
             return StopReason.CONVERGED
         weight = math.inf if settings.corruption == 0 else settings.sparsity_weight
         penalty = Penalty(*self._first_penalty(), settings.tol)
+        single = not penalty.is_near and self.state.size >= _LEAST_FOR_SINGLE and _fits_single(size)
+        self.state = self.state.astype(np.float32 if single else float, copy=False)
         self.state[:] = 0  # line 1
-        if not penalty.is_near and self.state.size >= _LEAST_FOR_SINGLE and _fits_single(size):
-            self.state = self.state.astype(np.float32)
         self._update_entries(0.0, weight / penalty.mu, 0.0)
         nuclear_norm, reason = 0.0, StopReason.MAX_ITER
         watched = history.callback is not None and not isinstance(history.callback, Counting)
@@ -159,9 +162,9 @@ class _Pursuit:
     def _first_penalty(self) -> tuple[float, float]:
         """mu, and what it is multiplied by after each iteration."""
         if self.settings.penalty == "fixed":
-            total = sum(float(np.abs(row).sum()) for row in np.array_split(self.state, 64))
+            total = sum(np.abs(row).sum(dtype=float) for row in np.array_split(self.state, 64))
             return self.observed * self.state.size / (4 * total), 1.0
-        vector = self.generator.standard_normal(self.state.shape[1])
+        vector = self.generator.standard_normal(self.state.shape[1]).astype(self.state.dtype)
         for _ in range(6):
             image = self.state @ (vector / np.linalg.norm(vector))
             vector = image @ self.state
@@ -204,14 +207,14 @@ class _Pursuit:
         projector = scaled @ self.basis.T if narrow and 2 * scaled.shape[1] > columns else None
         scaled, back = scaled.astype(self.state.dtype), self.basis.T.astype(self.state.dtype)
         projector = None if projector is None else projector.astype(self.state.dtype)
-        step = max(128, _BLOCK_ENTRIES // columns)
+        step = max(256, _BLOCK_ENTRIES // columns)
         parts = min(_PARTS, -(-rows // step))
         grams = np.zeros((parts, columns, columns) if narrow else (parts, 0, 0))
         sums = np.zeros((parts, 3))
 
         def update(first: int, last: int) -> None:
             for part in range(first, last):
-                end = rows * (part + 1) // parts
+                end, gram = rows * (part + 1) // parts, np.zeros(grams.shape[1:], self.state.dtype)
                 for low in range(rows * part // parts, end, step):
                     span = slice(low, min(low + step, end))
                     block = self.state[span]
@@ -221,7 +224,8 @@ class _Pursuit:
                         self.data[span], fit, block, carry, limits, overshoot
                     )
                     if narrow:
-                        grams[part] += block.T @ block
+                        gram += block.T @ block
+                grams[part] = gram
 
         in_parallel(update, parts, self.threads)
         self.gram = grams.sum(axis=0) if narrow else None

@@ -127,12 +127,10 @@ def per_entry(products: Array, counts: Array, length: int) -> Array:
     return scaled
 
 
-def upper_quantile(sizes: Array, level: float, in_place: bool = False) -> Array:
+def upper_quantile(sizes: Array, level: float) -> Array:
     """Along the last axis, the least value that at most the fraction `level` exceed."""
     rank = max(sizes.shape[-1] - 1 - int(level * sizes.shape[-1]), 0)
-    sizes = sizes if in_place else sizes.copy()
-    sizes.partition(rank, axis=-1)
-    return sizes[..., rank]
+    return np.partition(sizes, rank, axis=-1)[..., rank]
 
 
 def pick(total: int, generator: np.random.Generator) -> Array:

@@ -1,5 +1,6 @@
 """A dense matrix, or runs of rows sampled from it, in its own number type."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.kernels.lanes import VECTOR_BYTES
-from rpca_cli.kernels.selection import column_sizes, select_in_rows
+from rpca_cli.kernels.selection import select_in_columns, select_in_rows
 from rpca_cli.kernels.threads import in_parallel, thread_count
 from rpca_cli.kernels.tiles import GROUP, sweep_tiles
 from rpca_cli.solvers.algebra import gram
 from rpca_cli.solvers.base import Array, Factors
-from rpca_cli.solvers.storage.observations import Limits, Observations, Sweep, pick, upper_quantile
+from rpca_cli.solvers.storage.observations import Limits, Observations, Sweep, pick
 
 _RUN_BYTES = 2048
 _SHORTEST_RUN = 32
@@ -164,7 +165,8 @@ class TiledObservations(Observations):
         close = self.dtype.type(self.resolution / 2)
 
         def select(first: int, last: int) -> None:
-            sizes = _aligned_zeros((self._seen, VECTOR_BYTES // self.dtype.itemsize), self.dtype)
+            lanes = VECTOR_BYTES // self.dtype.itemsize
+            sizes = _aligned_zeros((self._starts[1], lanes), self.dtype)
             select_in_rows(
                 self._values,
                 self._starts,
@@ -184,21 +186,31 @@ class TiledObservations(Observations):
 
     def _column_limits(self, left: Array, right: Array, level: float) -> Array:
         limits = np.zeros(self.shape[1], self.dtype)
-        order = np.argsort(self._columns, kind="stable")
-        edges = np.searchsorted(self._columns[order], np.arange(self.shape[1] + 1))
+        close = self.dtype.type(self.resolution / 2)
+        allowed = np.minimum(level * self.column_counts, self.column_counts - 1).clip(0).astype(int)
+        runs, edges = self._runs_by_column
 
         def select(first: int, last: int) -> None:
-            scratch = np.empty(self._stride, self.dtype)
-            for column in range(first, last):
-                runs = order[edges[column] : edges[column + 1]]
-                column_sizes(
-                    self._values, runs, runs // self._starts[1], left, right[column], scratch
-                )
-                if (sizes := scratch[: int(self.column_counts[column])]).size:
-                    limits[column] = upper_quantile(sizes, level, in_place=True)
+            select_in_columns(
+                self._values,
+                runs,
+                runs // self._starts[1],
+                edges[first:],
+                left,
+                right[first:],
+                allowed[first:],
+                close,
+                _aligned_zeros((1, self._stride), self.dtype)[0],
+                limits[first:last],
+            )
 
         in_parallel(select, self.shape[1], self._threads)
         return limits
+
+    @functools.cached_property
+    def _runs_by_column(self) -> tuple[Array, Array]:
+        order = np.argsort(self._columns, kind="stable")
+        return order, np.searchsorted(self._columns[order], np.arange(self.shape[1] + 1))
 
     def pick_entries(self, generator: np.random.Generator) -> tuple[Array, Array, Array]:
         run, offset = np.divmod(pick(self._values.size, generator), self._length)

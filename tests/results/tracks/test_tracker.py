@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from rpca_cli.results.tracks.tracker import Tracker
-from rpca_cli.separation.grids import boxes_of
+from rpca_cli.separation.morphology import boxes_of
 
 
 def followed(frames):

@@ -1,0 +1,205 @@
+"""The LLVM code behind each name in `lanes`."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from rpca_cli.kernels.lanes import COMPARED_BYTES, VECTOR_BYTES
+
+_FUSABLE = ("contract",)
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, number: Any) -> None:
+        self.number = number
+        self.lanes = VECTOR_BYTES * 8 // number.bitwidth
+        super().__init__(name=f"Vector({number})")
+
+
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        element = manager.lookup(kind.number).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
+
+
+register_model(_Vector)(_VectorModel)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lanes: int) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    vector = ir.VectorType(context.get_data_type(kind.dtype), lanes)
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    return builder.shuffle_vector(vector, vector, order)
+
+
+def _load(typing: Any, array: Any, offset: Any, like: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, arguments[0], arguments[1], like.lanes)
+        loaded = builder.load(address, align=1)
+        if array.dtype == like.number:
+            return loaded
+        return builder.uitofp(loaded, context.get_value_type(like))
+
+    readable = array.dtype in (like.number, types.uint8) and array.layout == "C"
+    return (like(array, types.intp, like), emit) if readable else None
+
+
+def _store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, array, arguments[0], arguments[1], vector.lanes)
+        builder.store(arguments[2], address, align=1)
+
+    writable = array.dtype == vector.number and array.layout == "C"
+    return (types.void(array, types.intp, vector), emit) if writable else None
+
+
+def _prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = _address(context, builder, array, arguments[0], arguments[1], 1)
+        builder.call(fetch, [builder.bitcast(address, byte), word(0), word(3), word(1)])
+
+    return types.void(array, types.intp), emit
+
+
+def _splat(typing: Any, number: Any) -> Any:
+    kind = _Vector(number)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        empty = ir.Constant(context.get_value_type(kind), None)
+        first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
+        return _shuffle(builder, first, [0] * kind.lanes)
+
+    return kind(number), emit
+
+
+def _total(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, half = arguments[0], vector.lanes // 2
+        while half:
+            lower, upper = (_shuffle(builder, sums, [*range(at, at + half)]) for at in (0, half))
+            sums, half = builder.fadd(lower, upper), half // 2
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return vector.number(vector), emit
+
+
+def _magnitude(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        name = f"llvm.fabs.v{vector.lanes}f{vector.number.bitwidth}"
+        fabs = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(fabs, arguments)
+
+    return vector(vector), emit
+
+
+def _if_greater(typing: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return first(first, second, then, otherwise), emit
+
+
+def _zero_unless(typing: Any, bits: Any, offset: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, place, values = arguments
+        word = ir.IntType(max(8, vector.lanes))
+        byte = _address(context, builder, bits, array, builder.lshr(place, place.type(3)), 1)
+        flags = builder.load(builder.bitcast(byte, word.as_pointer()), align=1)
+        if vector.lanes < 8:
+            flags = builder.lshr(flags, builder.trunc(builder.and_(place, place.type(7)), word))
+            flags = builder.trunc(flags, ir.IntType(vector.lanes))
+        lanes = builder.bitcast(flags, ir.VectorType(ir.IntType(1), vector.lanes))
+        return builder.select(lanes, values, ir.Constant(values.type, None))
+
+    return vector(bits, types.intp, vector), emit
+
+
+def _integers(vector: _Vector) -> Any:
+    return ir.VectorType(ir.IntType(vector.number.bitwidth), vector.lanes)
+
+
+def _tally(typing: Any, counts: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        minus_one = builder.sext(builder.fcmp_ordered(">", *arguments[1:]), _integers(counts))
+        added = builder.sub(builder.bitcast(arguments[0], _integers(counts)), minus_one)
+        return builder.bitcast(added, arguments[0].type)
+
+    return counts(counts, first, second), emit
+
+
+def _tallied(typing: Any, counts: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # Converting 64-bit integers takes AVX-512.
+        narrow = builder.trunc(
+            builder.bitcast(arguments[0], _integers(counts)),
+            ir.VectorType(ir.IntType(32), counts.lanes),
+        )
+        return builder.sitofp(narrow, arguments[0].type)
+
+    return counts(counts), emit
+
+
+def _unequal_bytes(typing: Any, first: Any, second: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        one, other = (
+            builder.load(
+                _address(context, builder, kind, array, arguments[2], COMPARED_BYTES), align=1
+            )
+            for kind, array in zip((first, second), arguments[:2], strict=True)
+        )
+        bits = builder.bitcast(builder.icmp_unsigned("!=", one, other), ir.IntType(COMPARED_BYTES))
+        return builder.zext(bits, ir.IntType(64))
+
+    readable = all(each.dtype == types.uint8 and each.layout == "C" for each in (first, second))
+    return (types.int64(first, second, types.intp), emit) if readable else None
+
+
+def _lowest_bit(typing: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return bits(bits), emit
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    def typer(first: Any, second: Any) -> Any:
+        return first if isinstance(first, _Vector) and first == second else None
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=_FUSABLE)
+
+    type_callable(operation)(lambda context: typer)
+    lower_builtin(operation, _Vector, _Vector)(emit)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_EMITTERS = (
+    _load,
+    _store,
+    _prefetch,
+    _splat,
+    _total,
+    _magnitude,
+    _if_greater,
+    _zero_unless,
+    _tally,
+    _tallied,
+    _unequal_bytes,
+    _lowest_bit,
+)
+INTRINSICS = {emitter.__name__.removeprefix("_"): intrinsic(emitter) for emitter in _EMITTERS}

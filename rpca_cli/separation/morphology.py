@@ -1,0 +1,103 @@
+"""The shapes in a mask: smoothing, growing and shrinking them, and their connected regions."""
+
+import functools
+import math
+
+import cv2
+import numpy as np
+
+from rpca_cli.kernels.regions import (
+    WEIGHT_SUM,
+    dilate,
+    label_runs,
+    measure_regions,
+    paint_regions,
+    smooth_and_threshold,
+)
+from rpca_cli.media.frames import Pixels
+
+Box = tuple[int, int, int, int]
+# In deviations: how far smoothing reaches.
+_REACH = 1.8
+
+
+class Regions:
+    """A mask's things, or its gaps. Each has the samples of 255 that `picture` has in it."""
+
+    def __init__(self, mask: Pixels, picture: Pixels | None = None, of_things: bool = True) -> None:
+        mask = np.ascontiguousarray(mask)
+        runs = np.empty((len(mask) * (mask.shape[1] // 2 + 1), 4), np.int32)
+        self._runs = runs = runs[: label_runs(mask, of_things, runs)]
+        sums = np.empty((len(runs), 6), np.int32)
+        measure_regions(runs, mask if picture is None else picture, sums)
+        self._firsts = np.flatnonzero(runs[:, 3] == np.arange(len(runs)))
+        self.left, self.top, self.right, self.bottom, self.area, self.full = sums[self._firsts].T
+
+    def paint(self, chosen: Pixels, value: int, mask: Pixels) -> None:
+        at_runs = np.zeros(len(self._runs), bool)
+        at_runs[self._firsts] = chosen
+        paint_regions(self._runs, at_runs, value, mask)
+
+    def boxes(self) -> list[Box]:
+        """Each one's left, top, width and height, from the lowest up."""
+        sides = self.left, self.top, self.right - self.left, self.bottom - self.top
+        return list(zip(*(side[::-1].tolist() for side in sides), strict=True))
+
+
+def boxes_of(mask: Pixels) -> list[Box]:
+    return Regions(mask).boxes()
+
+
+def with_holes_filled(mask: Pixels, largest: float) -> Pixels:
+    """Changes `mask`."""
+    gaps, (height, width) = Regions(mask, of_things=False), mask.shape
+    enclosed = (gaps.left > 0) & (gaps.top > 0) & (gaps.right < width) & (gaps.bottom < height)
+    gaps.paint(enclosed & (gaps.area < largest), 255, mask)
+    return mask
+
+
+def mostly_high(picture: Pixels, deviation: float) -> Pixels:
+    """255 where a Gaussian mean of the bytes is over half their range."""
+    weights, width, out = _gaussian(deviation), picture.shape[1], np.empty_like(picture)
+    scratch = np.empty(width + len(weights), np.uint16), np.empty(width, np.int32)
+    smooth_and_threshold(picture, weights, *scratch, out)
+    return out
+
+
+@functools.lru_cache(64)
+def _gaussian(deviation: float) -> Pixels:
+    reach = math.ceil(_REACH * deviation)
+    side = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / deviation))
+    # Rounding the running sum keeps the total.
+    sums: Pixels = np.rint(WEIGHT_SUM * side.cumsum() / side.sum())
+    return np.diff(sums, prepend=0).astype(np.uint16)
+
+
+def dilated(mask: Pixels, radius: int) -> Pixels:
+    return _by_disc(mask, radius, 0)
+
+
+def closed(mask: Pixels, radius: int) -> Pixels:
+    return _by_disc(dilated(mask, radius), radius, 255)
+
+
+def _by_disc(mask: Pixels, radius: int, flip: int) -> Pixels:
+    out, rows = np.empty(mask.shape, np.uint8), np.zeros((2, mask.shape[1] + 2), np.uint8)
+    dilate(np.ascontiguousarray(mask), _half_widths(radius), np.uint8(flip), rows, out)
+    return out
+
+
+@functools.cache
+def _half_widths(radius: int) -> Pixels:
+    return np.array([np.count_nonzero(row) // 2 for row in disc(radius)])
+
+
+@functools.cache
+def disc(radius: int) -> Pixels:
+    return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))
+
+
+def filled(mask: Pixels) -> Pixels:
+    """A mask of ones, with all that it encloses."""
+    outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+    return cv2.drawContours(mask.copy(), outlines, -1, (1,), cv2.FILLED)

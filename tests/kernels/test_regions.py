@@ -1,0 +1,83 @@
+"""Morphology against OpenCV's, and the passes over whole frames against NumPy."""
+
+import cv2
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rpca_cli.kernels.pixels import add_texture, choose, raise_to_tile_changes
+from rpca_cli.separation import morphology
+
+
+@st.composite
+def masks(draw):
+    shape = draw(st.integers(1, 40)), draw(st.integers(1, 150))
+    share = draw(st.sampled_from([0, 0.03, 0.5, 0.8, 1]))
+    return np.uint8(255) * (np.random.default_rng(shape).random(shape) < share)
+
+
+@given(masks())
+def test_regions_are_connected_components(mask):
+    things = morphology.Regions(mask)
+    found = zip(things.boxes(), things.area[::-1].tolist(), strict=True)
+    expected = cv2.connectedComponentsWithStats(mask)[2][1:].tolist()
+    assert sorted([*box, area] for box, area in found) == sorted(expected)
+
+
+@given(masks(), st.integers(1, 9))
+def test_only_small_enclosed_holes_are_filled(mask, largest):
+    _, labels, sizes, _ = cv2.connectedComponentsWithStats(~mask, connectivity=4)
+    is_hole = sizes[:, cv2.CC_STAT_AREA] < largest
+    is_hole[np.r_[labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]] = False
+    expected = (mask > 0) | is_hole[labels]
+    np.testing.assert_array_equal(morphology.with_holes_filled(mask, largest) > 0, expected)
+
+
+@given(masks(), st.integers(1, 7))
+def test_dilating_and_closing_are_by_a_disc(mask, radius):
+    disc = morphology.disc(radius)
+    np.testing.assert_array_equal(morphology.dilated(mask, radius), cv2.dilate(mask, disc))
+    closed = cv2.morphologyEx(mask, cv2.MORPH_CLOSE, disc)
+    np.testing.assert_array_equal(morphology.closed(mask, radius), closed)
+
+
+@given(masks(), st.sampled_from([0.5, 1.0, 2.7]))
+def test_smoothing_is_gaussian(mask, deviation):
+    side = 2 * int(np.ceil(1.8 * deviation)) + 1
+    means = cv2.GaussianBlur(mask.astype(float), (side, side), deviation)
+    # The weights are rounded to 256ths.
+    is_clear = abs(means - 127.5) > 3
+    found = morphology.mostly_high(mask, deviation) > 0
+    np.testing.assert_array_equal(found[is_clear], means[is_clear] > 127.5)
+
+
+@given(masks(), st.sampled_from([1, 2]))
+def test_a_cut_out_follows_its_mask_at_either_size(mask, step):
+    own = mask[::step, ::step]
+    inside, outside, out = np.random.default_rng(0).integers(0, 256, (3, *own.shape), np.uint8)
+    choose(inside, outside, mask, out)
+    np.testing.assert_array_equal(out, np.where(own, inside, outside))
+
+
+def test_a_tile_keeps_its_largest_change():
+    first, second = np.random.default_rng(0).integers(0, 256, (2, 21, 45), np.uint8)
+    out = np.full((3, 6), 215, np.uint8)
+    raise_to_tile_changes(first, second, 8, np.empty(45, np.uint8), out)
+    changes = np.pad(abs(first.astype(int) - second), 3)[3:, 3:]
+    np.testing.assert_array_equal(out, changes.reshape(3, 8, 6, 8).max(axis=(1, 3)).clip(215))
+
+
+def test_texture_is_weighed_by_its_cell():
+    generator = np.random.default_rng(0)
+    plane = generator.integers(0, 256, (21, 45), np.uint8)
+    known = 255 * generator.random(plane.shape, np.float32)
+    weights, shows = generator.random((2, 7, 9), np.float32)
+    rows, columns = np.arange(21) // 3, np.arange(45) // 5
+    sums, squares = np.ones((2, 21, 45), np.float32)
+    scratch = np.empty((2, 45), np.float32)
+
+    add_texture(plane, known, np.float32(2), weights, shows, rows, columns, scratch, sums, squares)
+
+    lost, cells = plane - known - 2, np.ix_(rows, columns)
+    np.testing.assert_allclose(sums, 1 + weights[cells] * lost, atol=1e-3)
+    np.testing.assert_allclose(squares, 1 + shows[cells] * lost**2, rtol=1e-3)
