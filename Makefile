@@ -4,7 +4,7 @@ DATA ?= ../shared
 TABLES ?= clips hard moving solver disturbances
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-scaling bench-batch bench-streams bench-stills quality interrupts lock
+.PHONY: demo test lint bench bench-scaling bench-batch bench-streams quality interrupts lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -29,9 +29,6 @@ bench-batch: .venv/.installed-dev
 
 bench-streams: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.streams $(DATA) $(ROWS)
-
-bench-stills: .venv/.installed-dev
-	$(BIN)/python -m benchmarks.stills $(DATA) $(BEFORE)
 
 quality: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.quality $(DATA) $(TABLES)

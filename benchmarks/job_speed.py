@@ -1,21 +1,27 @@
 """Whole processes against the codecs alone, OpenCV and an earlier release."""
 
+import math
 import os
+import statistics
 import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import cv2
+
 from benchmarks.measuring import RPCA, SAMPLE, ffmpeg, in_turns, mebibytes, run, separate, versus
+from rpca_cli.media.opening import open_source
 from rpca_cli.results.reports.tables import Row
 from rpca_cli.settings.video import DEFAULT_OUTPUTS
 
+_H264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf", 18)
+
 
 def codecs_alone(video: Path, scratch: Path) -> None:
-    h264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf", 18)
     ffmpeg(
-        *("-i", video, "-an", *h264, scratch / "first.mp4", "-an", *h264, scratch / "second.mp4"),
+        *("-i", video, "-an", *_H264, scratch / "first.mp4", "-an", *_H264, scratch / "second.mp4"),
         *("-an", "-vf", "format=gray,lut=y='if(gt(val,200),255,0)'"),
         *("-c:v", "ffv1", scratch / "mask.mkv"),
     )
@@ -23,6 +29,26 @@ def codecs_alone(video: Path, scratch: Path) -> None:
 
 def decoding_alone(video: Path) -> None:
     ffmpeg("-i", video, "-an", "-f", "null", "-")
+
+
+def psnr(coded: Path, exact: Path) -> float:
+    """In decibels, over all planes of all frames."""
+    pairs = zip(*(open_source(each).frames() for each in (coded, exact)), strict=True)
+    errors = [cv2.norm(a.pixels, b.pixels, cv2.NORM_L2SQR) / a.pixels.size for a, b in pairs]
+    return 10 * math.log10(255**2 / statistics.mean(errors))
+
+
+def picture_quality(video: Path, scratch: Path) -> Iterator[str]:
+    """Of our two H.264 streams, and of the same pictures under the peer's settings."""
+    separate(video, scratch / "out")
+    separate(video, scratch / "exact", "--lossless")
+    for name in ("background", "foreground"):
+        ours, exact, theirs = (
+            scratch / path for path in (f"out/{name}.mp4", f"exact/{name}.mkv", "first.mp4")
+        )
+        ffmpeg("-i", exact, *_H264, "-fps_mode", "passthrough", theirs)
+        sizes = " against ".join(f"{each.stat().st_size / 1e6:.1f}" for each in (ours, theirs))
+        yield f"{name} {psnr(ours, exact):.1f} dB against {psnr(theirs, exact):.1f}, {sizes} MB"
 
 
 def whole_jobs(video: Path, before: Path | None, scratch: Path) -> Iterator[Row]:
@@ -37,7 +63,9 @@ def whole_jobs(video: Path, before: Path | None, scratch: Path) -> Iterator[Row]
         rounds=3,
     )
     stages = ", ".join(f"{name} {time:.1f}" for name, time in default.result["timings"].items())
-    notes = f"{mebibytes(default.result)} MiB; {stages}"
+    notes = "; ".join(
+        [f"{mebibytes(default.result)} MiB", *picture_quality(video, scratch), stages]
+    )
     yield versus(f"`rpca separate`, {video.name}", default, "ffmpeg alone", codecs, notes)
     for old in earlier:
         yield versus("the same", default, "the earlier release", old)

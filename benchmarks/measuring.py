@@ -15,6 +15,7 @@ import imageio_ffmpeg
 from rpca_cli.results.reports.tables import Row, markdown
 
 RPCA = str(Path(sys.executable).with_name("rpca"))
+FFMPEG = (imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-nostdin", "-y")
 SAMPLE = Path(__file__).parents[1] / "sample_videos/street/video.mp4"
 
 
@@ -53,17 +54,20 @@ def run(*command: object, **keywords: Any) -> str:
 
 
 def ffmpeg(*arguments: object) -> None:
-    run(imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-nostdin", "-y", *arguments)
+    run(*FFMPEG, *arguments)
 
 
 def separate(
     video: Path, folder: Path, *options: object, checkout: Path | None = None, **keywords: Any
 ) -> dict[str, Any]:
     """The command in a process of its own, perhaps from another checkout. Returns its report."""
+    environment = keywords.setdefault("env", dict(os.environ))
+    # An installed package has its bytecode.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     if checkout:
-        keywords["env"] = os.environ | {"PYTHONPATH": str(checkout)}
-    command = (RPCA, "separate", video, "-o", folder, "--overwrite", "--json", "--quiet")
-    return dict(json.loads(run(*command, *options, **keywords)))
+        environment["PYTHONPATH"] = str(checkout)
+    run(RPCA, "separate", video, "-o", folder, "--overwrite", "--quiet", *options, **keywords)
+    return dict(json.loads((folder / "report.json").read_bytes()))
 
 
 def mebibytes(report: dict[str, Any]) -> int:
@@ -76,6 +80,7 @@ def versus(work: str, ours: Timed, against: str, theirs: Timed, notes: str = "")
         "seconds": ours.seconds,
         "against": against,
         "its seconds": theirs.seconds,
+        "time ratio": ours.seconds / theirs.seconds,
         "times faster": theirs.seconds / ours.seconds,
         "accuracy and notes": notes,
     }

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import job_speed, solver_speed, table_speed, video_speed
+from benchmarks import job_speed, solver_speed, stills, table_speed, video_speed
 from benchmarks.measuring import print_rows
 from rpca_cli.results.reports.tables import Row
 
@@ -30,6 +30,7 @@ def rows(data: Path, python: Path, scratch: Path, chosen: list[str]) -> Iterator
         "masks": (traffic, job_speed.masks_and_page(traffic, scratch)),
         "night": (traffic, video_speed.quiet_night(traffic, scratch)),
         "moving": (traffic, video_speed.moving_camera(traffic, scratch)),
+        "photos": (scratch, stills.photos(before, scratch)),
         "published": (highway, video_speed.as_published(highway, before, scratch)),
         "start": (scratch, job_speed.start_up(before, scratch)),
     }

@@ -1,8 +1,5 @@
-"""`--outputs still`: `python -m benchmarks.stills DATA [CHECKOUT OF AN EARLIER RELEASE]`"""
+"""A still from a burst of large photos."""
 
-import os
-import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,8 +8,7 @@ import cv2
 import numpy as np
 
 from benchmarks.burst import write_burst
-from benchmarks.measuring import print_rows
-from benchmarks.processes import FFMPEG, compared, cost_of, medians, separated
+from benchmarks.measuring import in_turns, mebibytes, separate, versus
 from rpca_cli.results.reports.tables import Row
 
 
@@ -38,33 +34,15 @@ def stains(still: Path, scene: np.ndarray) -> float:
     return 100 * float(np.mean(cv2.absdiff(found, moved) > 20))
 
 
-def rows(data: Path, before: Path | None, scratch: Path) -> Iterator[Row]:
-    video, new, old = data / "formats/traffic_720p.mp4", scratch / "new", scratch / "old"
-    still, decoding = medians(
-        partial(separated, video, new, "--outputs", "still"),
-        partial(cost_of, *FFMPEG, "-i", video, "-an", "-f", "null", "-"),
-    )
-    yield compared(f"a still of {video.name}", still, "ffmpeg decoding it", decoding) | {
-        "notes": ""
-    }
-
-    scene = write_burst(scratch / "burst")
-    burst = partial(separated, scratch / "burst")
-    earlier = {"cwd": before, "env": os.environ | {"PYTHONPATH": str(before)}} if before else {}
-    roomy = partial(burst, old, "--fps", 25, "--max-memory", "10G", **earlier)
-    still, *others = medians(
+def photos(before: Path | None, scratch: Path) -> Iterator[Row]:
+    new, old, scene = scratch / "out", scratch / "old", write_burst(scratch / "burst")
+    burst = partial(separate, scratch / "burst")
+    still, whole = in_turns(
         partial(burst, new, "--fps", 25, "--outputs", "still", "--max-memory", "2G"),
-        roomy,
-        partial(roomy, "--outputs", "background"),
+        partial(burst, old, "--fps", 25, "--max-memory", "10G", checkout=before),
+        rounds=3,
     )
-    shares = " / ".join(f"{stains(out / 'background.png', scene):.2f}%" for out in (new, old))
-    for outputs, other in zip(("the defaults", "`--outputs background`"), others, strict=True):
-        against = outputs + (", earlier release" if before else "")
-        row = compared("a still of nine photos, 24 MP", still, against, other)
-        yield row | {"notes": f"stains {shares}"}
-
-
-if __name__ == "__main__":
-    data, *before = (Path(word).absolute() for word in sys.argv[1:])
-    with tempfile.TemporaryDirectory() as scratch:
-        print_rows(rows(data, before[0] if before else None, Path(scratch)))
+    shares = " and ".join(f"{stains(out / 'background.png', scene):.2f}%" for out in (new, old))
+    against = "the default outputs" + (" of the earlier release" if before else "")
+    notes = f"stains {shares}; {mebibytes(still.result)} MiB"
+    yield versus("a still of nine photos, 24 megapixels", still, against, whole, notes)

@@ -1,13 +1,14 @@
 """One pass through a pipe: `python -m benchmarks.streams DATA [speed] [memory] [masks]`"""
 
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from benchmarks.measuring import print_rows
-from benchmarks.processes import compared, medians, piped, separated
+from benchmarks.measuring import FFMPEG, in_turns, mebibytes, print_rows, separate, versus
 from benchmarks.quality import clips_in, halves, mean
 from rpca_cli import evaluate
 from rpca_cli.results.reports.tables import Row
@@ -15,15 +16,25 @@ from rpca_cli.results.reports.tables import Row
 _VIDEO = "formats/traffic_720p.mp4"
 
 
+def piped(video: Path, folder: Path, *options: object, times: int = 1) -> dict[str, Any]:
+    """ffmpeg only rewraps the video."""
+    feed = [*FFMPEG, "-stream_loop", times - 1, "-i", video, "-c", "copy", "-f", "matroska", "-"]
+    with subprocess.Popen(list(map(str, feed)), stdout=subprocess.PIPE) as feeder:
+        return separate(Path("-"), folder, *options, stdin=feeder.stdout)
+
+
 def speed(data: Path, out: Path) -> Iterator[Row]:
     video = data / _VIDEO
-    pipe, file = medians(partial(piped, video, out), partial(separated, video, out))
-    yield compared(f"{video.name} through a pipe", pipe, "from its file", file)
+    pipe, file = in_turns(partial(piped, video, out), partial(separate, video, out), rounds=3)
+    notes = f"{mebibytes(pipe.result)} MiB"
+    yield versus(f"{video.name} through a pipe", pipe, "from its file", file, notes)
 
 
 def memory(data: Path, out: Path) -> Iterator[Row]:
     job = partial(piped, data / _VIDEO, out)
-    yield compared("the stream ten times over", job(times=10), "once", job())
+    tenfold, once = in_turns(partial(job, times=10), job, rounds=1)
+    notes = f"{mebibytes(tenfold.result)} MiB against {mebibytes(once.result)}"
+    yield versus("the stream ten times over", tenfold, "once", once, notes)
 
 
 def masks(data: Path, out: Path) -> Iterator[Row]:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -80,3 +80,7 @@ def one_thread_per_library() -> Iterator[None]:
             yield
     finally:
         cv2.setNumThreads(before)
+
+
+def together(tasks: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
+    return mapped(lambda task: task(), tasks, threads)

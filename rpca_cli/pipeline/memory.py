@@ -94,6 +94,10 @@ def plan_memory(
             return plan._replace(
                 kept_frames=room // (grids.working.size * grids.working.dtype.itemsize)
             )
+        # Speed goes before anything that the result would show.
+        if depth > 2 or max(encoder_threads, decoder_threads) > 1:
+            depth, encoder_threads, decoder_threads = min(depth, 2), 1, 1
+            continue
         if samples == least_samples and rank == 1:
             raise InputError(
                 f"Frames of {grids.full.width}x{grids.full.height} need about "
@@ -106,7 +110,6 @@ def plan_memory(
         else:
             samples = max(least_samples, samples * 3 // 4)
         full = full and max(_LEAST_FULL_SAMPLES, full * 3 // 4)
-        depth, encoder_threads, decoder_threads = min(depth, 2), 1, 1
 
 
 def _keeps_frames(settings: Settings, grids: Grids) -> bool:

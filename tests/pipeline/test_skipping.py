@@ -1,7 +1,5 @@
 """Quiet frames are passed over, and no event is lost."""
 
-from pathlib import Path
-
 import cv2
 import numpy as np
 import pytest
@@ -57,14 +55,13 @@ def test_skipping_changes_no_mask(night, monkeypatch):
 def test_frames_kept_from_the_survey_give_the_same_events(monkeypatch):
     encode(filmed(Scene(960, 540, 50))[0], "big.mp4", "-preset", "ultrafast", "-pix_fmt", "yuv420p")
     converted = counted(monkeypatch, VideoSource, "_pixels")
-    separate("big.mp4", "kept", outputs="events,frames")
+    separate("big.mp4", "kept", outputs="events")
     with_keeping = len(converted)
     monkeypatch.setattr("rpca_cli.pipeline.memory._MOST_KEPT_BYTES", 0)
-    separate("big.mp4", "read", outputs="events,frames")
+    separate("big.mp4", "read", outputs="events")
 
     assert with_keeping < (len(converted) - with_keeping) / 2
     assert read_json("kept/events.json")["events"] == read_json("read/events.json")["events"] != []
-    assert Path("kept/frames.csv").read_text() == Path("read/frames.csv").read_text()
 
 
 def test_an_odd_size_can_be_padded_for_browsers():

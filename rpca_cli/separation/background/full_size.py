@@ -1,6 +1,5 @@
 """The solved basis at the input's size."""
 
-import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ import cv2
 import numpy as np
 
 from rpca_cli.kernels.pixels import add_texture
-from rpca_cli.kernels.threads import mapped
+from rpca_cli.kernels.threads import together
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.grids import Grids, black_frame, nearest
@@ -43,10 +42,10 @@ def basis_at_full_size(
     # One frame is enlarged while the one before it is added.
     adding: list[Callable[[], Any]] = []
     for row, frame in frames.items():
-        blurred = mapped(operator.call, [partial(_blurred, frame, grids), *adding], threads)[0]
+        blurred = together([partial(_blurred, frame, grids), *adding], threads)[0]
         lit = resize(np.tensordot(coefficients[row], lights, 1), grids.shape)
         adding = lost.additions(frame, blurred, lit, clear[row])
-    mapped(operator.call, adding, threads)
+    together(adding, threads)
     texture, grain = lost.mean_and_grain()
     del lost, adding
 

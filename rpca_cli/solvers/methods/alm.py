@@ -164,7 +164,7 @@ class _Pursuit:
         if self.settings.penalty == "fixed":
             total = sum(np.abs(row).sum(dtype=float) for row in np.array_split(self.state, 64))
             return self.observed * self.state.size / (4 * total), 1.0
-        vector = self.generator.standard_normal(self.state.shape[1]).astype(self.state.dtype)
+        vector = np.asarray(self.generator.standard_normal(self.state.shape[1]), self.state.dtype)
         for _ in range(6):
             image = self.state @ (vector / np.linalg.norm(vector))
             vector = image @ self.state
