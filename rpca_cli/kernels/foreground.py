@@ -75,26 +75,36 @@ def local_means(change: Any, rows: Any, smooth: Any, pooled: Any) -> None:
             squares[x] = mean * mean
 
 
+@inner_loop
+def _tint(change: Any) -> Any:
+    f, tints = np.float32, DARKENINGS[1]
+    step = change * f(1 / _TINT_STEP) + f(tints / 2)
+    step = step if step > 0 else f(0)
+    return np.floor(step if step < f(tints - 1) else f(tints - 1))
+
+
 @kernel
 def darkening_bins(
     frame: Any, background: Any, halves: Any, dark: Any, neutral: Any, out: Any
 ) -> None:
-    """Where a pixel is darker, which bin of DARKENINGS it is in. Others are left as they are."""
-    depths, tints, _ = DARKENINGS
+    """Which bin of DARKENINGS each pixel is in; the one after the last if it is not darker."""
+    f, (depths, tints, _) = np.float32, DARKENINGS
     for y in range(out.shape[0]):
-        lumas, changes = halves[0, y], halves[1, y]
+        lumas, changes, bins = halves[0, y], halves[1, y], out[y]
+        blues, reds = frame[1][y], frame[2][y]
+        usual_blues, usual_reds = background[1][y], background[2][y]
         for x in range(lumas.size):
             seen = lumas[x] + dark
-            usual = seen - changes[x]
-            if seen < np.float32(_LIGHTEST_SHADOW) * usual and seen > 0:
-                ratio = seen / usual
-                place = min(int(-math.log(ratio / _LIGHTEST_SHADOW) / _DEPTH_STEP), depths - 1)
-                blue = frame[1][y, x] - neutral - ratio * (background[1][y, x] - neutral)
-                red = frame[2][y, x] - neutral - ratio * (background[2][y, x] - neutral)
-                for tint in (blue / usual, red / usual):
-                    step = min(max(tint / _TINT_STEP + tints / 2, 0), tints - 1)
-                    place = place * tints + int(step)
-                out[y, x] = place
+            inverse = f(1) / (seen - changes[x])
+            ratio, depth = seen * inverse, f(0)
+            # Counting steps vectorises, and a logarithm does not.
+            for step in range(1, depths):
+                depth += f(ratio <= f(_LIGHTEST_SHADOW * math.exp(-_DEPTH_STEP * step)))
+            blue = f(blues[x]) - neutral - ratio * (f(usual_blues[x]) - neutral)
+            red = f(reds[x]) - neutral - ratio * (f(usual_reds[x]) - neutral)
+            place = (depth * f(tints) + _tint(blue * inverse)) * f(tints) + _tint(red * inverse)
+            is_darker = (ratio < f(_LIGHTEST_SHADOW)) & (ratio > 0) & (seen > 0)
+            bins[x] = np.int32(place if is_darker else f(depths * tints * tints))
 
 
 @inner_loop

@@ -91,3 +91,14 @@ def raise_to_tile_changes(first: Any, second: Any, side: int, row: Any, out: Any
             for x in range(across * side, min(row.size, (across + 1) * side)):
                 largest = max(largest, row[np.uintp(x)])
             out[tile, across] = largest
+
+
+@kernel
+def add_distances(frames: Any, other: Any, out: Any) -> None:
+    """For each pixel of each frame, over the channels. `frames` has one more axis than `other`."""
+    for index in range(len(frames)):
+        sums = out[index]
+        for channel in range(len(other)):
+            own, its = frames[index, channel], other[channel]
+            for at in range(sums.size):
+                sums[at] += abs(own[at] - its[at])

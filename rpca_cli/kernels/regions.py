@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.kernels.calling import inner_loop, kernel
-from rpca_cli.kernels.lanes import reflected, run_end
+from rpca_cli.kernels.lanes import COMPARED_BYTES, reflected, run_end, unequal_bytes
 
 # Of smoothing weights, which are whole numbers.
 WEIGHT_SUM = 256
+WORD_BITS = COMPARED_BYTES
 
 
 @kernel
@@ -31,6 +32,11 @@ def smooth_and_threshold(picture: Any, weights: Any, down: Any, across: Any, out
             row, weight = picture[reflected(y + tap - reach, height)], weights[tap]
             for x in range(width):
                 middle[x] += weight * row[x]
+        marks, highest = out[y], np.uint16(0)
+        for x in range(width):
+            highest, marks[x] = max(highest, middle[x]), 0
+        if highest < half:
+            continue
         for step in range(1, reach + 1):
             down[reach - step] = middle[reflected(-step, width)]
             down[reach + width - 1 + step] = middle[reflected(width - 1 + step, width)]
@@ -38,39 +44,65 @@ def smooth_and_threshold(picture: Any, weights: Any, down: Any, across: Any, out
             shifted, weight = down[tap : tap + width], weights[tap]
             for x in range(width):
                 across[x] += weight * shifted[x]
-        marks = out[y]
         for x in range(width):
             marks[x] = 255 if across[x] >= np.int32(half * WEIGHT_SUM) else 0
 
 
-@kernel
-def dilate(mask: Any, half_widths: Any, flip: Any, rows: Any, out: Any) -> None:
-    """By the shape whose rows have these half widths. With a `flip` of 255, it erodes.
+@inner_loop
+def _spread(bits: Any, words: int, half_widths: Any, held: Any, spare: Any) -> None:
+    """Into `held[1:-1]`. `bits` has rows of `words`, and empty ones for the shape's reach."""
+    u, inside, after = np.uint32, held[1:-1], held[2:]
+    for at in range(inside.size):
+        inside[at] = 0
+    # What is taken in first is widened most often.
+    for half_width in range(half_widths[half_widths.size // 2], -1, -1):
+        for row in range(half_widths.size):
+            if half_widths[row] == half_width:
+                shifted = bits[row * words :]
+                for at in range(inside.size):
+                    inside[at] |= shifted[at]
+        if half_width:
+            for at in range(inside.size):
+                carried = u(held[at] >> u(WORD_BITS - 1)) | u(after[at] << u(WORD_BITS - 1))
+                spare[at] = u(inside[at] << u(1)) | u(inside[at] >> u(1)) | carried
+            for at in range(inside.size):
+                inside[at] |= spare[at]
 
-    `rows` is two rows of zeros, each two longer than the mask's.
+
+@kernel
+def dilate(
+    mask: Any, half_widths: Any, closes: bool, value: Any, blank: Any, scratch: Any, out: Any
+) -> None:
+    """By the shape whose rows have these half widths. If it `closes`, it then erodes by it.
+
+    It works on bits, in rows as long as the zeros of `blank`: whole words, with room for the
+    shape's reach. `scratch` is three arrays of zeros, each for the mask's rows and the shape's.
     """
-    height, width = mask.shape
-    reach = half_widths.size // 2
+    u, (height, width), words = np.uint32, mask.shape, blank.size // WORD_BITS
+    bits, held, spare = scratch[0], scratch[1][: height * words + 2], scratch[2]
+    own, found = bits[half_widths.size // 2 * words :], held[1:]
     for y in range(height):
-        held, spare = rows[0], rows[1]
-        inside = held[1:]
-        for x in range(width):
-            inside[x] = 0
-        # What is taken in first is widened most often.
-        for half_width in range(half_widths[reach], -1, -1):
-            for other in range(max(0, y - reach), min(height, y + reach + 1)):
-                if half_widths[other - y + reach] == half_width:
-                    row = mask[other]
-                    for x in range(width):
-                        inside[x] |= row[x] ^ flip
-            if half_width:
-                after, wider = held[2:], spare[1:]
-                for x in range(width):
-                    wider[x] = held[x] | inside[x] | after[x]
-                held, spare, inside = spare, held, wider
-        marks = out[y]
-        for x in range(width):
-            marks[x] = inside[x] ^ flip
+        row, packed = mask[y], own[y * words :]
+        for word in range(width // WORD_BITS):
+            packed[word] = unequal_bytes(row, blank, word * WORD_BITS)
+        for x in range(width - width % WORD_BITS, width):
+            packed[x // WORD_BITS] |= u(row[x] != 0) << u(x % WORD_BITS)
+    for turn in range(1 + closes):
+        _spread(bits, words, half_widths, held, spare)
+        for word in range(words if closes else 0):
+            within = (1 << min(max(width - word * WORD_BITS, 0), WORD_BITS)) - 1
+            gaps = found if turn else own
+            for at in range(word, height * words, words):
+                gaps[at] = ~found[at] & within
+    for y in range(height):
+        marks, packed = out[y], found[y * words :]
+        for word in range(width // WORD_BITS):
+            these, part = packed[word], marks[word * WORD_BITS :]
+            if these:
+                for x in range(WORD_BITS):
+                    part[x] = value if these & u(1 << x) else 0
+        for x in range(width - width % WORD_BITS, width):
+            marks[x] = value if packed[x // WORD_BITS] & u(1 << x % WORD_BITS) else 0
 
 
 @inner_loop

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -84,3 +85,26 @@ def one_thread_per_library() -> Iterator[None]:
 
 def together(tasks: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
     return mapped(lambda task: task(), tasks, threads)
+
+
+def pipelined(
+    before: Callable[[Item], None],
+    in_order: Callable[[Item], None],
+    after: Callable[[Item], Result],
+    items: Sequence[Item],
+    threads: int,
+) -> list[Result]:
+    """Like `mapped`, with a middle step that waits for the earlier items' middle steps."""
+    passed = [threading.Event() for _ in items]
+
+    def work(index: int) -> Result:
+        try:
+            before(items[index])
+            if index:
+                passed[index - 1].wait()
+            in_order(items[index])
+        finally:
+            passed[index].set()
+        return after(items[index])
+
+    return mapped(work, range(len(items)), threads)

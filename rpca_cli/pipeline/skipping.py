@@ -9,6 +9,7 @@ from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.windows import Window
 from rpca_cli.separation.background.fitting import Fit
+from rpca_cli.separation.background.model import background
 from rpca_cli.separation.foreground.parameters import DEFAULTS
 from rpca_cli.separation.foreground.quiet import excuse, harmless_changes
 from rpca_cli.separation.grids import Grids
@@ -22,8 +23,10 @@ _LEAST_JUMP = 60
 
 def quiet_frames(window: Window, fit: Fit, grids: Grids, settings: Settings) -> set[int]:
     """The window's first frame is never among them: the reports draw at least one."""
-    harmless = harmless_changes(fit.model.noise, grids.shrink, DEFAULTS) / settings.sensitivity
-    for box in () if settings.keep_overlays else fit.model.overlays:
+    model, kind = fit.model, grids.working
+    typical = kind.planes(background(model.basis, model.typical, kind))[0]
+    harmless = harmless_changes(model.noise, typical, grids, DEFAULTS) / settings.sensitivity
+    for box in () if settings.keep_overlays else model.overlays:
         excuse(harmless, box)
     room = {number: harmless - changes for number, changes in fit.tile_changes.items()}
     return {
@@ -48,9 +51,10 @@ class Skipper:
 
     def frames(self, window: Window, quiet: Collection[int]) -> Generator[Frame | Shrunk | Quiet]:
         for timing in window.timings:
+            working = window.kept.pop(timing.number, None)
             if timing.number in quiet:
                 yield Quiet(timing)
-            elif (working := window.kept.pop(timing.number, None)) is not None:
+            elif working is not None:
                 yield Shrunk(working, timing, functools.partial(self._pixels, timing.number))
             else:
                 yield Frame(self._pixels(timing.number), timing)

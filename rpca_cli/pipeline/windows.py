@@ -1,6 +1,7 @@
 """Divides a clip into windows and keeps an even sample of each, in bounded memory."""
 
 import functools
+import heapq
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -43,8 +44,17 @@ class Window:
     # Every frame's, and for the calm ones: the sample before, and each tile's change since.
     timings: list[Timing] = field(default_factory=list)
     calm: dict[int, tuple[int, Pixels]] = field(default_factory=dict)
-    # The first of the other frames, on the working grid.
+    # The frames that are least likely to be quiet, on the working grid.
     kept: dict[int, Pixels] = field(default_factory=dict)
+    _calmest: list[tuple[float, int]] = field(default_factory=list)
+
+    def keep(self, number: int, unrest: float, working: Callable[[], Pixels], most: int) -> None:
+        if len(self.kept) == most:
+            if most == 0 or unrest <= self._calmest[0][0]:
+                return
+            del self.kept[heapq.heappop(self._calmest)[1]]
+        heapq.heappush(self._calmest, (unrest, number))
+        self.kept[number] = working()
 
 
 class _Sampler:
@@ -134,11 +144,12 @@ def survey(
         working = functools.cache(functools.partial(grids.working_of, watched.frame))
         sampler.see(watched, working)
         window.timings.append(watched.frame.timing)
+        unrest = math.inf
         if notes_calm and watched.motion.max() < CALM and sampler.samples:
             last = sampler.samples[-1]
-            window.calm[number] = last.number, tile_changes(working(), last.working, grids.working)
-        elif len(window.kept) < most_kept:
-            window.kept[number] = working()
+            changes = tile_changes(working(), last.working, grids.working)
+            window.calm[number], unrest = (last.number, changes), float(changes.max())
+        window.keep(number, unrest, working, most_kept)
     if sampler is not None:
         yield _closed(window, sampler)
 

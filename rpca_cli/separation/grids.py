@@ -127,7 +127,11 @@ def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     # For whole multiples the two agree, and the plain one is quicker.
     is_multiple = shape[0] % picture.shape[0] == shape[1] % picture.shape[1] == 0
     method = cv2.INTER_NEAREST if is_multiple else cv2.INTER_NEAREST_EXACT
-    return cv2.resize(picture, shape[::-1], interpolation=method)
+    if shape[0] <= len(picture):
+        return cv2.resize(picture, shape[::-1], interpolation=method)
+    # Whole rows are copied much more quickly than their pixels are.
+    wide = cv2.resize(picture, (shape[1], len(picture)), interpolation=method)
+    return np.asarray(wide.take((2 * np.arange(shape[0]) + 1) * len(wide) // (2 * shape[0]), 0))
 
 
 def extent(mask: Pixels, margin: int = 0) -> tuple[slice, slice]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from rpca_cli.kernels.regions import (
     WEIGHT_SUM,
+    WORD_BITS,
     dilate,
     label_runs,
     measure_regions,
@@ -74,16 +75,18 @@ def _gaussian(deviation: float) -> Pixels:
 
 
 def dilated(mask: Pixels, radius: int) -> Pixels:
-    return _by_disc(mask, radius, 0)
+    return _by_disc(mask, radius, closes=False)
 
 
 def closed(mask: Pixels, radius: int) -> Pixels:
-    return _by_disc(dilated(mask, radius), radius, 255)
+    return _by_disc(mask, radius, closes=True)
 
 
-def _by_disc(mask: Pixels, radius: int, flip: int) -> Pixels:
-    out, rows = np.empty(mask.shape, np.uint8), np.zeros((2, mask.shape[1] + 2), np.uint8)
-    dilate(np.ascontiguousarray(mask), _half_widths(radius), np.uint8(flip), rows, out)
+def _by_disc(mask: Pixels, radius: int, closes: bool) -> Pixels:
+    mask, words = np.ascontiguousarray(mask), -(-(mask.shape[1] + radius) // WORD_BITS)
+    out, blank = np.zeros(mask.shape, np.uint8), np.zeros(words * WORD_BITS, np.uint8)
+    scratch = np.zeros((3, (len(mask) + 2 * radius) * words + 2), np.uint32)
+    dilate(mask, _half_widths(radius), closes, mask.max(), blank, scratch, out)
     return out
 
 

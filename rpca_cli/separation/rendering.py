@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.threads import mapped
+from rpca_cli.kernels.threads import mapped, pipelined
 from rpca_cli.media.frames import Frame, Pixels, Timing
 from rpca_cli.separation.background.following import Follower, Placed
 from rpca_cli.separation.background.model import SceneModel
@@ -175,12 +175,19 @@ class Renderer:
         masks, threads = self._masks, self._threads
         for work in works if self._with_background else ():
             work.background(self._grids)
-        busy = [work for work in works if work.frame.timing.number not in quiet]
-        mapped(lambda work: work.weigh(masks), busy, threads)
-        for work in busy:
-            assert work.found is not None
-            masks.shape(work.found, () if self._keeps_overlays else model.overlays)
-        return mapped(self._finished, works, 1 if isinstance(works[0].frame, Shrunk) else threads)
+
+        def weigh(work: _Work) -> None:
+            if work.frame.timing.number not in quiet:
+                work.weigh(masks)
+
+        def shape(work: _Work) -> None:
+            if work.found is not None:
+                masks.shape(work.found, () if self._keeps_overlays else model.overlays)
+
+        if isinstance(works[0].frame, Shrunk):
+            pipelined(weigh, shape, lambda _: None, works, threads)
+            return list(map(self._finished, works))
+        return pipelined(weigh, shape, self._finished, works, threads)
 
     def _finished(self, work: _Work) -> Separated:
         grids, frame, (coefficients, motion) = self._grids, work.frame, work.placed

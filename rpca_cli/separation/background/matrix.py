@@ -72,7 +72,7 @@ def solve_window(
         missing = hidden.entries(solve.threads)
         if missing.all():
             missing[:] = False
-        solution = solve(matrix, missing, solve.sharpened(matrix, missing, start))
+        solution = solve.from_coarse_start(matrix, missing, start)
     elif settings.variant == "paper" or keeps_every_frame:
         solution = solve(matrix, None, start)
         most = max(most, _MOST_PUBLISHED_RANK) if settings.variant == "paper" else most

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from rpca_cli.kernels.pixels import add_distances
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.lighting import gains
@@ -40,11 +41,12 @@ class Plate(NamedTuple):
     gains: Pixels
 
 
-def distance(first: Pixels, second: Pixels) -> Pixels:
-    """Per pixel, between frames of shape (..., channels, rows, columns)."""
-    difference = first - second
-    total: Pixels = np.abs(difference, out=difference).sum(axis=-3)
-    return total
+def distance(frames: Pixels, other: Pixels) -> Pixels:
+    """Per pixel, of one frame or several from another of shape (channels, rows, columns)."""
+    flat = np.ascontiguousarray(other, np.float32).reshape(len(other), -1)
+    own = np.ascontiguousarray(frames, np.float32).reshape(-1, *flat.shape)
+    add_distances(own, flat, total := np.zeros((len(own), flat.shape[1]), np.float32))
+    return total.reshape(*frames.shape[:-3], *other.shape[1:])
 
 
 def find_plates(frames: Pixels, motion: Pixels, numbers: Pixels, most: int) -> list[Plate]:

@@ -18,6 +18,7 @@ from rpca_cli.solvers.base import (
     sampled_share,
     with_nan,
 )
+from rpca_cli.solvers.storage.choosing import SharedMatrix
 from rpca_cli.stopwatch import Stopwatch
 
 # A step of this share of the background's norm is about a tenth of a grey level.
@@ -53,20 +54,30 @@ class SolverCall:
         own = {name: getattr(self.settings, name) for name in ("method", "seed", "threads")}
         return replace(self, settings=SolverSettings(**own))
 
-    def sharpened(self, frames: Pixels, missing: Pixels, start: Factors) -> Factors:
-        """A few steps of plain completion, by a method that goes on from its start.
+    def __call__(self, frames: Pixels, missing: Pixels | None, start: Factors) -> Solution:
+        """`frames` and `missing` have a row for each frame. The solver gets their transposes."""
+        return self._solved(self._matrix(frames, missing), start)
+
+    def from_coarse_start(self, frames: Pixels, missing: Pixels, start: Factors) -> Solution:
+        """After a few steps of plain completion, if the method goes on from its start.
 
         A coarse start is wrong at every edge. In a light that few frames have, a sparse term
         would take those errors for outliers, and they would stay.
         """
-        if not {"rank", "corruption"} <= self.solver.accepts:
-            return start
-        plain = replace(self.settings, corruption=0.0, max_iter=_SHARPENING_STEPS)
-        found = replace(self, settings=plain)(frames, missing, start).factors
-        return found if found.rank == start.rank else start
+        matrix = self._matrix(frames, missing)
+        if {"rank", "corruption"} <= self.solver.accepts:
+            plain = replace(self.settings, corruption=0.0, max_iter=_SHARPENING_STEPS)
+            found = replace(self, settings=plain)._solved(matrix, start).factors
+            start = found if found.rank == start.rank else start
+        return self._solved(matrix, start)
 
-    def __call__(self, frames: Pixels, missing: Pixels | None, start: Factors) -> Solution:
-        """`frames` and `missing` have a row for each frame. The solver gets their transposes."""
+    def _matrix(self, frames: Pixels, missing: Pixels | None) -> Pixels:
+        if missing is None or not takes_missing(self.solver, self.settings):
+            return frames.T
+        matrix = SharedMatrix(frames.T, missing.T)
+        return matrix if getattr(self.solver, "reads_masked_arrays", False) else with_nan(matrix)
+
+    def _solved(self, matrix: Pixels, start: Factors) -> Solution:
         given, accepts = self.settings, self.solver.accepts
         share = sampled_share(self.solver, given)
         settings = replace(
@@ -79,11 +90,6 @@ class SolverCall:
             tol=given.tol or _VIDEO_TOL / math.sqrt(share),
             max_iter=given.max_iter or _VIDEO_MAX_ITER,
         )
-        matrix = frames.T
-        if missing is not None and takes_missing(self.solver, given):
-            matrix = np.ma.MaskedArray(matrix, missing.T)
-            if not getattr(self.solver, "reads_masked_arrays", False):
-                matrix = with_nan(matrix)
         published = given.variant == "paper"
         with self.stopwatch.stage("solve", pausing="survey"):
             solution = self.solver.solve(matrix, settings, None if published else start)
@@ -91,7 +97,7 @@ class SolverCall:
             raise SolverError(" ".join(solution.warnings) or f"{given.method} diverged.")
         if not all(np.isfinite(factor).all() for factor in solution.factors):
             raise SolverError(f"{given.method} gave factors that are not finite. Use another.")
-        if published and share < 1 and share * len(frames) < _LEAST_PUBLISHED_ENTRIES:
+        if published and share < 1 and share * matrix.shape[1] < _LEAST_PUBLISHED_ENTRIES:
             return replace(solution, warnings=(*solution.warnings, _TOO_FEW_ENTRIES))
         return solution
 

@@ -1,5 +1,6 @@
 """Watches thumbnails for motion, and for hard cuts: a lasting change of what is where."""
 
+import functools
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -7,10 +8,13 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from rpca_cli.kernels.shrinking import means_of_picks
 from rpca_cli.media.frames import FrameFormat, Glimpse, Pixels
 from rpca_cli.separation.texture import log_luma, structure
 
 _THUMBNAIL = (40, 30)
+# Along each side of a thumbnail's pixel.
+_PICKS = 4
 LASTING_FRAMES = 5
 # In log luma: about 4% of the brightness.
 _LEAST_CHANGE = 0.04
@@ -36,7 +40,8 @@ class Watched(NamedTuple):
         """Whether the whole view is sliding by, too quickly to follow between samples."""
         change = cv2.absdiff(*self.views)
         swept = change > max(_LEAST_CHANGE, change.max() / 10)
-        if min(half.mean() for half in (*np.vsplit(swept, 2), *np.hsplit(swept, 2))) < _LEAST_SWEPT:
+        halves = (half for view in (swept, swept.T) for half in view.reshape(2, -1))
+        if any(np.count_nonzero(half) < _LEAST_SWEPT * half.size for half in halves):
             return False
         likeness = _likeness_by_shift(*map(structure, self.views))
         return bool(likeness.max() > max(_RELATED, likeness[_MOST_SHIFT, _MOST_SHIFT] + _UNRELATED))
@@ -68,11 +73,16 @@ def watch(frames: Iterable[Glimpse], kind: FrameFormat) -> Iterator[Watched]:
 
 
 def _thumbnail(luma: Pixels, kind: FrameFormat) -> Pixels:
-    picked = cv2.resize(
-        luma, (4 * _THUMBNAIL[0], 4 * _THUMBNAIL[1]), interpolation=cv2.INTER_NEAREST
-    )
-    small = cv2.resize(picked.astype(np.float32), _THUMBNAIL, interpolation=cv2.INTER_AREA)
+    small = np.empty(_THUMBNAIL[::-1], np.float32)
+    rows, columns = map(_picks, luma.shape, small.shape)
+    means_of_picks(luma, rows, columns, small)
     return log_luma((small - np.float32(kind.black)) * np.float32(255 / (kind.white - kind.black)))
+
+
+@functools.lru_cache(8)
+def _picks(length: int, cells: int) -> Pixels:
+    places = np.arange(cells * _PICKS) * length // (cells * _PICKS)
+    return places.astype(np.uint32).reshape(cells, _PICKS)
 
 
 def _is_cut(before: deque[Pixels], after: list[Pixels]) -> bool:

@@ -40,7 +40,7 @@ class Changes:
         return change
 
     def darkening(self) -> Pixels:
-        bins = np.full(self.colour.shape, NO_DARKENING, np.uint16)
+        bins = np.empty(self.colour.shape, np.uint16)
         darkening_bins(self.seen, self.expected, self.halves, self._dark, self._neutral, bins)
         return bins
 

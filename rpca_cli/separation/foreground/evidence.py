@@ -8,6 +8,8 @@ from rpca_cli.kernels.foreground import total_evidence
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.camera.alignment import warp_plane
 from rpca_cli.separation.foreground.changes import Changes
+from rpca_cli.separation.foreground.parameters import MaskParameters
+from rpca_cli.separation.texture import DARK
 
 UNKNOWN = 1e6
 
@@ -37,6 +39,14 @@ class Noise(NamedTuple):
     def moved(self, motion: Pixels) -> "Noise":
         """Where the camera looks beyond the model, nothing is known and nothing is flagged."""
         return self.with_maps([warp_plane(each, motion, UNKNOWN) for each in self.maps])
+
+
+def dimness(luma: Pixels, typical: Pixels, black: float, parameters: MaskParameters) -> Pixels:
+    """In a scene's darker parts, light and things alike change less: by this share at `luma`."""
+    dark = np.float32(black - DARK)
+    middle = max(float(np.median(typical[::4, ::4]) - dark), DARK)
+    shares: Pixels = ((luma - dark) / np.float32(middle)).clip(parameters.dimmest, 1)
+    return shares
 
 
 def evidence(changed: Changes, noise: Noise, certain: float, shadows: bool = True) -> Pixels:

@@ -13,14 +13,13 @@ from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.foreground.changes import Changes
-from rpca_cli.separation.foreground.evidence import Noise, evidence
+from rpca_cli.separation.foreground.evidence import Noise, dimness, evidence
 from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.foreground.shadows import learn_solidity, no_shadows
 from rpca_cli.separation.foreground.shapes import length_unit, shapes, usual_area
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.morphology import dilated, disc
 from rpca_cli.separation.order import order_statistic
-from rpca_cli.separation.texture import DARK
 
 _ROUNDS = 2
 _PLAIN_DEVIATIONS = 6.0
@@ -55,18 +54,14 @@ def measure_noise(
     edges = cv2.morphologyEx(typical, cv2.MORPH_GRADIENT, disc(1)).astype(np.float32)
     # In a window where nothing passes, a change must still be large beside the scene's own edges.
     least_contrast = float(np.quantile(edges[::2, ::2], 0.95))
-    # In the scene's darker parts, light and things alike change less.
-    above_black = typical - np.float32(grids.zeros[0] - DARK)
-    dimness = (above_black / max(float(np.median(above_black[::4, ::4])), DARK)).clip(
-        parameters.dimmest, 1
-    )
+    dim = dimness(typical, typical, grids.zeros[0], parameters)
     masks = list(map(cv2.bitwise_or, covered, _plain_things(frames, parameters.plain)))
     area, hole = math.inf, parameters.largest_hole * typical.size
     for turn in range(_ROUNDS + 1):
         measured = _mean_squares(frames, masks, 3 if turn else 5, threads)
         contrast = max(least_contrast, _contrast(frames, masks, 0.9 if turn else 0.8))
         noise = Noise(
-            *_allowed(measured, edges, dimness, contrast, parameters), no_shadows(), contrast, area
+            *_allowed(measured, edges, dim, contrast, parameters), no_shadows(), contrast, area
         )
         if turn < _ROUNDS:
             # Specks are dimmed by the lens, and a dense swarm of them must not pass for noise.
@@ -139,7 +134,7 @@ def _mean_squares(
 
 
 def _allowed(
-    measured: _Measured, edges: Pixels, dimness: Pixels, contrast: float, parameters: MaskParameters
+    measured: _Measured, edges: Pixels, dim: Pixels, contrast: float, parameters: MaskParameters
 ) -> _Measured:
     reach, weight = parameters.restless_reach, parameters.noise_weight**2
     floor, fine_floor = (
@@ -150,9 +145,7 @@ def _allowed(
     # A thin trail of detail, away from the scene's own edges, was left by something faint.
     broad = cv2.morphologyEx(measured.detail, cv2.MORPH_OPEN, _square(reach + 2))
     detail = np.minimum(measured.detail, broad + np.square(edges / 2))
-    floors = (
-        np.square(np.float32(parameters.luma_floor * contrast) * dimness) + parameters.rounding**2
-    )
+    floors = np.square(np.float32(parameters.luma_floor * contrast) * dim) + parameters.rounding**2
     # Pooling blurs outlines, so it counts only where noise hides more than the floor does, and
     # is fine enough to average away.
     hidden = resize(rising + falling, measured.pooled.shape) / 2 + 1e-3

@@ -34,7 +34,7 @@ def find_overlays(lumas: list[Pixels], typical: Pixels) -> list[Box]:
         )
         if known or not 5 <= height <= _TALLEST * len(typical):
             continue
-        glyph = np.stack([luma[y : y + height, x : x + width] for luma in lumas]).astype(np.float32)
+        glyph = np.stack([luma[y : y + height, x : x + width] for luma in lumas])
         if _repeats(glyph, least) and (line := _line(edges, (x, y, width, height))):
             boxes.append(line)
     return boxes
@@ -45,7 +45,8 @@ def _repeats(glyphs: Pixels, least: float) -> bool:
     width = max(3, glyphs.shape[1] // 2)
     for left in range(0, glyphs.shape[2], width):
         flat = glyphs[:, :, left : left + width].reshape(len(glyphs), -1)
-        gaps = np.abs(flat[:, None] - flat).max(axis=2)
+        gaps = (np.maximum(flat[:, None], flat) - flat).max(axis=2)
+        gaps = np.maximum(gaps, gaps.T)
         alike = np.count_nonzero(gaps < max(least / 2, np.median(gaps) / 4), axis=1)
         if (
             np.median(gaps) > 1.5 * least

@@ -8,8 +8,10 @@ import numpy as np
 
 from rpca_cli.kernels.pixels import raise_to_tile_changes
 from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.separation.foreground.evidence import Noise
+from rpca_cli.separation.foreground.evidence import Noise, dimness
 from rpca_cli.separation.foreground.parameters import MaskParameters
+from rpca_cli.separation.foreground.small_things import speck_variance
+from rpca_cli.separation.grids import Grids
 
 _TILE = 8
 # In log luma: a frame whose thumbnail moves this much is not worth the test.
@@ -26,11 +28,13 @@ def tile_changes(first: Pixels, second: Pixels, kind: FrameFormat) -> Pixels:
     return largest
 
 
-def harmless_changes(noise: Noise, shrink: int, parameters: MaskParameters) -> Pixels:
+def harmless_changes(
+    noise: Noise, typical: Pixels, grids: Grids, parameters: MaskParameters
+) -> Pixels:
     """For each tile, a change too small to make a pixel certain, or a speck worth a closer look."""
-    floor, dilution = (parameters.luma_floor * noise.contrast) ** 2, min(1.0, 4 / shrink**2)
-    luma = np.minimum(noise.rising, noise.falling) - np.float32(floor * (1 - dilution**2))
-    luma = np.minimum(np.maximum(luma, parameters.rounding**2), noise.detail)
+    contrast = noise.contrast * dimness(typical, typical, grids.zeros[0], parameters)
+    luma = speck_variance(np.minimum(noise.rising, noise.falling), contrast, grids, parameters)
+    luma = np.minimum(luma, noise.detail)
     least = -np.maximum(_largest(-luma, _TILE), _largest(-noise.colour, _TILE // 2))
     harmless: Pixels = _MARGIN * parameters.certain * np.sqrt(least)
     return harmless

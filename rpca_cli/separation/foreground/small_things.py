@@ -8,7 +8,7 @@ import numpy as np
 
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.foreground.changes import Changes, Planes
-from rpca_cli.separation.foreground.evidence import UNKNOWN, Noise
+from rpca_cli.separation.foreground.evidence import UNKNOWN, Noise, dimness
 from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.morphology import boxes_of, dilated
@@ -23,6 +23,20 @@ _MOST_REGIONS = 200
 Region = tuple[tuple[slice, slice], Pixels]
 
 
+def _dilution(grids: Grids) -> float:
+    """The share of its contrast that a speck of 2 x 2 pixels keeps on the working grid."""
+    return min(1.0, 4 / grids.shrink**2)
+
+
+def speck_variance(
+    usual: Pixels, contrast: Pixels, grids: Grids, parameters: MaskParameters
+) -> Pixels:
+    """The `usual` variance with its floor diluted as a speck is. The noise in it stays."""
+    excess = np.square(parameters.luma_floor * contrast) * (1 - _dilution(grids) ** 2)
+    lowered: Pixels = np.maximum(usual - excess, parameters.rounding**2)
+    return lowered
+
+
 def small_regions(
     mask: Pixels,
     evidence: Pixels,
@@ -32,17 +46,15 @@ def small_regions(
     certain: float,
     parameters: MaskParameters,
 ) -> list[Region]:
-    """Around specks that stand out of the noise, and the small things of `mask`, which leave it.
-
-    Shrinking dilutes a speck's contrast, so the floor is lowered to match. The noise is not.
-    """
-    dilution = min(1.0, 4 / grids.shrink**2)
+    """Around specks that stand out of the noise, and the small things of `mask`, which leave it."""
     wanted: Pixels = cv2.threshold(evidence, 254, 255, cv2.THRESH_BINARY)[1]
-    if dilution < 1:
+    dilution = _dilution(grids)
+    if dilution < 1 and evidence.max() >= 255 * dilution:
         places = np.divmod(np.flatnonzero(evidence >= 255 * dilution), evidence.shape[1])
-        level, floor = changed.luma(places), (parameters.luma_floor * noise.contrast) ** 2
+        level, expected = changed.luma(places), changed.expected[0]
         usual = np.where(level > 0, noise.rising[places], noise.falling[places])
-        least = np.maximum(usual - floor * (1 - dilution**2), parameters.rounding**2)
+        dim = dimness(expected[places], expected, grids.zeros[0], parameters)
+        least = speck_variance(usual, dim * noise.contrast, grids, parameters)
         wanted[places] |= np.uint8(255) * (np.square(level) > certain**2 * least)
     for x, y, width, height in boxes_of(mask):
         if max(width, height) <= _SMALL * min(grids.shrink, 3):

@@ -104,7 +104,7 @@ def solve_canvas(
             plane[:] = nearest(unseen, plane.shape)
     absent = missing.view(bool)
     start = _start(matrix, absent, kind, grids, solve.settings.rank)
-    solution = solve(matrix, absent, solve.sharpened(matrix, absent, start))
+    solution = solve.from_coarse_start(matrix, absent, start)
     basis, coefficients = leading_components(solution.factors, start.rank)
     known = np.uint8(255) * ~kind.planes(np.min(absent, axis=0))[0]
     solution = replace(solution, factors=no_factors((0, 0), float))

@@ -25,7 +25,20 @@ def observed_share(matrix: Any) -> float:
     return 1 - float(np.isnan(matrix).mean())
 
 
+class SharedMatrix(np.ma.MaskedArray[Any, Any]):
+    """For several solves that draw the same sample. It is packed once, and must not change."""
+
+    packed: Observations | None = None
+
+
 def observe(matrix: Any, settings: SolverSettings) -> Observations:
+    if not isinstance(matrix, SharedMatrix):
+        return _packed(matrix, settings)
+    matrix.packed = matrix.packed or _packed(matrix, settings)
+    return matrix.packed
+
+
+def _packed(matrix: Any, settings: SolverSettings) -> Observations:
     fraction = settings.subsample or 1.0
     generator = np.random.default_rng(settings.seed)
     if isinstance(matrix, np.ndarray):
