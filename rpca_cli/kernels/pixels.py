@@ -1,4 +1,4 @@
-"""Passes over whole frames: a background from its factors, its texture, and cut-outs."""
+"""Passes over whole frames: a background from its factors, its texture, cut-outs and distances."""
 
 from typing import Any
 
@@ -102,3 +102,16 @@ def add_distances(frames: Any, other: Any, out: Any) -> None:
             own, its = frames[index, channel], other[channel]
             for at in range(sums.size):
                 sums[at] += abs(own[at] - its[at])
+
+
+@kernel
+def means_of_picks(plane: Any, rows: Any, columns: Any, out: Any) -> None:
+    """Each cell of `out` has a row of `rows` and one of `columns`, which cross at its picks."""
+    share = np.float32(1 / (rows.shape[1] * columns.shape[1]))
+    for y in range(len(rows)):
+        for x in range(len(columns)):
+            total = np.float32(0)
+            for down in range(rows.shape[1]):
+                for across in range(columns.shape[1]):
+                    total += np.float32(plane[rows[y, down], columns[x, across]])
+            out[y, x] = share * total

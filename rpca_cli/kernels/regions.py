@@ -18,34 +18,44 @@ WORD_BITS = COMPARED_BYTES
 
 @kernel
 def smooth_and_threshold(picture: Any, weights: Any, down: Any, across: Any, out: Any) -> None:
-    """255 where the bytes of `picture`, smoothed along both axes, are over half their range.
+    """Marks the empty `out` where the smoothed bytes of `picture` are over half their range.
 
-    `down` is scratch space of 16 bits for a row and the weights' reach, `across` of 32 for a row.
+    `down` is scratch space of 16 bits for a row and the weights' reach, and `across` for a row.
     """
-    height, width = picture.shape
-    reach, half = weights.size // 2, 255 * WEIGHT_SUM // 2
+    u, (height, width) = np.uint16, picture.shape
+    reach, half = weights.size // 2, u(255 * WEIGHT_SUM // 2)
     middle = down[reach : reach + width]
     for y in range(height):
+        own, marks, highest = picture[y], out[y], u(0)
         for x in range(width):
-            middle[x] = across[x] = 0
-        for tap in range(weights.size):
-            row, weight = picture[reflected(y + tap - reach, height)], weights[tap]
+            middle[x] = weights[reach] * own[x] + WEIGHT_SUM // 2
+        for step in range(1, reach + 1):
+            above, below = (
+                picture[reflected(y - step, height)],
+                picture[reflected(y + step, height)],
+            )
+            weight = weights[reach + step]
             for x in range(width):
-                middle[x] += weight * row[x]
-        marks, highest = out[y], np.uint16(0)
+                middle[x] += weight * (above[x] + below[x])
+        weight = weights[reach]
         for x in range(width):
-            highest, marks[x] = max(highest, middle[x]), 0
-        if highest < half:
+            mean = u(middle[x] // u(WEIGHT_SUM))
+            middle[x], across[x], highest = mean, weight * mean, max(highest, mean)
+        if highest < 128:
             continue
         for step in range(1, reach + 1):
             down[reach - step] = middle[reflected(-step, width)]
             down[reach + width - 1 + step] = middle[reflected(width - 1 + step, width)]
-        for tap in range(weights.size):
-            shifted, weight = down[tap : tap + width], weights[tap]
+        for step in range(1, reach + 1):
+            before, after, weight = (
+                down[reach - step :],
+                down[reach + step :],
+                weights[reach + step],
+            )
             for x in range(width):
-                across[x] += weight * shifted[x]
+                across[x] += weight * (before[x] + after[x])
         for x in range(width):
-            marks[x] = 255 if across[x] >= np.int32(half * WEIGHT_SUM) else 0
+            marks[x] = 255 if across[x] >= half else 0
 
 
 @inner_loop

@@ -5,9 +5,7 @@ from typing import Any
 
 import cv2
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
-from rpca_cli.kernels.shrinking import MOST_HALVINGS, box_means
 from rpca_cli.media.frames import BT601, BT709, FrameFormat, Pixels
 
 # The weights of red and blue in luma, by matrix code.
@@ -80,31 +78,14 @@ def colour_in(target: FrameFormat, rgb: tuple[float, float, float]) -> list[floa
 def resize(plane: Pixels, shape: tuple[int, ...]) -> Pixels:
     if plane.shape == shape:
         return plane
-    # Halving is quick, and averaging over other areas is slow.
-    halvings = 0
-    while all(
-        own % (2 << halvings) == 0 and own >= side * (2 << halvings)
-        for own, side in zip(plane.shape, shape, strict=False)
-    ):
-        halvings += 1
-    plane = _halved(plane, halvings)
+    # OpenCV halves quickly, but averages over other areas slowly.
+    while plane.shape[0] >= 2 * shape[0] and plane.shape[1] >= 2 * shape[1]:
+        if plane.shape[0] % 2 or plane.shape[1] % 2:
+            break
+        plane = cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
     aliases = plane.shape[0] > 1.6 * shape[0] or plane.shape[1] > 1.6 * shape[1]
     method = cv2.INTER_AREA if aliases else cv2.INTER_LINEAR
     return plane if plane.shape == shape else cv2.resize(plane, shape[::-1], interpolation=method)
-
-
-def _halved(plane: Pixels, times: int) -> Pixels:
-    (height, width), stride = plane.shape[:2], plane.strides[0]
-    has_rows_of_bytes = plane.dtype == np.uint8 and plane.strides[1:] == (1,) and stride > 0
-    if has_rows_of_bytes and 0 < times <= MOST_HALVINGS:
-        # As one row, since a kernel that knows no stride is not vectorised.
-        samples = as_strided(plane, ((height - 1) * stride + width,), (1,), writeable=False)
-        out = np.empty((height >> times, width >> times), np.uint8)
-        box_means(samples, stride, times, np.empty((2, width), np.uint16), out)
-        return out
-    for _ in range(times):
-        plane = cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-    return plane
 
 
 def quantise(values: Pixels, target: FrameFormat) -> Pixels:

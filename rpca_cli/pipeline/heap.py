@@ -11,11 +11,22 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _LARGE, _USUAL = 1 << 20, 32 << 20
 
 
+def _glibc() -> ctypes.CDLL | None:
+    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return libc if hasattr(libc, "malloc_trim") else None
+
+
+def reuse_freed_memory() -> None:
+    """Each frame's arrays then take the last frame's place, and the system clears no new pages."""
+    if libc := _glibc():
+        libc.mallopt(_MMAP_THRESHOLD, _USUAL)
+        libc.mallopt(_TRIM_THRESHOLD, 2 * _USUAL)
+
+
 @contextlib.contextmanager
 def returning_memory() -> Iterator[None]:
     """For a step with large temporaries. In the heap they leave holes, which differ each time."""
-    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
-    if libc is None or not hasattr(libc, "malloc_trim"):
+    if (libc := _glibc()) is None:
         yield
         return
     libc.malloc_trim(0)
@@ -23,6 +34,5 @@ def returning_memory() -> Iterator[None]:
     try:
         yield
     finally:
-        libc.mallopt(_MMAP_THRESHOLD, _USUAL)
-        libc.mallopt(_TRIM_THRESHOLD, 2 * _USUAL)
+        reuse_freed_memory()
         libc.malloc_trim(0)

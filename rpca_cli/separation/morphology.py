@@ -59,8 +59,8 @@ def with_holes_filled(mask: Pixels, largest: float) -> Pixels:
 
 def mostly_high(picture: Pixels, deviation: float) -> Pixels:
     """255 where a Gaussian mean of the bytes is over half their range."""
-    weights, width, out = _gaussian(deviation), picture.shape[1], np.empty_like(picture)
-    scratch = np.empty(width + len(weights), np.uint16), np.empty(width, np.int32)
+    weights, width, out = _gaussian(deviation), picture.shape[1], np.zeros_like(picture)
+    scratch = np.empty(width + len(weights), np.uint16), np.empty(width, np.uint16)
     smooth_and_threshold(picture, weights, *scratch, out)
     return out
 

@@ -5,9 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rpca_cli.kernels.pixels import add_texture, choose, raise_to_tile_changes
-from rpca_cli.kernels.shrinking import means_of_picks
-from rpca_cli.media.colour import resize
+from rpca_cli.kernels.pixels import add_texture, choose, means_of_picks, raise_to_tile_changes
 from rpca_cli.separation import morphology
 from rpca_cli.separation.background.plate import distance
 
@@ -84,15 +82,6 @@ def test_texture_is_weighed_by_its_cell():
     lost, cells = plane - known - 2, np.ix_(rows, columns)
     np.testing.assert_allclose(sums, 1 + weights[cells] * lost, atol=1e-3)
     np.testing.assert_allclose(squares, 1 + shows[cells] * lost**2, rtol=1e-3)
-
-
-@given(st.integers(1, 9), st.integers(1, 70), st.integers(1, 4))
-def test_shrinking_by_halves_takes_rounded_means(rows, columns, halvings):
-    side = 2**halvings
-    padded = np.random.default_rng(rows).integers(0, 256, (rows * side, columns * side + 7), "u1")
-    plane = padded[:, : columns * side]
-    means = plane.reshape(rows, side, columns, side).mean(axis=(1, 3))
-    np.testing.assert_array_equal(resize(plane, (rows, columns)), np.floor(means + 0.5))
 
 
 def test_a_thumbnail_is_the_mean_of_its_picks():

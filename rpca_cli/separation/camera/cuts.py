@@ -8,7 +8,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.shrinking import means_of_picks
+from rpca_cli.kernels.pixels import means_of_picks
 from rpca_cli.media.frames import FrameFormat, Glimpse, Pixels
 from rpca_cli.separation.texture import log_luma, structure
 
