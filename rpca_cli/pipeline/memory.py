@@ -47,6 +47,8 @@ class MemoryPlan(NamedTuple):
     decoder_threads: int = 1
     # How many of a window's frames are kept on the working grid, so as not to decode them again.
     kept_frames: int = 0
+    # Whether the next window is surveyed while this one is fitted and separated.
+    surveys_ahead: bool = False
 
 
 def plan_memory(
@@ -90,10 +92,7 @@ def plan_memory(
         holding = plan._replace(samples=SamplePlan(*held))
         needed = _peak(holding, grids, settings, solver, buffered, only_still)
         if needed <= limit:
-            room = min(_MOST_KEPT_BYTES, limit - needed) if _keeps_frames(settings, grids) else 0
-            return plan._replace(
-                kept_frames=room // (grids.working.size * grids.working.dtype.itemsize)
-            )
+            return _using(limit - needed, plan, grids) if _keeps_frames(settings, grids) else plan
         # Speed goes before anything that the result would show.
         if depth > 2 or max(encoder_threads, decoder_threads) > 1:
             depth, encoder_threads, decoder_threads = min(depth, 2), 1, 1
@@ -110,6 +109,14 @@ def plan_memory(
         else:
             samples = max(least_samples, samples * 3 // 4)
         full = full and max(_LEAST_FULL_SAMPLES, full * 3 // 4)
+
+
+def _using(room: int, plan: MemoryPlan, grids: Grids) -> MemoryPlan:
+    frame, small = (kind.size * kind.dtype.itemsize for kind in (grids.full, grids.working))
+    kept = min(_MOST_KEPT_BYTES, room)
+    window = kept + plan.samples.working * small + plan.samples.full * frame
+    ahead = plan.queue_depth > 0 and kept + window <= room
+    return plan._replace(kept_frames=kept // small, surveys_ahead=ahead)
 
 
 def _keeps_frames(settings: Settings, grids: Grids) -> bool:

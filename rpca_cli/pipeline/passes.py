@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from rpca_cli.errors import InputError
 from rpca_cli.media.frames import Frame, Glimpse
@@ -11,7 +12,7 @@ from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.memory import MemoryPlan
 from rpca_cli.pipeline.part import Part
-from rpca_cli.pipeline.queues import prefetched
+from rpca_cli.pipeline.queues import one_ahead, prefetched
 from rpca_cli.pipeline.windows import REMEMBERED_WINDOWS, Window, survey
 from rpca_cli.progress import Progress
 from rpca_cli.separation.camera.cuts import LASTING_FRAMES
@@ -28,6 +29,13 @@ class Passes:
     notes_calm: bool
 
     def first(self, part: Part, faults: Faults, most_kept: int) -> Generator[Window]:
+        if most_kept and self.plan.surveys_ahead:
+            return one_ahead(partial(self._survey, part, faults, most_kept), self.progress)
+        return self._survey(part, faults, most_kept, self.progress)
+
+    def _survey(
+        self, part: Part, faults: Faults, most_kept: int, progress: Progress
+    ) -> Generator[Window]:
         """A part is surveyed from a few windows earlier, so that it gets a whole run's models.
 
         It fades in from the model of the window before it, which remembers others in turn.
@@ -37,7 +45,7 @@ class Passes:
         glimpses = clip.glimpses(faults, max(0, first), None, self.plan.decoder_threads)
         with contextlib.closing(prefetched(glimpses, self.plan.queue_depth)) as frames:
             for window in survey(
-                self._reported(frames),
+                self._reported(frames, progress),
                 self.grids,
                 self.plan.samples,
                 length,
@@ -49,10 +57,10 @@ class Passes:
                 self.check(faults)
                 yield window
 
-    def _reported(self, frames: Iterator[Glimpse]) -> Iterator[Glimpse]:
+    def _reported(self, frames: Iterator[Glimpse], progress: Progress) -> Iterator[Glimpse]:
         total = min(self.clip.expected_frames or self.plan.window, self.plan.window)
         for done, frame in enumerate(frames, 1):
-            self.progress("surveying", done, total)
+            progress("surveying", done, total)
             yield frame
 
     def second(self, faults: Faults, first: int) -> Generator[Frame]:

@@ -22,7 +22,6 @@ _LEAST_JUMP = 60
 
 
 def quiet_frames(window: Window, fit: Fit, grids: Grids, settings: Settings) -> set[int]:
-    """The window's first frame is never among them: the reports draw at least one."""
     model, kind = fit.model, grids.working
     typical = kind.planes(background(model.basis, model.typical, kind))[0]
     harmless = harmless_changes(model.noise, typical, grids, DEFAULTS) / settings.sensitivity
@@ -32,7 +31,7 @@ def quiet_frames(window: Window, fit: Fit, grids: Grids, settings: Settings) -> 
     return {
         number
         for number, (sample, changes) in window.calm.items()
-        if number != window.first and sample in room and (changes < room[sample]).all()
+        if sample in room and (changes < room[sample]).all()
     }
 
 

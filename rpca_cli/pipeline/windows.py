@@ -1,7 +1,6 @@
 """Divides a clip into windows and keeps an even sample of each, in bounded memory."""
 
 import functools
-import heapq
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -9,9 +8,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from rpca_cli.media.frames import Glimpse, Pixels, Timing
+from rpca_cli.pipeline.frame_notes import FrameNotes
 from rpca_cli.separation.background.samples import Sample
 from rpca_cli.separation.camera.cuts import Watched, watch
-from rpca_cli.separation.foreground.quiet import CALM, tile_changes
+from rpca_cli.separation.foreground.quiet import CALM
 from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.order import spread_out
 
@@ -41,20 +41,10 @@ class Window:
     # Those carried from earlier windows come first.
     samples: list[Sample]
     own_samples: int = 0
-    # Every frame's, and for the calm ones: the sample before, and each tile's change since.
     timings: list[Timing] = field(default_factory=list)
+    # As `FrameNotes` has them.
     calm: dict[int, tuple[int, Pixels]] = field(default_factory=dict)
-    # The frames that are least likely to be quiet, on the working grid.
     kept: dict[int, Pixels] = field(default_factory=dict)
-    _calmest: list[tuple[float, int]] = field(default_factory=list)
-
-    def keep(self, number: int, unrest: float, working: Callable[[], Pixels], most: int) -> None:
-        if len(self.kept) == most:
-            if most == 0 or unrest <= self._calmest[0][0]:
-                return
-            del self.kept[heapq.heappop(self._calmest)[1]]
-        heapq.heappush(self._calmest, (unrest, number))
-        self.kept[number] = working()
 
 
 class _Sampler:
@@ -121,7 +111,7 @@ def survey(
     A window's own samples do not depend on its past, so a part can begin a few windows back.
     """
     sampler: _Sampler | None = None
-    window = Window(0, 0, False, [])
+    window, notes = Window(0, 0, False, []), FrameNotes(grids.working, 0)
     remembered: deque[list[Sample]] = deque(maxlen=REMEMBERED_WINDOWS)
     for watched in watch(frames, grids.full):
         number = watched.frame.timing.number
@@ -129,7 +119,7 @@ def survey(
         if sampler is None or watched.opens_view or due:
             continues = sampler is not None and not watched.opens_view
             if sampler is not None:
-                _closed(window, sampler)
+                _closed(window, sampler, notes)
                 remembered.append(_carried(window.samples[-window.own_samples :], plan.carried()))
                 yield window
             if not continues:
@@ -140,18 +130,14 @@ def survey(
                 end += length
             if expected_end is not None and expected_end > number:
                 end = min(end, expected_end)
-            sampler = _Sampler(plan, end - number)
+            sampler, notes = _Sampler(plan, end - number), FrameNotes(grids.working, most_kept)
         working = functools.cache(functools.partial(grids.working_of, watched.frame))
         sampler.see(watched, working)
         window.timings.append(watched.frame.timing)
-        unrest = math.inf
-        if notes_calm and watched.motion.max() < CALM and sampler.samples:
-            last = sampler.samples[-1]
-            changes = tile_changes(working(), last.working, grids.working)
-            window.calm[number], unrest = (last.number, changes), float(changes.max())
-        window.keep(number, unrest, working, most_kept)
+        if notes_calm:
+            notes.see(sampler.samples[-1], number, watched.motion.max() < CALM, working)
     if sampler is not None:
-        yield _closed(window, sampler)
+        yield _closed(window, sampler, notes)
 
 
 def _ends_at(number: int, first: int, length: int, origin: int, expected_end: int | None) -> bool:
@@ -159,7 +145,9 @@ def _ends_at(number: int, first: int, length: int, origin: int, expected_end: in
     return (number - origin) % length == 0 and number - first >= length / 4 and not stub_ahead
 
 
-def _closed(window: Window, sampler: _Sampler) -> Window:
+def _closed(window: Window, sampler: _Sampler, notes: FrameNotes) -> Window:
+    notes.close()
+    window.calm, window.kept = notes.calm, notes.kept
     own = sampler.take()
     window.frames, window.own_samples = sampler.seen, len(own)
     window.samples += own

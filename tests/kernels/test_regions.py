@@ -62,10 +62,10 @@ def test_a_cut_out_follows_its_mask_at_either_size(mask, step):
 
 def test_a_tile_keeps_its_largest_change():
     first, second = np.random.default_rng(0).integers(0, 256, (2, 21, 45), np.uint8)
-    out = np.full((3, 6), 215, np.uint8)
-    raise_to_tile_changes(first, second, 8, np.empty(45, np.uint8), out)
-    changes = np.pad(abs(first.astype(int) - second), 3)[3:, 3:]
-    np.testing.assert_array_equal(out, changes.reshape(3, 8, 6, 8).max(axis=(1, 3)).clip(215))
+    out = np.full((2, 3, 6), 200, np.uint8)
+    raise_to_tile_changes(first, second, 8, np.zeros((2, 48), np.uint8), out)
+    rises = np.pad(first.astype(int) - second, 3)[3:, 3:].reshape(3, 8, 6, 8)
+    np.testing.assert_array_equal(out, np.max([rises, -rises], axis=(2, 4)).clip(200))
 
 
 def test_texture_is_weighed_by_its_cell():

@@ -1,13 +1,22 @@
 """Quiet frames are passed over, and no event is lost."""
 
+import threading
+from threading import get_ident
+
 import cv2
 import numpy as np
 import pytest
 
 from rpca_cli import separate
+from rpca_cli.media.frames import FrameFormat
 from rpca_cli.media.video_file import VideoSource
+from rpca_cli.pipeline import passes
+from rpca_cli.pipeline.queues import one_ahead
 from rpca_cli.scenes.scene import Scene
 from rpca_cli.separation.foreground.masks import MaskMaker
+from rpca_cli.separation.foreground.parameters import DEFAULTS
+from rpca_cli.separation.foreground.small_things import speck_variance
+from rpca_cli.separation.grids import Grids
 from tests.footage import encode, filmed, watch
 from tests.support import read_json
 
@@ -70,3 +79,33 @@ def test_an_odd_size_can_be_padded_for_browsers():
     seen = watch("out/background.mp4")
     assert seen.frames.shape[1:3] == (50, 66) and "yuv420p" in seen.description
     assert watch("out/mask.mkv", "gray").frames.shape[1:] == (49, 65)
+
+
+def test_a_survey_that_runs_ahead_changes_no_event(monkeypatch):
+    encode(filmed(Scene(960, 540, 60))[0], "big.mp4", "-preset", "ultrafast", "-pix_fmt", "yuv420p")
+    ahead, callers = counted(monkeypatch, passes, "one_ahead"), set()
+    for threads in (1, 2):
+        options = {"outputs": "events", "window": 20, "threads": threads, "max_memory": "4G"}
+        separate("big.mp4", str(threads), progress=lambda *_: callers.add(get_ident()), **options)
+
+    assert len(ahead) == 1 and callers == {get_ident()}
+    assert read_json("1/events.json")["events"] == read_json("2/events.json")["events"] != []
+
+
+def test_an_item_that_is_made_ahead_can_be_abandoned():
+    def endless(progress):
+        yield "first"
+        while True:
+            progress("surveying", 0, None)
+
+    items = one_ahead(endless, lambda *_: None)
+    assert next(items) == "first"
+    items.close()
+    assert not [each for each in threading.enumerate() if each.name.startswith("rpca-survey")]
+
+
+def test_a_speck_in_the_dark_must_stand_out_of_the_noise_there():
+    grids, contrast, noise = Grids(FrameFormat(1920, 1080)), np.array([20.0, 50.0]), 2.0
+    floors = np.square(DEFAULTS.luma_floor * contrast)
+    lowered = speck_variance(noise + floors, contrast, grids, DEFAULTS)
+    np.testing.assert_allclose(lowered, noise + floors / 16)

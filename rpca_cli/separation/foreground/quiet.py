@@ -1,6 +1,7 @@
 """A cheap and conservative test that a frame has no thing in it: it is like a sample without one.
 
-Changes are the largest in each tile of the working grid, over luma and colour, in grey levels.
+Changes are the largest rise and the largest fall in each tile of the working grid, over luma and
+colour, in grey levels.
 """
 
 import cv2
@@ -16,15 +17,20 @@ from rpca_cli.separation.grids import Grids
 _TILE = 8
 # In log luma: a frame whose thumbnail moves this much is not worth the test.
 CALM = 0.06
+# In grey levels: two changes of this size together are harmless in any scene.
+SLIGHT = 2
 # Luma, its detail and colour add up in the evidence, so each must stay this far under certainty.
 _MARGIN = 0.9
 
 
 def tile_changes(first: Pixels, second: Pixels, kind: FrameFormat) -> Pixels:
-    largest = np.zeros([-(-side // _TILE) for side in kind.plane_shapes[0]], first.dtype)
+    down, across = (-(-side // _TILE) for side in kind.plane_shapes[0])
+    largest, rows = (
+        np.zeros((2, down, across), first.dtype),
+        np.zeros((2, across * _TILE), first.dtype),
+    )
     for index, planes in enumerate(zip(kind.planes(first), kind.planes(second), strict=True)):
-        row = np.empty(planes[0].shape[1], first.dtype)
-        raise_to_tile_changes(*planes, _TILE // 2 if index else _TILE, row, largest)
+        raise_to_tile_changes(*planes, _TILE // 2 if index else _TILE, rows, largest)
     return largest
 
 
