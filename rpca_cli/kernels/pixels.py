@@ -120,3 +120,21 @@ def means_of_picks(plane: Any, rows: Any, columns: Any, out: Any) -> None:
                 for across in range(columns.shape[1]):
                     total += np.float32(plane[rows[y, down], columns[x, across]])
             out[y, x] = share * total
+
+
+@kernel
+def quarter(samples: Any, stride: int, sums: Any, fours: Any, out: Any) -> None:
+    """Means of 4 x 4 bytes in rows that are `stride` apart.
+
+    `sums` is a scratch row of 16 bits, and `fours` is the same memory in words of 64.
+    """
+    u = np.uint64
+    for y in range(len(out)):
+        first, second = samples[4 * y * stride :], samples[(4 * y + 1) * stride :]
+        third, fourth = samples[(4 * y + 2) * stride :], samples[(4 * y + 3) * stride :]
+        for x in range(sums.size):
+            sums[x] = first[x] + second[x] + third[x] + fourth[x]
+        means = out[y]
+        for x in range(means.size):
+            pairs = np.uint32(fours[x] + (fours[x] >> u(32)))
+            means[x] = np.uint16(pairs + (pairs >> u(16)) + u(8)) >> u(4)

@@ -5,7 +5,9 @@ from typing import Any
 
 import cv2
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
+from rpca_cli.kernels.pixels import quarter
 from rpca_cli.media.frames import BT601, BT709, FrameFormat, Pixels
 
 # The weights of red and blue in luma, by matrix code.
@@ -82,10 +84,23 @@ def resize(plane: Pixels, shape: tuple[int, ...]) -> Pixels:
     while plane.shape[0] >= 2 * shape[0] and plane.shape[1] >= 2 * shape[1]:
         if plane.shape[0] % 2 or plane.shape[1] % 2:
             break
-        plane = cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        plane = _shrunk(plane, shape)
     aliases = plane.shape[0] > 1.6 * shape[0] or plane.shape[1] > 1.6 * shape[1]
     method = cv2.INTER_AREA if aliases else cv2.INTER_LINEAR
     return plane if plane.shape == shape else cv2.resize(plane, shape[::-1], interpolation=method)
+
+
+def _shrunk(plane: Pixels, least: tuple[int, ...]) -> Pixels:
+    """To a half, or where that can be done in one pass to a quarter."""
+    (height, width), stride = plane.shape[:2], plane.strides[0]
+    fits = height % 4 == width % 4 == 0 and height >= 4 * least[0] and width >= 4 * least[1]
+    if not (fits and plane.dtype == np.uint8 and plane.strides[1:] == (1,) and stride > 0):
+        return cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    # As one row, since a kernel that knows no stride is not vectorised.
+    samples = as_strided(plane, ((height - 1) * stride + width,), (1,), writeable=False)
+    out, sums = np.empty((height // 4, width // 4), np.uint8), np.empty(width, np.uint16)
+    quarter(samples, stride, sums, sums.view(np.uint64), out)
+    return out
 
 
 def quantise(values: Pixels, target: FrameFormat) -> Pixels:

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpca_cli.kernels.pixels import add_texture, choose, means_of_picks, raise_to_tile_changes
+from rpca_cli.media.colour import resize
 from rpca_cli.separation import morphology
 from rpca_cli.separation.background.plate import distance
 
@@ -82,6 +83,14 @@ def test_texture_is_weighed_by_its_cell():
     lost, cells = plane - known - 2, np.ix_(rows, columns)
     np.testing.assert_allclose(sums, 1 + weights[cells] * lost, atol=1e-3)
     np.testing.assert_allclose(squares, 1 + shows[cells] * lost**2, rtol=1e-3)
+
+
+@given(st.integers(1, 9), st.integers(1, 70))
+def test_a_quarter_is_the_rounded_mean(rows, columns):
+    padded = np.random.default_rng(rows).integers(0, 256, (4 * rows, 4 * columns + 7), np.uint8)
+    plane = padded[:, : 4 * columns]
+    means = plane.reshape(rows, 4, columns, 4).mean(axis=(1, 3))
+    np.testing.assert_array_equal(resize(plane, (rows, columns)), np.floor(means + 0.5))
 
 
 def test_a_thumbnail_is_the_mean_of_its_picks():
