@@ -18,6 +18,8 @@ from rpca_cli.kernels.lanes import (
 )
 
 _MOST_STEPS = 64
+# Up to this many, taking out a row's largest one by one is quicker than bisecting.
+_FEW_SWAPS = 800
 # A column's runs lie far apart, so they are fetched this many ahead.
 _RUNS_AHEAD = 3
 
@@ -44,6 +46,19 @@ def _largest_within(sizes: Any, end: int, lanes: int, bound: Any, zero: Any) -> 
     return if_greater(first, second, first, second)
 
 
+@inner_loop
+def _after_largest(sizes: Any, count: int, lanes: int, zero: Any) -> Any:
+    """For each lane, the largest size once `count` are taken out. Reorders the sizes."""
+    top = zero
+    for turn in range(count + 1):
+        top = load(sizes, turn * lanes, zero)
+        for at in range((turn + 1) * lanes, sizes.size, lanes):
+            other = load(sizes, at, zero)
+            store(sizes, at, if_greater(other, top, top, other))
+            top = if_greater(top, other, top, other)
+    return top
+
+
 @kernel
 def select_in_rows(
     values: Any,
@@ -61,7 +76,7 @@ def select_in_rows(
     """For each row, the least size that at most `allowed` of its residuals exceed.
 
     A vector of rows is bisected at once, until each has that many beyond its bound or only ties
-    are left. `sizes` is scratch space: a vector for each of a tile's runs.
+    are left; short ones are sorted. `sizes` is scratch space: a vector for each of a tile's runs.
     """
     length, stride, lanes = values.shape[1], left.shape[1], VECTOR_BYTES // left.itemsize
     number = left.dtype.type
@@ -79,6 +94,9 @@ def select_in_rows(
                     size = size - load(left, k * stride + row, zero) * splat(right[columns[run], k])
                 store(sizes, n * lanes, magnitude(size))
                 high = high + share * magnitude(size)
+            if len(sizes) * allowed < _FEW_SWAPS:
+                store(out, row, _after_largest(sizes, int(allowed), lanes, zero))
+                continue
             for _ in range(_MOST_STEPS):
                 middle = half * (low + high)
                 beyond = _count_beyond(sizes, sizes.size, lanes, middle, zero)

@@ -7,6 +7,9 @@ import numpy as np
 
 from rpca_cli.solvers.base import Array, Factors
 
+# For so few columns of this length, a dot product for each pair is quicker than a matrix product.
+_FEW, _LONG = 4, 20_000
+
 
 def times(tall: Array, small: Array) -> Array:
     product: Array = np.dot(small.T.astype(tall.dtype), tall.T).T
@@ -14,8 +17,12 @@ def times(tall: Array, small: Array) -> Array:
 
 
 def gram(first: Array, second: Array) -> Array:
-    product: Array = np.dot(first.T, second).astype(np.float64)
-    return product
+    is_thin = all(
+        len(each) >= _LONG and each.shape[1] <= _FEW and each.strides[0] == each.itemsize
+        for each in (first, second)
+    )
+    product = np.vecdot(first.T[:, None], second.T) if is_thin else np.dot(first.T, second)
+    return np.asarray(product, np.float64)
 
 
 def beside(first: Array, second: Array) -> Array:
@@ -84,6 +91,8 @@ def distance(new: Factors, old: Factors) -> float:
 def clip_rows(tall: Array, radius: float) -> Array:
     """Project onto the matrices whose rows are no longer than `radius`."""
     lengths = np.sqrt(np.einsum("ik,ik->i", tall, tall))
+    if lengths.max() <= radius:
+        return tall
     shrink = np.divide(radius, lengths, out=np.ones_like(lengths), where=lengths > radius)
     clipped: Array = tall * shrink[:, None]
     return clipped

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpca_cli import Factors, SolverSettings
+from rpca_cli.solvers.algebra import gram
 from rpca_cli.solvers.estimator import SparseEstimator
 from rpca_cli.solvers.storage.choosing import observe
 from rpca_cli.solvers.storage.masked import LESSER_RIDGE, MaskedObservations
@@ -139,11 +140,12 @@ def test_carried_limits_approach_the_selected_ones():
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.float64])
 @pytest.mark.parametrize("fraction", [1, 0.25])
-def test_exact_limits_are_order_statistics(dtype, fraction):
+@pytest.mark.parametrize("columns", [40, 240])
+def test_exact_limits_are_order_statistics(dtype, fraction, columns):
     generator = np.random.default_rng(3)
-    matrix = generator.integers(1, 250, (3001, 40)).astype(dtype)
+    matrix = generator.integers(1, 250, (3001, columns)).astype(dtype)
     data = TiledObservations(matrix, fraction, generator)
-    each_column = Factors(np.zeros(matrix.shape), np.eye(40))
+    each_column = Factors(np.zeros(matrix.shape), np.eye(columns))
     nothing = whole_factors(generator, matrix.shape, 0, float)
     seen = data.sweep(nothing, data.uniform_limits(np.inf), each_column).rows.products > 0
     factors = Factors(
@@ -155,3 +157,9 @@ def test_exact_limits_are_order_statistics(dtype, fraction):
 
     np.testing.assert_allclose(limits.rows, twins.line_limits(residual, 0.3), atol=1e-3)
     np.testing.assert_allclose(limits.columns, twins.line_limits(residual.T, 0.1), atol=1e-3)
+
+
+@pytest.mark.parametrize("rank", [0, 1, 3])
+def test_thin_factors_have_the_same_gram_matrix(rank):
+    first, second = (np.random.default_rng(n).random((n, 30_000), "f4").T for n in (rank, 2))
+    np.testing.assert_allclose(gram(first, second), first.T.astype(float) @ second, rtol=1e-4)

@@ -55,7 +55,7 @@ class TiledObservations(Observations):
         self._columns = filled.ravel().astype(np.uint32)
         self._starts = np.arange(tiles + 1) * filled.shape[1]
         stored = np.uint8 if matrix.dtype == np.uint8 else self.dtype
-        self._values = _aligned_zeros((filled.size, length), np.dtype(stored))
+        self._values = _aligned((filled.size, length), np.dtype(stored))
         heights = np.minimum(length, rows - length * np.arange(tiles))
         self.row_counts = np.full(rows, chosen.shape[1])
         self.column_counts = np.bincount(
@@ -83,7 +83,7 @@ class TiledObservations(Observations):
     def sweep(self, factors: Factors, limits: Limits, probes: Factors, clip: bool = False) -> Sweep:
         rows, columns = self.shape
         width = probes.rank
-        row_sums = _aligned_zeros((width + 1, self._stride), self.dtype)
+        row_sums = _aligned((width + 1, self._stride), self.dtype)
         column_sums = np.zeros((self._parts, columns + 1, width + 1), self.dtype)
         energies = np.zeros(self._parts)
         left, row_limits = self._padded(factors.left.T), self._padded(limits.rows[None])
@@ -97,7 +97,7 @@ class TiledObservations(Observations):
         waiting = iter(range(self._parts))
 
         def sweep_parts(*_: int) -> None:
-            scratch = _aligned_zeros((GROUP, self._length), self.dtype)
+            scratch = _aligned((GROUP, self._length), self.dtype)
             for part in waiting:
                 energies[part] = sweep_tiles(
                     self._values,
@@ -143,8 +143,8 @@ class TiledObservations(Observations):
         return extended
 
     def _padded(self, wide: Array) -> Array:
-        padded = _aligned_zeros((len(wide), self._stride), self.dtype)
-        padded[:, : wide.shape[1]] = wide
+        padded = _aligned((len(wide), self._stride), self.dtype, np.empty)
+        padded[:, : wide.shape[1]], padded[:, wide.shape[1] :] = wide, 0
         return padded
 
     def exact_limits(self, factors: Factors, levels: tuple[float, float]) -> Limits:
@@ -166,7 +166,7 @@ class TiledObservations(Observations):
 
         def select(first: int, last: int) -> None:
             lanes = VECTOR_BYTES // self.dtype.itemsize
-            sizes = _aligned_zeros((self._starts[1], lanes), self.dtype)
+            sizes = _aligned((self._starts[1], lanes), self.dtype)
             select_in_rows(
                 self._values,
                 self._starts,
@@ -200,7 +200,7 @@ class TiledObservations(Observations):
                 right[first:],
                 allowed[first:],
                 close,
-                _aligned_zeros((1, self._stride), self.dtype)[0],
+                _aligned((1, self._stride), self.dtype, np.empty)[0],
                 limits[first:last],
             )
 
@@ -222,10 +222,10 @@ class TiledObservations(Observations):
         return rows[real], self._columns[run[real]], self._values[run[real], offset[real]]
 
 
-def _aligned_zeros(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
+def _aligned(shape: tuple[int, int], dtype: np.dtype[Any], make: Any = np.zeros) -> Array:
     """A vector that straddles two cache lines costs twice as much."""
     size = shape[0] * shape[1] * dtype.itemsize
-    raw = np.zeros(size + VECTOR_BYTES, np.uint8)
+    raw: Array = make(size + VECTOR_BYTES, np.uint8)
     skipped = -raw.ctypes.data % VECTOR_BYTES
     return raw[skipped : skipped + size].view(dtype).reshape(shape)
 
