@@ -3,11 +3,16 @@
 import shutil
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 
 from rpca_cli import separate
+from rpca_cli.media.frames import FrameFormat
+from rpca_cli.media.writing import Encoding
+from rpca_cli.separation.grids import black_frame
 from tests.footage import encode
+from tests.media.test_encoders import write
 from tests.support import read_json, rpca
 
 sync_api = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
@@ -54,6 +59,24 @@ def test_a_report(page, clip):
     page.click("button[data-video='background.mp4']")
     page.wait_for_function("player.readyState >= 2 && player.src.endsWith('background.mp4')")
     assert page.evaluate("player.currentTime") == pytest.approx(1.2, abs=0.02)
+
+
+def test_repeated_frames_play_and_seek(page):
+    kind, levels = FrameFormat(96, 64), [40, 120, 200]
+    pictures = [black_frame(kind, [level, 128, 128]).astype(np.uint8) for level in levels]
+    write("held.mp4", kind, [each for each in pictures for _ in range(110)], Encoding(qp=14))
+    Path("player.html").write_text("<video id=player src=held.mp4 muted></video>")
+    page.goto(Path("player.html").absolute().as_uri())
+    page.wait_for_function("player.readyState >= 2")
+
+    for number in (300, 60, 200, 329):
+        page.evaluate(f"player.currentTime = {(number + 0.5) / 25}")
+        page.wait_for_function("!player.seeking")
+        shot = np.frombuffer(page.locator("#player").screenshot(), np.uint8)
+        shown = np.median(cv2.imdecode(shot, cv2.IMREAD_GRAYSCALE))
+        assert shown == pytest.approx((levels[number // 110] - 16) * 255 / 219, abs=20)
+    page.evaluate("player.currentTime = 12.5; player.play()")
+    page.wait_for_function("player.ended && !player.error")
 
 
 def test_a_batchs_index(page, clip):
