@@ -86,10 +86,14 @@ class SkippingEncoder(Encoder):
     """
 
     def __init__(
-        self, stream: Any, tick: Fraction, to_frame: Callable[[Pixels], av.VideoFrame]
+        self,
+        stream: Any,
+        tick: Fraction,
+        to_frame: Callable[[Pixels], av.VideoFrame],
+        options: dict[str, str],
     ) -> None:
         super().__init__(stream, tick, to_frame)
-        self._options = dict(stream.codec_context.options)
+        self._options = options
         self._skips: list[bytes] | None = None
         # The times of repeats: those of a round that is not yet whole, and those of whole rounds.
         self._held: list[int] = []
@@ -140,7 +144,7 @@ def _skip_frames(like: Any, options: dict[str, str]) -> list[bytes]:
     """Frames 1 to 16 of a flat grey video. None of them, unless frame 17 is frame 1 again."""
     codec: Any = av.CodecContext.create(like.name, "w")
     codec.width, codec.height, codec.pix_fmt = like.width, like.height, like.pix_fmt
-    codec.time_base, codec.options, codec.thread_count = like.time_base, options, 1
+    codec.time_base, codec.options, codec.thread_count = like.time_base, dict(options), 1
     grey, packets = av.VideoFrame(like.width, like.height, like.pix_fmt), []
     for plane in grey.planes:
         plane.update(np.full(plane.buffer_size, 128, np.uint8).tobytes())

@@ -1,8 +1,10 @@
 """Video files out, with the input's size, timing and colour tags."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -105,7 +107,7 @@ class VideoWriter:
             layout = av_frames.pixel_format(self._stored)
             layout = "bgr0" if layout == "gbrp" else layout
         self._container = open_output(path, **_FRAGMENTS if endless else {})
-        self._stream = stream = self._container.add_stream(codec, kind.rate, options)
+        self._stream = stream = self._container.add_stream(codec, kind.rate, dict(options))
         self._layout, encoder = layout, stream.codec_context
         encoder.width, encoder.height, encoder.pix_fmt = kind.width, kind.height, layout
         self._tick = matroska.tick_for(kind) if path.suffix == ".mkv" else kind.time_base
@@ -119,11 +121,11 @@ class VideoWriter:
             self._aspect_tagger = av_frames.filter_graph(kind, layout, "setsar", aspect)
         self._origin: Fraction | None = None
         self._durations: dict[int, int] = {}
-        choice = Encoder
+        choice: Callable[..., Encoder] = Encoder
         if codec == "ffv1":
             choice = MaskEncoder if is_mask else IntraEncoder
         elif "qp" in options:
-            choice = SkippingEncoder
+            choice = partial(SkippingEncoder, options=options)
         self._encoder = choice(stream, self._tick, self._frame)
 
     def _tag(self, codec: Any) -> None:

@@ -13,6 +13,8 @@ from rpca_cli.media.frames import FrameFormat, Timing
 from rpca_cli.media.writing import Encoding, VideoWriter
 from tests.footage import ffmpeg, watch
 
+pytestmark = pytest.mark.filterwarnings("error")
+
 
 def write(name, kind, pictures, encoding):
     writer = VideoWriter(Path(name), kind, encoding)
