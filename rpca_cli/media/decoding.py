@@ -7,7 +7,6 @@ the first sign of damage, and one thread goes on from there.
 import contextlib
 import itertools
 import logging
-import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
@@ -18,12 +17,10 @@ from typing import Any, NamedTuple
 import av
 import av.logging
 from av.container import InputContainer
-from av.video.frame import PictureType
 
 from rpca_cli.media.source import MAX_PIXELS
 
 _MOST_FAILED_READS = 100
-_LONGEST_REORDER = 32
 # PyAV 18 must be told to bear a title that is not UTF-8. From 19 on it does, and takes no argument.
 _ANY_METADATA: dict[str, Any] = (
     {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
@@ -88,14 +85,25 @@ class Tally:
     reached: Fraction = Fraction(0)
 
 
+class Entry(NamedTuple):
+    """Where decoding may begin: after this many packets, which is also the frame's number."""
+
+    skipped: int = 0
+    # Given if seeking to it is known to reach that very packet.
+    pts: int | None = None
+
+
+START = Entry()
+
+
 def decode(
-    container: InputContainer, index: int, tally: Tally, skipped: int = 0
+    container: InputContainer, index: int, tally: Tally, entry: Entry = START
 ) -> Generator[Decoded]:
     codec: Any = container.streams[index].codec_context
     codec.thread_count = 1
     codec.options = {"max_pixels": str(MAX_PIXELS)}
     ready: deque[av.VideoFrame] = deque()
-    packets = itertools.islice(_packets(container, index, tally), skipped, None)
+    packets = _packets_from(container, index, tally, entry)
     while True:
         with av.logging.Capture() as complaints:
             packet = next(packets, None)
@@ -117,18 +125,18 @@ def decode_on_threads(
     container: InputContainer,
     index: int,
     tally: Tally,
-    skipped: int,
+    entry: Entry,
     threads: int,
-    entry_before: Callable[[int], int],
+    entry_before: Callable[[int], Entry],
 ) -> Generator[Decoded]:
     """The same as `decode` gives. `entry_before` says where a frame's decoding may begin."""
     codec: Any = container.streams[index].codec_context
     codec.thread_count, codec.thread_type = threads, "FRAME"
     codec.options = {"max_pixels": str(MAX_PIXELS)}
-    packets = itertools.islice(_packets(container, index, tally), skipped, None)
+    packets = _packets_from(container, index, tally, entry)
     # The count is the whole process's, so the decoder's threads add to it. Another reader's
     # errors do too, which costs only time.
-    errors, reached = av.logging.get_last_error()[0], skipped
+    errors, reached = av.logging.get_last_error()[0], entry.skipped
     try:
         while True:
             packet = next(packets, None)
@@ -146,48 +154,25 @@ def decode_on_threads(
     finally:
         # A thread that logs needs the GIL, which closing the decoder would hold while it waits.
         codec.flush_buffers()
-    tally.packets, tally.complaints_at_end, skipped = 0, False, max(skipped, entry_before(reached))
+    tally.packets, tally.complaints_at_end = 0, False
+    entry = max(entry, entry_before(reached), key=lambda each: each.skipped)
     with open_container(path) as again:
-        yield from itertools.islice(decode(again, index, tally, skipped), reached - skipped, None)
+        yield from itertools.islice(
+            decode(again, index, tally, entry), reached - entry.skipped, None
+        )
 
 
-def safe_entry(path: Path, index: int, frame: int) -> int:
-    """The last key frame up to `frame` whose packet number is sure to be its frame number, or 0."""
-    entries: deque[tuple[int, int]] = deque(maxlen=2)
-    with open_container(path) as container, av.logging.Capture() as complaints:
-        one_frame_a_packet = container.format.name.startswith(("mov", "matroska"))
-        if not one_frame_a_packet or container.streams[index].codec_context.name == "vp8":
-            return 0
-        latest, earliest = -math.inf, math.inf
-        packets = itertools.islice(_packets(container, index, Tally()), frame + _LONGEST_REORDER)
-        for number, packet in enumerate(packets):
-            opens_blind = number == 0 and not packet.is_keyframe
-            if packet.pts is None or packet.is_discard or packet.is_corrupt or opens_blind:
-                return 0
-            if entries and packet.pts <= entries[-1][1]:
-                # A frame shown before the key frame needs the packets before it.
-                entries.pop()
-            if packet.is_keyframe and packet.pts > latest and number <= frame:
-                entries.append((number, packet.pts))
-            latest, earliest = max(latest, packet.pts), min(earliest, packet.pts)
-    if not entries or complaints or entries[-1][0] == 0:
-        return 0
-    # A decoder holds frames back until its picture is whole. With intra refresh that is long after
-    # a key frame, and if it is so at the file's start, packet numbers are not frame numbers.
-    is_sure = _opens_with(path, index, 0, earliest) and _opens_with(path, index, *entries[-1])
-    return entries[-1][0] if is_sure else 0
+def _packets_from(
+    container: InputContainer, index: int, tally: Tally, entry: Entry
+) -> Iterator[Any]:
+    if entry.pts is None:
+        return itertools.islice(packets_of(container, index, tally), entry.skipped, None)
+    container.seek(entry.pts, stream=container.streams[index])
+    tally.packets = entry.skipped
+    return packets_of(container, index, tally)
 
 
-def _opens_with(path: Path, index: int, skipped: int, pts: float) -> bool:
-    """Whether decoding from packet `skipped` on begins with a whole picture of that time."""
-    with open_container(path) as container:
-        first = next(decode(container, index, Tally(), skipped), None)
-    if first is None or first.complaints or first.frame.is_corrupt:
-        return False
-    return first.frame.pts == pts and first.frame.pict_type == PictureType.I
-
-
-def _packets(container: InputContainer, index: int, tally: Tally) -> Iterator[Any]:
+def packets_of(container: InputContainer, index: int, tally: Tally) -> Iterator[Any]:
     for _ in range(_MOST_FAILED_READS):
         try:
             for packet in container.demux():

@@ -18,14 +18,16 @@ from rpca_cli.media.axes import check_colour
 from rpca_cli.media.colour import convert
 from rpca_cli.media.damage import LossFinder
 from rpca_cli.media.decoding import (
+    START,
     Decoded,
+    Entry,
     Tally,
     decode,
     decode_on_threads,
     open_container,
-    safe_entry,
 )
 from rpca_cli.media.deinterlacing import deinterlaced
+from rpca_cli.media.entries import Entries
 from rpca_cli.media.frames import BT601, Pixels, Timing
 from rpca_cli.media.levels import SAMPLED_FRAMES, may_stretch, with_levels
 from rpca_cli.media.rates import ASSUMED_RATE, DEFAULT_RATE
@@ -44,7 +46,6 @@ _MOST_REORDERED = 16
 class VideoSource(Source):
     """`fps` replaces the file's own timing, and `channel` picks red, green or blue."""
 
-    _last_entry = 0, 0
     # Known once the frames have been read.
     _clock_was_reset = False
 
@@ -156,28 +157,33 @@ class VideoSource(Source):
                 self._stored = kind.resized(self._stored.width, self._stored.height)
                 return
 
-    def entry_before(self, number: int) -> int:
+    @functools.cached_property
+    def _entries(self) -> Entries:
+        return Entries(self.path, self._index)
+
+    def _entry(self, number: int) -> Entry:
         if number == 0 or self._untimed or self._interlaced or self._structure.is_cut:
-            return 0
-        if number != self._last_entry[0]:
-            self._last_entry = number, safe_entry(self.path, self._index, number)
-        return self._last_entry[1]
+            return START
+        return self._entries.before(number)
+
+    def entry_before(self, number: int) -> int:
+        return self._entry(number).skipped
 
     def lazy_frames(
         self, faults: Faults, skippable: int = 0, threads: int = 1
     ) -> Generator[LazyFrame]:
         tally, index, is_cut = Tally(), self._index, self._structure.is_cut
-        skipped = self.entry_before(skippable)
+        entry = self._entry(skippable)
         with open_container(self.path, tally) as container:
             losses = LossFinder(container, index, is_cut, self.format, faults, tally)
             if threads > 1 and not is_cut and not tally.damaged_opening:
                 decoded = decode_on_threads(
-                    self.path, container, index, tally, skipped, threads, self.entry_before
+                    self.path, container, index, tally, entry, threads, self._entry
                 )
             else:
-                decoded = decode(container, index, tally, skipped)
+                decoded = decode(container, index, tally, entry)
             with contextlib.closing(decoded):
-                yield from self._timed(decoded, losses, skipped)
+                yield from self._timed(decoded, losses, entry.skipped)
             losses.finish(retimed=self._fps is not None)
 
     def _timed(

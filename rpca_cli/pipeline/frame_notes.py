@@ -6,10 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rpca_cli.media.colour import quantise
-from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.media.colour import quantise, resize
+from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.samples import Sample
+from rpca_cli.separation.foreground.evidence import dimness
+from rpca_cli.separation.foreground.parameters import DEFAULTS
 from rpca_cli.separation.foreground.quiet import SLIGHT, tile_changes
+from rpca_cli.separation.grids import Grids
 
 # In frames: how long one waits to be compared with the next sample.
 _MOST_WAITING = 32
@@ -19,8 +22,9 @@ _CALM_SHARE = 0.2
 
 
 class FrameNotes:
-    def __init__(self, kind: FrameFormat, most_kept: int) -> None:
-        self._kind, self._most_calm = kind, int(_CALM_SHARE * most_kept)
+    def __init__(self, grids: Grids, most_kept: int) -> None:
+        self._black = grids.zeros[0]
+        self._kind, self._most_calm = grids.working, int(_CALM_SHARE * most_kept)
         self._most_restless = most_kept - self._most_calm
         # For each calm frame: the sample that it is most like, and each tile's change from that.
         self.calm: dict[int, tuple[int, Pixels]] = {}
@@ -32,6 +36,8 @@ class FrameNotes:
         # A running mean of the calm samples stands in for the background.
         self._usual: Pixels | None = None
         self._strays: dict[int, Pixels] = {}
+        # For each tile: a change counts for more in the dark.
+        self._weights: Pixels | float = 1.0
 
     def see(self, sample: Sample, number: int, is_calm: bool, frame: Callable[[], Pixels]) -> None:
         """`sample` is the latest, and may be this frame."""
@@ -58,6 +64,8 @@ class FrameNotes:
     def _from_usual(self, frame: Pixels) -> Pixels:
         usual = frame.astype(np.float32) if self._usual is None else self._usual
         changes = tile_changes(frame, quantise(usual, self._kind), self._kind)
+        luma = resize(self._kind.planes(usual)[0], changes.shape[1:])
+        self._weights = 1 / (1 + dimness(luma, luma, self._black, DEFAULTS))
         share = 1 / min(len(self._strays) + 1, _USUAL_SAMPLES)
         self._usual = usual + np.float32(share) * (frame - usual)
         return changes.astype(np.float32)
@@ -73,7 +81,7 @@ class FrameNotes:
                 others = self._changes(frame, following)
                 if others.max() < changes.max():
                     self.calm[number] = like, changes = following.number, others
-            unrest = float((changes + self._strays.get(like, math.inf)).max())
+            unrest = float(((changes + self._strays.get(like, math.inf)) * self._weights).max())
             self._keep_calm(number, unrest, frame)
         self._waiting.clear()
 

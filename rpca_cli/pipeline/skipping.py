@@ -16,9 +16,8 @@ from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.rendering import Quiet, Shrunk
 from rpca_cli.settings.video import Settings
 
-# Seeking walks the file's packets. Each costs as much as decoding this many pixels does.
-_PIXELS_A_PACKET = 60_000
-_LEAST_JUMP = 60
+# Opening the file again costs as much as decoding this many pixels does, and this many frames.
+_JUMP_PIXELS, _JUMP_FRAMES = 10_000_000, 10
 
 
 def quiet_frames(window: Window, fit: Fit, grids: Grids, settings: Settings) -> set[int]:
@@ -70,13 +69,9 @@ class Skipper:
         return frame.pixels
 
     def _should_jump(self) -> bool:
-        kind, gap = self._clip.source.format, self._wanted - self._reached
-        pays = gap * kind.width * kind.height > _PIXELS_A_PACKET * self._wanted
-        return (
-            gap > _LEAST_JUMP
-            and pays
-            and self._clip.source.entry_before(self._wanted) > self._reached + _LEAST_JUMP
-        )
+        source = self._clip.source
+        least = _JUMP_FRAMES + _JUMP_PIXELS // (source.format.width * source.format.height)
+        return self._wanted > self._reached + least < source.entry_before(self._wanted)
 
     def close(self) -> None:
         self._frames.close()

@@ -111,7 +111,7 @@ def survey(
     A window's own samples do not depend on its past, so a part can begin a few windows back.
     """
     sampler: _Sampler | None = None
-    window, notes = Window(0, 0, False, []), FrameNotes(grids.working, 0)
+    window, notes = Window(0, 0, False, []), FrameNotes(grids, 0)
     remembered: deque[list[Sample]] = deque(maxlen=REMEMBERED_WINDOWS)
     for watched in watch(frames, grids.full):
         number = watched.frame.timing.number
@@ -130,7 +130,7 @@ def survey(
                 end += length
             if expected_end is not None and expected_end > number:
                 end = min(end, expected_end)
-            sampler, notes = _Sampler(plan, end - number), FrameNotes(grids.working, most_kept)
+            sampler, notes = _Sampler(plan, end - number), FrameNotes(grids, most_kept)
         working = functools.cache(functools.partial(grids.working_of, watched.frame))
         sampler.see(watched, working)
         window.timings.append(watched.frame.timing)
