@@ -39,10 +39,11 @@ def harmless_changes(
 ) -> Pixels:
     """For each tile, a change too small to make a pixel certain, or a speck worth a closer look."""
     contrast = noise.contrast * dimness(typical, typical, grids.zeros[0], parameters)
-    luma = speck_variance(np.minimum(noise.rising, noise.falling), contrast, grids, parameters)
-    luma = np.minimum(luma, noise.detail)
-    least = -np.maximum(_largest(-luma, _TILE), _largest(-noise.colour, _TILE // 2))
-    harmless: Pixels = _MARGIN * parameters.certain * np.sqrt(least)
+    luma = np.minimum(noise.rising, noise.falling)
+    speck = speck_variance(luma, contrast, grids, parameters)
+    luma = np.minimum(speck, _MARGIN**2 * np.minimum(luma, noise.detail))
+    least = -np.maximum(_largest(-luma, _TILE), _largest(-(_MARGIN**2) * noise.colour, _TILE // 2))
+    harmless: Pixels = parameters.certain * np.sqrt(least)
     return harmless
 
 
