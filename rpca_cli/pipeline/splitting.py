@@ -13,6 +13,7 @@ from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.cameras import CameraChoice, check_camera, choose_camera
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.empty_scene import read_empty_scene
+from rpca_cli.pipeline.heap import returning_memory
 from rpca_cli.pipeline.memory import MemoryPlan, plan_memory
 from rpca_cli.pipeline.part import Part
 from rpca_cli.pipeline.passes import Passes
@@ -164,7 +165,8 @@ class Splitter:
             shot = self._new_shot()
             separated = _closing(read(window, ()), lambda frames: self._followed(shot, frames))
             return SplitWindow(window.first, False, None, None, 0, separated, shot)
-        fit = self._fitter.fit(window.samples)
+        with returning_memory() if last is not None else contextlib.nullcontext():
+            fit = self._fitter.fit(window.samples)
         quiet = quiet_frames(window, fit, self._grids, self.settings)
         render = functools.partial(
             self._renderer.render,
