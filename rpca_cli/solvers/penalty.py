@@ -31,15 +31,16 @@ class Residuals(NamedTuple):
 
 
 class Penalty:
-    def __init__(self, mu: float, growth: float, tol: float) -> None:
+    def __init__(self, mu: float, growth: float, tol: float, completes: bool) -> None:
         self.mu = self._first = mu
         self._growth = growth
         self._near = max(_NEAR * max(1.0, tol / _USUAL_TOL) ** (1 / _ROOT), tol / _TOL_SHARE)
         # A fixed mu converges to the optimum by itself.
         self.is_near = growth == 1 or self._near >= 1
         self._is_held = False
-        # Whatever is skipped on the way to the hold is made up there.
-        self._rate = growth if self.is_near else growth**2
+        # Whatever is skipped on the way to the hold is made up there. But with no sparse term the
+        # hold comes too late for that.
+        self._rate = growth if self.is_near or completes else growth**2
 
     @property
     def overshoot(self) -> float:

@@ -147,3 +147,11 @@ def test_the_sensing_loss():
     solution, sparse = rpca_cli.minimise_loss(loss, 2, 0.04)
     assert relative_error(product(solution.factors), truth) < 1e-4
     assert relative_error(sparse, matrix - truth) < 1e-3
+
+
+def test_alm_completes_a_matrix_of_high_rank():
+    generator = np.random.default_rng(0)
+    truth = generator.normal(size=(200, 50)) @ generator.normal(size=(50, 200))
+    matrix = np.where(generator.random(truth.shape) < 0.25, np.nan, truth)
+    found = decompose(matrix, method="alm", corruption=0, tol=1e-7, max_iter=150).low_rank
+    assert np.linalg.norm(found - truth) < 1e-2 * np.linalg.norm(truth)

@@ -128,7 +128,7 @@ class _Pursuit:
         if size == 0:
             return StopReason.CONVERGED
         weight = math.inf if settings.corruption == 0 else settings.sparsity_weight
-        penalty = Penalty(*self._first_penalty(), settings.tol)
+        penalty = Penalty(*self._first_penalty(), settings.tol, math.isinf(weight))
         single = not penalty.is_near and self.state.size >= _LEAST_FOR_SINGLE and _fits_single(size)
         self.state = self.state.astype(np.float32 if single else float, copy=False)
         self.state[:] = 0  # line 1
