@@ -208,9 +208,11 @@ class VideoSource(Source):
         if self._channel is not None or self.format.bits == 32 or any(self._orientation):
             return self.format.planes(self._pixels(frame, reformatter))
         self._note_changes(frame)
-        return av_frames.plane_views(
-            av_frames.conform(frame, self._stored, reformatter), self._stored
-        )
+        return self._stored_planes(frame, reformatter)
+
+    def _stored_planes(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> list[Pixels]:
+        conformed = av_frames.conform(frame, self._stored, reformatter)
+        return av_frames.plane_views(conformed, self._stored)
 
     def _note_changes(self, frame: av.VideoFrame) -> None:
         if (frame.width, frame.height) != (self._stored.width, self._stored.height):
@@ -228,9 +230,7 @@ class VideoSource(Source):
         return pixels
 
     def _converted(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> Pixels:
-        stored = av_frames.plane_views(
-            av_frames.conform(frame, self._stored, reformatter), self._stored
-        )
+        stored = self._stored_planes(frame, reformatter)
         pixels = self._upright.empty()
         for target, plane in zip(self._upright.planes(pixels), stored, strict=True):
             target[:] = self._orientation.apply(plane)

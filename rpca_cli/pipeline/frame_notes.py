@@ -81,8 +81,9 @@ class FrameNotes:
                 others = self._changes(frame, following)
                 if others.max() < changes.max():
                     self.calm[number] = like, changes = following.number, others
-            unrest = float(((changes + self._strays.get(like, math.inf)) * self._weights).max())
-            self._keep_calm(number, unrest, frame)
+            if self._most_calm:
+                strays = changes + self._strays.get(like, math.inf)
+                self._keep_calm(number, float((strays * self._weights).max()), frame)
         self._waiting.clear()
 
     def _keep_calm(self, number: int, unrest: float, frame: Pixels) -> None:

@@ -121,6 +121,11 @@ def black_frame(kind: FrameFormat, zeros: list[float] | None = None) -> Pixels:
     return np.repeat(np.array(zeros, np.float32), [math.prod(s) for s in kind.plane_shapes])
 
 
+def nearest_cells(pixels: int, cells: int) -> Pixels:
+    """For each pixel of a line, the cell that its middle is in."""
+    return (2 * np.arange(pixels) + 1) * cells // (2 * pixels)
+
+
 def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     if picture.shape == shape:
         return picture
@@ -131,7 +136,7 @@ def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
         return cv2.resize(picture, shape[::-1], interpolation=method)
     # Whole rows are copied much more quickly than their pixels are.
     wide = cv2.resize(picture, (shape[1], len(picture)), interpolation=method)
-    return np.asarray(wide.take((2 * np.arange(shape[0]) + 1) * len(wide) // (2 * shape[0]), 0))
+    return np.asarray(wide.take(nearest_cells(shape[0], len(wide)), 0))
 
 
 def extent(mask: Pixels, margin: int = 0) -> tuple[slice, slice]:

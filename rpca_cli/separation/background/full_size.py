@@ -11,7 +11,7 @@ from rpca_cli.kernels.pixels import add_texture
 from rpca_cli.kernels.threads import together
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.grids import Grids, black_frame, nearest
+from rpca_cli.separation.grids import Grids, black_frame, nearest, nearest_cells
 from rpca_cli.separation.texture import DARK
 
 # In frames: a pixel seen less than this gets little texture.
@@ -83,10 +83,7 @@ class _LostTexture:
         return [partial(self._add, index, *pair, weights, clear) for index, pair in pairs]
 
     def _add(self, index: int, own: Pixels, known: Pixels, weights: Pixels, clear: Pixels) -> None:
-        rows, columns = (
-            (2 * np.arange(side) + 1) * cells // (2 * side)
-            for side, cells in zip(own.shape, self._grids.shape, strict=True)
-        )
+        rows, columns = map(nearest_cells, own.shape, self._grids.shape)
         offset, scratch = self._offsets[index], np.empty((2, len(columns)), np.float32)
         sums = self._sums[index], self._squares[: None if index == self._luma else 0]
         add_texture(own, known, offset, weights, clear, rows, columns, scratch, *sums)

@@ -42,8 +42,8 @@ class Hidden(NamedTuple):
         def fill(row: int) -> None:
             luma, *chroma = kind.planes(missing[row])
             luma[:] = self.picture(row)
-            for plane in chroma:
-                plane[:] = chroma[0] if plane is not chroma[0] else nearest(luma, plane.shape)
+            if chroma:
+                chroma[0][:] = chroma[1][:] = nearest(luma, chroma[0].shape)
 
         mapped(fill, range(len(missing)), threads)
         return missing.view(bool)

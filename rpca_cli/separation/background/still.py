@@ -9,7 +9,7 @@ from rpca_cli.media.colour import quantise
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.matrix import Solved
 from rpca_cli.separation.background.model import background
-from rpca_cli.separation.grids import Grids, black_frame, nearest
+from rpca_cli.separation.grids import Grids, black_frame, nearest, nearest_cells
 from rpca_cli.separation.texture import DARK
 
 # In frames: the weight of the solver's picture in a mean, which counts where no frame is clear.
@@ -73,7 +73,7 @@ def _mean(
     count = sum((shows for _, shows in planes), np.full(light.shape, _PRIOR_FRAMES, np.float32))
     offset = (floor * (1 - count / light)).astype(np.float32)
     for rows in _strips(shape):
-        cells = (2 * np.arange(height)[rows] + 1) * len(light) // (2 * height)
+        cells = nearest_cells(height, len(light))[rows]
 
         near = slice(cells[0], cells[-1] + 1)
 

@@ -85,9 +85,9 @@ class MaskMaker:
     def finished(self, found: Found, fine_pair: Callable[[], FinePair]) -> Pixels | None:
         """The mask at full size, or None if it is empty."""
         grids, parameters, changed, noise = self.grids, self.parameters, found.changed, found.noise
-        cells = np.zeros_like(found.evidence) if found.cells is None else found.cells.copy()
         if found.cells is not None and not self.outlines and self.min_area is None:
-            return cells if self._allowed_cells is None else cells & self._allowed_cells
+            return found.cells if self._allowed_cells is None else found.cells & self._allowed_cells
+        cells = np.zeros_like(found.evidence) if found.cells is None else found.cells.copy()
         places = []
         if grids.shrink > 1:
             places = small_regions(
