@@ -4,7 +4,7 @@ DATA ?= ../shared
 TABLES ?= clips hard moving solver disturbances
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-scaling bench-batch bench-streams quality interrupts lock
+.PHONY: demo test lint bench bench-scaling bench-batch bench-streams quality configs interrupts lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -32,6 +32,9 @@ bench-streams: .venv/.installed-dev
 
 quality: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.quality $(DATA) $(TABLES)
+
+configs: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.configs $(DATA)
 
 interrupts: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.interrupts 200

@@ -12,7 +12,7 @@ from rpca_cli.separation.background.lighting import MOST_RANK
 from rpca_cli.separation.background.solving import takes_missing
 from rpca_cli.separation.grids import Grids
 from rpca_cli.settings.video import Settings
-from rpca_cli.solvers.base import Solver
+from rpca_cli.solvers.base import Solver, sampled_share
 
 _MEBIBYTE = 1 << 20
 # The interpreter and libraries, with room for compiling kernels.
@@ -31,6 +31,8 @@ _LONGEST_WINDOW = 1.5
 _CHANGE_BYTES = 17
 _FACTOR_COPIES = 11
 _UNKNOWN_SOLVER = 24
+# A published subsample keeps a value and an index by row and by column, a residual and its size.
+_SCATTERED_ENTRY_BYTES = 24
 _MOST_KEPT_BYTES = 256 * _MEBIBYTE
 # A decoding thread holds the frame that it is making, and its tables.
 _DECODER_THREAD_FRAMES = 2
@@ -154,6 +156,8 @@ def _peak(
         per_entry += 1 if getattr(solver, "reads_masked_arrays", False) else 5
     else:
         per_entry += working.dtype.itemsize
+    if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
+        per_entry += share * _SCATTERED_ENTRY_BYTES
     samples = plan.samples.working * small
     factors = (_FACTOR_COPIES * rank + rank * (rank + 1)) * 4 * working.size
     solving = plan.samples.working * working.size * per_entry + factors

@@ -6,6 +6,7 @@ import pytest
 from rpca_cli import Factors, SolverSettings
 from rpca_cli.solvers.methods.double_threshold import double_threshold
 from rpca_cli.solvers.registry import solver_for
+from rpca_cli.solvers.storage.choosing import observe
 from tests import twins
 from tests.problems import corrupted, product, relative_error
 
@@ -98,3 +99,12 @@ def test_published_methods_recover_from_their_own_starts(options):
     matrix, truth = corrupted(400, 300)
     found = solve(matrix, rank=3, corruption=0.08, tol=1e-9, **options)
     assert relative_error(product(found.factors), truth) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.float32, np.float64])
+def test_a_published_subsample_draws_each_entry_on_its_own(dtype):
+    data = observe(np.ones((20_000, 100), dtype), SolverSettings(variant="paper", subsample=0.2))
+    # A row's count is then binomial, and says nothing of the next row's.
+    counts = data.row_counts
+    assert (counts.mean(), counts.var()) == pytest.approx((20, 16), rel=0.05)
+    assert abs(np.corrcoef(counts[1:], counts[:-1])[0, 1]) < 0.03

@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import rpca_cli
-from rpca_cli import SolverSettings, StopReason, decompose
+from rpca_cli import Factors, SolverSettings, StopReason, decompose
 from rpca_cli.solvers.registry import solver_for
 from tests.problems import corrupted, product, relative_error
 
@@ -155,3 +155,25 @@ def test_alm_completes_a_matrix_of_high_rank():
     matrix = np.where(generator.random(truth.shape) < 0.25, np.nan, truth)
     found = decompose(matrix, method="alm", corruption=0, tol=1e-7, max_iter=150).low_rank
     assert np.linalg.norm(found - truth) < 1e-2 * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("rank", [8, 9, 16])
+def test_a_subsample_is_stable_when_few_frames_carry_a_component(rank):
+    generator = np.random.default_rng(0)
+    # A steady scene, and lights that are each on in three frames.
+    weights = np.zeros((160, rank))
+    weights[:, 0] = 10
+    for light in range(1, rank):
+        weights[8 * light : 8 * light + 3, light] = 1
+    weights += 0.1 * generator.normal(size=weights.shape)
+    patterns = generator.normal(size=(6000, rank))
+    truth = patterns @ weights.T
+    noisy = truth + 0.05 * generator.normal(size=truth.shape)
+    matrix = np.ma.array(noisy, np.float32, mask=generator.random(truth.shape) < 0.1)
+    settings = SolverSettings(method="gd-partial", rank=rank, corruption=0, max_iter=60)
+    start = Factors(patterns + 0.3 * generator.normal(size=patterns.shape), weights)
+
+    found = solver_for(settings).solve(matrix, settings, start)
+
+    assert found.stop_reason is StopReason.CONVERGED
+    assert relative_error(product(found.factors), truth) < 0.015

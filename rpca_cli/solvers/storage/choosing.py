@@ -43,9 +43,8 @@ def _packed(matrix: Any, settings: SolverSettings) -> Observations:
     generator = np.random.default_rng(settings.seed)
     if isinstance(matrix, np.ndarray):
         masked, tuned = np.ma.isMaskedArray(matrix), settings.variant == "tuned"
-        # Published methods draw each entry on its own, except of video, which is too large.
-        in_runs = tuned or matrix.dtype.itemsize < 8
-        runs_will_do = in_runs and (fraction == 1 or run_length(len(matrix), fraction, 4))
+        # The papers draw each entry on its own.
+        runs_will_do = tuned and (fraction == 1 or run_length(len(matrix), fraction, 4))
         share = None if masked else observed_share(matrix)
         if share == 1 and (fraction == 1 or runs_will_do):
             return TiledObservations(matrix, fraction, generator, settings.threads)

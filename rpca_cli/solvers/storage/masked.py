@@ -71,6 +71,9 @@ class MaskedObservations(TiledObservations):
         )
 
     def _completed_rows(self, products: Array, right: Array) -> Array:
+        """Beyond _MOST_NORMAL_RANK. A subsample needs its tiles' normal equations at any rank."""
+        if self._seen < self.shape[1]:
+            return super()._completed_rows(products, right)
         return per_entry(products, self.row_counts, self.shape[1])
 
 
