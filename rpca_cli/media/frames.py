@@ -11,6 +11,20 @@ from numpy.typing import NDArray
 Pixels = NDArray[Any]
 
 RGB, BT709, UNSPECIFIED, BT601 = 0, 1, 2, 6
+SRGB_TRANSFER, PQ, HLG = 13, 16, 18
+
+
+class Photo(NamedTuple):
+    """What a photo states beside its pixels, or what the photos of a burst share."""
+
+    # ICC. None is taken as sRGB.
+    profile: bytes | None = None
+    # As a TIFF file's bytes, with only the tags that a still keeps.
+    exif: bytes = b""
+    # The codes of an HDR photo's primaries and transfer function, which ICC only approximates.
+    hdr: tuple[int, int] | None = None
+    # For each camera model, the multipliers with which its raw files are developed.
+    white_balances: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -34,6 +48,7 @@ class FrameFormat:
     rate: Fraction = Fraction(25)
     time_base: Fraction = Fraction(1, 25)
     pixel_aspect: Fraction = Fraction(1)
+    photo: Photo | None = None
 
     @functools.cached_property
     def dtype(self) -> np.dtype[Any]:
@@ -110,7 +125,7 @@ class FrameFormat:
 
     def as_mask(self) -> "FrameFormat":
         grey = replace(self.as_rgb(), channels=1, matrix=BT601)
-        return replace(grey, primaries=UNSPECIFIED, transfer=UNSPECIFIED)
+        return replace(grey, primaries=UNSPECIFIED, transfer=UNSPECIFIED, photo=None)
 
 
 class Timing(NamedTuple):

@@ -6,9 +6,18 @@ from collections.abc import Iterable
 from pathlib import Path
 
 TIFF_SUFFIXES = frozenset([".btf", ".lsm", ".stk", ".tf2", ".tf8", ".tif", ".tiff"])
-IMAGE_SUFFIXES = TIFF_SUFFIXES | frozenset(
-    [".avif", ".bmp", ".jp2", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".pnm", ".ppm", ".webp"]
+HEIF_SUFFIXES = frozenset([".heic", ".heif", ".hif"])
+RAW_SUFFIXES = frozenset(
+    f".{suffix}"
+    for family in (
+        "3fr arw cr2 cr3 crw dcr dng erf fff iiq k25 kdc mef mos mrw",
+        "nef nrw orf ori pef raf rw2 rwl sr2 srf srw x3f",
+    )
+    for suffix in family.split()
 )
+IMAGE_SUFFIXES = frozenset(
+    [".avif", ".bmp", ".jp2", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".pnm", ".ppm", ".webp"]
+).union(TIFF_SUFFIXES, HEIF_SUFFIXES, RAW_SUFFIXES)
 VIDEO_SUFFIXES = frozenset(
     f".{suffix}"
     for family in (
@@ -20,9 +29,7 @@ VIDEO_SUFFIXES = frozenset(
     for suffix in family.split()
 )
 # Among a folder's images these may be frames to their owner, so passing over them is reported.
-OTHER_MEDIA_SUFFIXES = VIDEO_SUFFIXES | frozenset(
-    [".arw", ".cr2", ".cr3", ".dng", ".exr", ".fits", ".heic", ".heif", ".jxl", ".nef", ".npy"]
-)
+OTHER_MEDIA_SUFFIXES = VIDEO_SUFFIXES | frozenset([".exr", ".fits", ".jxl", ".npy"])
 
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:

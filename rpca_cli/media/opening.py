@@ -1,25 +1,29 @@
 """Finds the reader for an input."""
 
+import contextlib
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 
-from rpca_cli.errors import InputError, UsageError
+from rpca_cli.errors import InputError, MissingExtraError, UsageError
 from rpca_cli.media.arrays import ArrayReel
 from rpca_cli.media.axes import Choice
 from rpca_cli.media.names import (
+    HEIF_SUFFIXES,
     IMAGE_SUFFIXES,
     OTHER_MEDIA_SUFFIXES,
+    RAW_SUFFIXES,
     TIFF_SUFFIXES,
     is_pattern,
     matches,
+    natural_order,
     visible_files,
 )
 from rpca_cli.media.pipes import PipeSource, is_pipe
 from rpca_cli.media.rates import simplified
 from rpca_cli.media.recordings import Recording
 from rpca_cli.media.reels import Reel, Unreadable
-from rpca_cli.media.sniffing import is_for_ffmpeg, open_reel
+from rpca_cli.media.sniffing import is_for_ffmpeg, open_reel, photo_reader
 from rpca_cli.media.source import Source
 from rpca_cli.media.stacks import Stack
 from rpca_cli.media.video_file import VideoSource
@@ -49,10 +53,19 @@ def open_inputs(paths: Sequence[Path], fps: float | None, channel: int | None) -
     for path in paths:
         if is_pipe(path):
             raise UsageError(f"{path} is a stream, and cannot be joined to others. Give it alone.")
-    if set(visible_files(paths, IMAGE_SUFFIXES - TIFF_SUFFIXES)) == set(paths):
+    if all(
+        _is_photo(path) or visible_files([path], IMAGE_SUFFIXES - TIFF_SUFFIXES) for path in paths
+    ):
         # As a shell hands over *.jpg.
         return _open_pictures(paths[0], paths, rate, channel)
     return Recording([open_source(path, fps, channel) for path in paths])
+
+
+def _is_photo(path: Path) -> bool:
+    """HEIF or raw, whatever its suffix."""
+    with contextlib.suppress(OSError):
+        return path.is_file() and not path.name.startswith(".") and bool(photo_reader(path))
+    return False
 
 
 def _open(path: Path, rate: Fraction | None, channel: int | None) -> Source:
@@ -73,7 +86,9 @@ def _open(path: Path, rate: Fraction | None, channel: int | None) -> Source:
 
 def _open_folder(path: Path, rate: Fraction | None, channel: int | None) -> Source:
     entries = list(path.iterdir() if path.is_dir() else matches(path))
-    files = visible_files(entries, IMAGE_SUFFIXES)
+    known = IMAGE_SUFFIXES | OTHER_MEDIA_SUFFIXES
+    photos = [each for each in entries if each.suffix.lower() not in known and _is_photo(each)]
+    files = natural_order([*visible_files(entries, IMAGE_SUFFIXES), *photos])
     if not files:
         raise InputError(f"{path} has no images. For a folder of videos, use rpca batch.")
     source = _open_pictures(path, files, rate, channel)
@@ -86,6 +101,7 @@ def _open_folder(path: Path, rate: Fraction | None, channel: int | None) -> Sour
 def _open_pictures(
     path: Path, files: Sequence[Path], rate: Fraction | None, channel: int | None
 ) -> Source:
+    files, doubles = _without_doubles(files)
     opened: list[Reel | InputError] = []
     for file in files:
         try:
@@ -97,4 +113,34 @@ def _open_pictures(
         reel if isinstance(reel, Reel) else Unreadable(file, reel, has_stacks)
         for file, reel in zip(files, opened, strict=True)
     ]
-    return Stack(path, reels, rate, channel)
+    stack = Stack(path, reels, rate, channel)
+    if doubles:
+        stack.files += doubles
+        more = f" and {len(doubles) - 1} more" if len(doubles) > 1 else ""
+        stack.note(
+            f"has photos in two formats. Each is read once, leaving out {doubles[0].name}{more}. "
+            "Raw and HEIF files come first if the photos extra is installed."
+        )
+    return stack
+
+
+def _without_doubles(files: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """A camera may save each shot twice under one name: as raw, and as HEIF or JPEG."""
+    shots: dict[Path, set[Path]] = {}
+    for file in files:
+        shots.setdefault(file.with_suffix(""), set()).add(file)
+    doubles: set[Path] = set()
+    for shot in shots.values():
+        if len(shot) > 1 and any(f.suffix.lower() in RAW_SUFFIXES | HEIF_SUFFIXES for f in shot):
+            doubles |= shot - {min(natural_order(shot), key=_preference)}
+    return [file for file in files if file not in doubles], natural_order(doubles)
+
+
+def _preference(file: Path) -> tuple[bool, bool, bool]:
+    """Least for a file that opens, and of those for the one nearest to the sensor's data."""
+    try:
+        opens = bool(open_reel(file, Choice(None, is_among_others=True)))
+    except (InputError, MissingExtraError):
+        opens = False
+    suffix = file.suffix.lower()
+    return not opens, suffix not in RAW_SUFFIXES, suffix not in HEIF_SUFFIXES

@@ -1,6 +1,7 @@
 """Single pictures: files and arrays in, PNG and JPEG out."""
 
 import io
+import zlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,26 +11,25 @@ import numpy as np
 from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.axes import COLOURS, Choice
 from rpca_cli.media.colour import convert, to_picture
-from rpca_cli.media.frames import BT601, BT709, FrameFormat, Pixels
+from rpca_cli.media.frames import BT601, BT709, HLG, PQ, SRGB_TRANSFER, FrameFormat, Photo, Pixels
+from rpca_cli.media.photo_tags import channels_of, profile_for, recoloured
 from rpca_cli.media.reels import Look, bits_for, unreadable
 from rpca_cli.media.sniffing import open_reel
 
-_SRGB_TRANSFER = 13
-_HDR_TRANSFERS = (16, 18)
 
-
-def read_picture(path: Path, channel: int | None = None) -> Pixels:
+def read_picture(path: Path, channel: int | None = None, like: FrameFormat | None = None) -> Pixels:
     """A file's first picture, upright and at its own depth, as rows x columns x channels.
 
-    `channel` counts only in a picture that has several.
+    `channel` counts only in a picture that has several. With `like`, it is in that clip's colours.
     """
     try:
         reel = open_reel(path, Choice(channel, is_among_others=True))
     except UsageError:
         raise InputError(f"{path} has several channels. Save the one to use on its own.") from None
+    reel.like = like and photo_to_match(like, reel.photo)
     try:
         with reel.reader() as read:
-            picture = np.atleast_3d(read(0))
+            picture = np.atleast_3d(recoloured(read(0), reel.photo, reel.like))
     except Exception as error:
         raise unreadable(path, error) from None
     is_colour = picture.shape[2] >= len(COLOURS)
@@ -38,9 +38,16 @@ def read_picture(path: Path, channel: int | None = None) -> Pixels:
     return picture[..., : len(COLOURS) if is_colour else 1]
 
 
+def photo_to_match(like: FrameFormat, own: Photo | None) -> Photo | None:
+    """Beside a video, a picture with no profile is taken for one of its frames, and left alone."""
+    if like.photo is None and own and own.profile:
+        return Photo(profile_for(like.primaries, like.transfer))
+    return like.photo
+
+
 def picture_format(look: Look) -> FrameFormat:
     kind = FrameFormat(look.width, look.height).as_rgb(look.bits)
-    kind = replace(kind, primaries=BT709, transfer=_SRGB_TRANSFER)
+    kind = replace(kind, primaries=BT709, transfer=SRGB_TRANSFER)
     return kind if look.is_colour else replace(kind, channels=1, matrix=BT601)
 
 
@@ -70,7 +77,7 @@ def from_array(array: Pixels) -> tuple[Pixels, FrameFormat]:
 
 def read_frame(path: Path, like: FrameFormat, channel: int | None = None) -> Pixels:
     """A picture of the scene in the clip's format. It may be another size, not another shape."""
-    return fitted_to(like, *from_array(read_picture(path, channel)), path)
+    return fitted_to(like, *from_array(read_picture(path, channel, like)), path)
 
 
 def fitted_to(like: FrameFormat, pixels: Pixels, kind: FrameFormat, path: Path) -> Pixels:
@@ -87,23 +94,29 @@ def fitted_to(like: FrameFormat, pixels: Pixels, kind: FrameFormat, path: Path) 
 
 
 def write_png(path: Path, pixels: Pixels, kind: FrameFormat, keep_depth: bool = False) -> None:
+    """Photos keep their depth, unless they are measurements that were stretched for viewing."""
+    if kind.photo and (kind.levels is None or kind.photo.profile):
+        keep_depth = True
     target = kind.as_rgb(16 if keep_depth and kind.bits > 8 else 8)
     if keep_depth and kind.bits != 32:
         kind = replace(kind, levels=None)
     target = replace(target, channels=kind.channels)
     picture = cv2.merge(target.planes(convert(pixels, kind, target))[::-1])
-    data = cv2.imencode(".png", picture)[1].tobytes()
-    if kind.transfer in _HDR_TRANSFERS:
-        data = _with_colour_tags(data, kind)
-    path.write_bytes(data)
+    path.write_bytes(with_tags(cv2.imencode(".png", picture)[1].tobytes(), kind))
 
 
-def _with_colour_tags(png: bytes, kind: FrameFormat) -> bytes:
+def with_tags(png: bytes, kind: FrameFormat) -> bytes:
     from PIL import PngImagePlugin
 
-    chunk, after_header = io.BytesIO(), 33
-    PngImagePlugin.putchunk(chunk, b"cICP", bytes([kind.primaries, kind.transfer, 0, 1]))
-    return png[:after_header] + chunk.getvalue() + png[after_header:]
+    chunks, after_header, photo = io.BytesIO(), 33, kind.photo or Photo()
+    if kind.transfer in (PQ, HLG):
+        PngImagePlugin.putchunk(chunks, b"cICP", bytes([kind.primaries, kind.transfer, 0, 1]))
+    # PNG allows no colour profile on a grey picture.
+    if photo.profile and channels_of(photo.profile) == kind.channels:
+        PngImagePlugin.putchunk(chunks, b"iCCP", b"ICC profile\0\0" + zlib.compress(photo.profile))
+    if photo.exif:
+        PngImagePlugin.putchunk(chunks, b"eXIf", photo.exif)
+    return png[:after_header] + chunks.getvalue() + png[after_header:]
 
 
 def preview_jpeg(pixels: Pixels, kind: FrameFormat, longest_side: int) -> bytes:

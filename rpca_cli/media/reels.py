@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Photo, Pixels
 
 # Gives a picture by its number, upright, as rows x columns with any colours last.
 Reader = Callable[[int], Pixels]
@@ -43,6 +43,9 @@ class Reel(abc.ABC):
         self.is_cut = False
         # The reader has already picked the channel that was asked for.
         self.picks_channel = False
+        # What the file states of its colours and camera, and the photos that it is to match.
+        self.photo: Photo | None = None
+        self.like: Photo | None = None
 
     @abc.abstractmethod
     def reader(self) -> contextlib.AbstractContextManager[Reader]:

@@ -133,6 +133,9 @@ class Source(abc.ABC):
         may decode them.
         """
 
+    def match_colours(self, like: FrameFormat) -> None:  # noqa: B027
+        """From now on, give photos in another clip's profile and white balance."""
+
     def entry_before(self, number: int) -> int:
         """The frame at which reading begins if those before `number` are skippable."""
         return 0

@@ -19,7 +19,9 @@ from rpca_cli.media.axes import check_colour
 from rpca_cli.media.colour import convert, quantise
 from rpca_cli.media.frames import FrameFormat, Pixels, Timing
 from rpca_cli.media.levels import SAMPLED_FRAMES, with_levels
-from rpca_cli.media.pictures import as_frame, picture_format
+from rpca_cli.media.photo_tags import differ, recoloured
+from rpca_cli.media.photos import shared_photo
+from rpca_cli.media.pictures import as_frame, photo_to_match, picture_format
 from rpca_cli.media.rates import ASSUMED_RATE, DEFAULT_RATE, clock_for
 from rpca_cli.media.reels import Look, Reel, Unreadable, unreadable
 from rpca_cli.media.source import Fault, Faults, LazyFrame, Source
@@ -52,8 +54,12 @@ class Stack(Source):
             looks = [look._replace(is_colour=False) for look in looks]
         self.format = self._timed(self._common_format(looks), fps)
         self._gains: dict[int, float] = {}
-        self._match_depths()
-        self.format = with_levels(self.format, self._samples(SAMPLED_FRAMES))
+        self._share_colours()
+        # A colour profile says what each number means, so there is no range to guess.
+        photo = self.format.photo
+        if not (photo and photo.profile and self.format.is_rgb and self.format.bits < 32):
+            self._match_depths()
+            self.format = with_levels(self.format, self._samples(SAMPLED_FRAMES))
         self._mender = unusable.Mender(
             self.format, functools.partial(self._samples, unusable.FRAMES_FOR_USUAL)
         )
@@ -103,6 +109,23 @@ class Stack(Source):
         rate, tick = clock_for(steps)
         self._durations = [max(1, round(step / tick)) * tick for step in steps]
         return replace(kind, rate=rate, time_base=tick)
+
+    def _share_colours(self) -> None:
+        if (photo := shared_photo(self._reels)) is None:
+            return
+        primaries, transfer = photo.hdr or (self.format.primaries, self.format.transfer)
+        self.format = replace(self.format, primaries=primaries, transfer=transfer, photo=photo)
+        self.match_colours(self.format)
+        profiles = [reel.photo.profile for reel in self._reels if reel.photo]
+        if others := sum(differ(each, photo.profile) for each in profiles):
+            self.note(
+                f"mixes colour profiles: {others} of {len(profiles)} photos are converted to "
+                "that of the others."
+            )
+
+    def match_colours(self, like: FrameFormat) -> None:
+        for reel in self._reels:
+            reel.like = photo_to_match(like, reel.photo)
 
     def _match_depths(self) -> None:
         """White stays white, unless brightness shows that the shallower numbers mean otherwise."""
@@ -171,7 +194,7 @@ def _pictures(places: Iterable[tuple[Reel, int]]) -> Generator[Pixels | InputErr
                 picture: Pixels | InputError
                 try:
                     read = read or files.enter_context(reel.reader())
-                    picture = read(index)
+                    picture = recoloured(read(index), reel.photo, reel.like)
                 except MemoryError:
                     raise
                 except Exception as error:

@@ -15,6 +15,7 @@ from rpca_cli.errors import InputError
 from rpca_cli.media.axes import Choice, Roles, assign_roles
 from rpca_cli.media.frames import Pixels
 from rpca_cli.media.images import open_image, read_image
+from rpca_cli.media.photo_tags import TIFF_PROFILE, photo_of, tiff_tags
 from rpca_cli.media.reels import Reader, Reel
 from rpca_cli.media.source import check_size
 from rpca_cli.media.tiff_pages import decoded
@@ -56,6 +57,9 @@ class TiffReel(Reel):
             self.picks_channel |= roles.picks_channel
             durations += facts.durations(moments) or []
         self.durations = durations if len(durations) == len(self.looks) else None
+        if len(self.looks) == 1 and not self.picks_channel:
+            with tiff_tags(path) as tags:
+                self.photo = photo_of(tags.get(TIFF_PROFILE), tags)
         if contents.has_other_files and not choice.is_among_others:
             self.notes.append(
                 "is one file of a set, and the others are left out. To read all, give their folder."

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
-from rpca_cli.media.images import SIDEWAYS
+from rpca_cli.media.images import SIDEWAYS, upright
 from rpca_cli.media.reels import Look, bits_for
 
 # Values of PhotometricInterpretation. Sensors' mosaics and linear raw data are read as they are.
@@ -95,8 +95,4 @@ class Style(NamedTuple):
             # The standard says 16 bits, and some programs write 8.
             colours = colormap >> 8 if colormap.max() > 255 else colormap
             picture = colours.T.astype(np.uint8)[picture[..., 0].astype(np.intp)]
-        if self.orientation in SIDEWAYS:
-            picture = picture.swapaxes(0, 1)
-        down = -1 if self.orientation in (3, 4, 7, 8) else 1
-        across = -1 if self.orientation in (2, 3, 6, 7) else 1
-        return picture[::down, ::across]
+        return upright(picture, self.orientation)

@@ -22,6 +22,7 @@ def read_empty_scene(path: Path, like: FrameFormat, channel: int | None) -> Pixe
     if path.suffix.lower() not in VIDEO_SUFFIXES | {".npy"} and not path.is_dir():
         return read_frame(path, like, channel)
     source = open_source(path, None, channel)
+    source.match_colours(like)
     stride = math.ceil(min(source.estimated_frames or _OPENING, _OPENING) / _SAMPLED)
     frames = []
     with contextlib.closing(source.lazy_frames(Faults())) as lazy:
