@@ -1,4 +1,4 @@
-"""Finds the videos that a batch names, and gives each its own folder in the output."""
+"""Finds the videos and bursts that a batch names, and gives each its own folder in the output."""
 
 import os
 import re
@@ -10,6 +10,8 @@ from typing import NamedTuple
 from rpca_cli.errors import InputError
 from rpca_cli.file_names import folded
 from rpca_cli.media.names import (
+    HEIF_SUFFIXES,
+    RAW_SUFFIXES,
     TIFF_SUFFIXES,
     VIDEO_SUFFIXES,
     is_pattern,
@@ -18,11 +20,13 @@ from rpca_cli.media.names import (
     pattern_root,
     visible_files,
 )
-from rpca_cli.results.ownership import CLIPS
+from rpca_cli.results.ownership import CLIPS, read_record
 
 # A folder's .tif files are more likely thumbnails, so stacks must be named or matched.
 _NAMED_SUFFIXES = VIDEO_SUFFIXES | TIFF_SUFFIXES | {".npy"}
 _MAY_BE_ANIMATED = frozenset({".avif", ".png", ".webp"})
+# Unlike JPEG files, these are never thumbnails, so a folder of them is a burst.
+_PHOTO_SUFFIXES = HEIF_SUFFIXES | RAW_SUFFIXES
 _RESULT_MARKS = ("report.json", ".rpca-partial", ".rpca-parts")
 
 
@@ -48,9 +52,14 @@ def discover(paths: Sequence[Path], output: Path, recursive: bool) -> list[Item]
             is_note = len(paths) > 1 and given.is_file() and _is_known_as_other(given)
             root, files = given.parent, [] if is_note else [given]
         for file in files:
-            found.setdefault(_real(file), Item(_absolute(file), file.relative_to(root)))
+            if file == root:
+                found.setdefault(_real(file), Item(_real(file), Path(_real(file).name)))
+            else:
+                found.setdefault(_real(file), Item(_absolute(file), file.relative_to(root)))
     if not found:
         hint = "Check the path" if recursive else "Check the path, or add --recursive"
+        if any(path.suffix.lower() in _PHOTO_SUFFIXES for path in paths):
+            hint = "For a burst of photos, give their folder"
         raise InputError(f"No videos were found in {', '.join(map(str, paths))}. {hint}.")
     return _distinct(list(found.values()), output)
 
@@ -68,6 +77,8 @@ def _is_known_as_other(path: Path) -> bool:
     """A shell's `*` brings notes and thumbnails along."""
     import mimetypes
 
+    if path.suffix.lower() in _PHOTO_SUFFIXES:
+        return True
     kind = mimetypes.guess_type(path.name)[0] or (
         "text/" if path.suffix in (".db", ".md", ".ini") else "video/"
     )
@@ -95,6 +106,9 @@ def _holds_results(folder: Path) -> bool:
         return True
     named_as_result = folder.suffix.lower() in _NAMED_SUFFIXES | _MAY_BE_ANIMATED
     named_as_result |= folder.name.endswith("_rpca")
+    # A burst's results are named as its folder is.
+    if not named_as_result and "batch" in (read_record(folder / _RESULT_MARKS[0]) or {}):
+        return True
     return named_as_result and any((folder / mark).exists() for mark in _RESULT_MARKS)
 
 
@@ -105,7 +119,10 @@ def _walk(folder: Path, results: Path, recursive: bool) -> Iterator[Path]:
         raise InputError(
             f"Cannot list {folder}: {error.strerror}. Check its permissions."
         ) from None
-    yield from _clips_among(entries, VIDEO_SUFFIXES)
+    if clips := _clips_among(entries, VIDEO_SUFFIXES):
+        yield from clips
+    elif len(visible_files(entries, _PHOTO_SUFFIXES)) > 1:
+        yield folder
     if recursive:
         for inner in natural_order(
             entry for entry in entries if entry.is_dir() and not entry.is_symlink()

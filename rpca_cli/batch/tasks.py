@@ -35,7 +35,10 @@ class Task:
             for k, v in self.settings.as_dict().items()
             if v != defaults[k] and k not in _NOT_RESULTS
         }
-        files = [self.path, *self.settings.side_files()]
+        own = (
+            sorted(filter(Path.is_file, self.path.iterdir())) if self.path.is_dir() else [self.path]
+        )
+        files = [*own, *self.settings.side_files()]
         state = {
             "state_version": STATE_VERSION,
             "settings": chosen,

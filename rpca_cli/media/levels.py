@@ -62,7 +62,7 @@ def _limits(kind: FrameFormat, samples: Iterable[Pixels]) -> tuple[float, float]
     lows, highs = np.array(ranges, float).T
     low = float(np.quantile(lows, _STRAY_FRAMES, method="higher"))
     high = float(np.quantile(highs, 1 - _STRAY_FRAMES, method="lower"))
-    span = high - low
+    span = abs(high - low)
     low, high = lows[lows >= low - span].min(), highs[highs <= high + span].max()
     # Things of a pixel or two were smoothed away too, so leave them room above the noise.
     steps = _finite(np.abs(np.diff(raw, axis=0)))

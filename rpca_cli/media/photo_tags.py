@@ -12,7 +12,7 @@ import numpy as np
 from rpca_cli.media.frames import BT709, HLG, PQ, SRGB_TRANSFER, Photo, Pixels
 
 ORIENTATION, MAKE, MODEL, LENS_MODEL, EXIF_IFD = 0x0112, 0x010F, 0x0110, 0xA434, 0x8769
-TIFF_PROFILE = 0x8773
+TIFF_PROFILE, DNG_VERSION = 0x8773, 0xC612
 # Only what is listed is kept, so no position, serial number, maker's note or thumbnail is.
 _MAIN_TAGS = ("Make", "Model", "DateTime", "Artist", "Copyright")
 _EXIF_TAGS = (

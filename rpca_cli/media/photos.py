@@ -13,9 +13,17 @@ import numpy as np
 from rpca_cli.errors import InputError, MissingExtraError
 from rpca_cli.media import photo_tags
 from rpca_cli.media.frames import BT709, SRGB_TRANSFER, Photo, Pixels
-from rpca_cli.media.photo_tags import EXIF_IFD, LENS_MODEL, MODEL, parsed_exif, photo_of
+from rpca_cli.media.photo_tags import (
+    DNG_VERSION,
+    EXIF_IFD,
+    LENS_MODEL,
+    MODEL,
+    parsed_exif,
+    photo_of,
+)
 from rpca_cli.media.reels import Look, Reader, Reel
 from rpca_cli.media.source import check_size
+from rpca_cli.media.tiff_series import open_tiff
 
 # In bytes. Raw files that are not TIFF have their EXIF within this of their start.
 _RAW_HEADER = 1 << 20
@@ -78,6 +86,9 @@ class RawReel(Reel):
         check_size(path, width, height)
         self.looks = [Look(width, height, is_colour, 16)]
         with _raw_tags(path) as tags:
+            # LibRaw would find this later, and print a line of its own.
+            if DNG_VERSION in tags and _is_cut(path):
+                raise EOFError
             self.camera = str(tags.get(MODEL, ""))
             self.photo = Photo(photo_tags.profile_for(), photo_of(None, tags).exif)
 
@@ -122,6 +133,15 @@ class RawReel(Reel):
                 output_bps=16,
             )
         return picture
+
+
+def _is_cut(dng: Path) -> bool:
+    # Where tifffile cannot tell, LibRaw decides.
+    with contextlib.suppress(Exception), open_tiff(dng) as tiff:
+        pages = [tiff.pages[0], *(tiff.pages[0].pages or ())]
+        ends = (page.dataoffsets[-1] + page.databytecounts[-1] for page in pages)
+        return bool(max(ends) > tiff.filehandle.size)
+    return False
 
 
 def _balance(raw: Any) -> tuple[float, ...]:

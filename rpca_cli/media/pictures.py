@@ -26,7 +26,7 @@ def read_picture(path: Path, channel: int | None = None, like: FrameFormat | Non
         reel = open_reel(path, Choice(channel, is_among_others=True))
     except UsageError:
         raise InputError(f"{path} has several channels. Save the one to use on its own.") from None
-    reel.like = like and photo_to_match(like, reel.photo)
+    reel.like = photo_to_match(like, reel.photo) if like else None
     try:
         with reel.reader() as read:
             picture = np.atleast_3d(recoloured(read(0), reel.photo, reel.like))

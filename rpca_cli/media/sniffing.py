@@ -7,7 +7,7 @@ from rpca_cli.errors import MissingExtraError, UsageError
 from rpca_cli.media.axes import Choice
 from rpca_cli.media.images import ImageReel
 from rpca_cli.media.names import IMAGE_SUFFIXES, RAW_SUFFIXES, TIFF_SUFFIXES
-from rpca_cli.media.photo_tags import MAKE, tiff_tags
+from rpca_cli.media.photo_tags import DNG_VERSION, MAKE, tiff_tags
 from rpca_cli.media.photos import HeifReel, RawReel
 from rpca_cli.media.reels import Reel, unreadable
 from rpca_cli.media.structure import png_chunks
@@ -25,7 +25,7 @@ _RAW_MARKS = (
 _RAW_TIFF_MARKS = (b"CR\x02", b"IIII", b"MMMM")
 _HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"mif1", b"mif2")
 _SEQUENCE_BRANDS = (b"avis", b"hevc", b"hevx", b"msf1")
-_DNG_VERSION, _SUB_IFDS, _COMPRESSION = 50706, 330, 259
+_SUB_IFDS, _COMPRESSION = 330, 259
 # Values of PhotometricInterpretation; and Sony's, Samsung's, Nikon's and Pentax's compressions.
 _SENSOR_DATA, _RAW_COMPRESSIONS = (32803, 34892), (32767, 32770, 34713, 65535)
 
@@ -58,7 +58,7 @@ def photo_reader(path: Path) -> type[HeifReel | RawReel] | None:
 def _has_sensor_data(path: Path) -> bool:
     # A damaged TIFF is left to the TIFF reader to report.
     with contextlib.suppress(Exception), tiff_tags(path) as tags:
-        if _DNG_VERSION in tags or tags.get(_COMPRESSION) in _RAW_COMPRESSIONS:
+        if DNG_VERSION in tags or tags.get(_COMPRESSION) in _RAW_COMPRESSIONS:
             return True
         if MAKE in tags and _SUB_IFDS in tags:
             with open_tiff(path) as tiff:

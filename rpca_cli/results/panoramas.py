@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.media.pictures import write_png
+from rpca_cli.media.pictures import with_tags, write_png
 from rpca_cli.separation.moving.panorama import Stitched
 
 Entry = dict[str, Any]
@@ -23,8 +23,8 @@ def with_panoramas(files: Sequence[str], entries: Sequence[Entry]) -> list[str]:
 
 
 class Panoramas:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, kind: FrameFormat) -> None:
+        self._folder, self._kind = folder, kind.as_rgb()
         self.entries: list[Entry] = []
         # For the page: the one that spans the most frames.
         self.preview: dict[str, bytes] = {}
@@ -35,7 +35,8 @@ class Panoramas:
         for png, preview, first, last, width, height, origin in found:
             if self._is_fixed_view:
                 self.entries, self._is_fixed_view = [], False
-            (self._folder / self._next(first, last, width, height, origin)).write_bytes(png)
+            name = self._next(first, last, width, height, origin)
+            (self._folder / name).write_bytes(with_tags(png, self._kind))
             if last - first > self._longest:
                 self._longest, self.preview = last - first, {"panorama": preview}
 

@@ -66,7 +66,7 @@ class ReportBuilder:
         self._windows: list[dict[str, Any]] = []
         self._warnings: dict[str, None] = {}
         self._coefficients: list[Pixels] = []
-        self._panoramas = Panoramas(folder)
+        self._panoramas = Panoramas(folder, clip.format)
         self._steadied = False
         self._components = Components()
         self._solution: Solution | None = None

@@ -79,8 +79,8 @@ def test_a_phones_second_picture_is_no_frame():
 
 def test_what_is_passed_over_and_assumed_is_named():
     save(RGB)
-    Path("in/6.heic").touch()
-    assert "6.heic" in read("in", fps=1).warnings
+    Path("in/6.exr").touch()
+    assert "6.exr" in read("in", fps=1).warnings
     assert "--fps" not in read("in", fps=1).warnings
     assert "--fps" in read("in").warnings
 
