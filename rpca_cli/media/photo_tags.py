@@ -21,6 +21,7 @@ _EXIF_TAGS = (
     *("LensMake", "LensModel", "LensSpecification", "FocalLength", "FocalLengthIn35mmFilm"),
     *("ExifVersion", "ExposureTime", "FNumber", "ISOSpeedRatings", "ExposureBiasValue"),
 )
+_DNG_CAMERA = 0xC614
 _INTEROP_IFD, _INTEROP_INDEX, _COLOUR_SPACE, _UNCALIBRATED = 0xA005, 1, 0xA001, 0xFFFF
 # The x and y of red, green and blue, by H.273 code: BT.709, BT.2020 and Display P3.
 _PRIMARIES = {
@@ -54,6 +55,7 @@ def _kept(exif: Any) -> bytes:
 
     # Some raw formats put the exposure's tags in the main directory.
     found, kept = {**exif, **exif.get_ifd(EXIF_IFD)}, Image.Exif()
+    found.setdefault(MODEL, found.get(_DNG_CAMERA))
     for tag in (ExifTags.Base[name].value for name in _MAIN_TAGS):
         if isinstance(found.get(tag), str):
             # Pillow reads text as Latin-1, but would write it as ASCII.

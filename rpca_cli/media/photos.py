@@ -89,8 +89,9 @@ class RawReel(Reel):
             # LibRaw would find this later, and print a line of its own.
             if DNG_VERSION in tags and _is_cut(path):
                 raise EOFError
-            self.camera = str(tags.get(MODEL, ""))
-            self.photo = Photo(photo_tags.profile_for(), photo_of(None, tags).exif)
+            exif = photo_of(None, tags).exif
+        self.photo = Photo(photo_tags.profile_for(), exif)
+        self.camera = str(parsed_exif(exif).get(MODEL, ""))
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[Any]:

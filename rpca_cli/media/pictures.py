@@ -120,5 +120,5 @@ def with_tags(png: bytes, kind: FrameFormat) -> bytes:
 
 
 def preview_jpeg(pixels: Pixels, kind: FrameFormat, longest_side: int) -> bytes:
-    picture = to_picture(pixels, kind, longest_side)
+    picture = recoloured(to_picture(pixels, kind, longest_side), kind.photo, Photo())
     return cv2.imencode(".jpg", picture[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 88])[1].tobytes()

@@ -21,7 +21,7 @@ from rpca_cli.errors import InputError, MissingExtraError
 from rpca_cli.media.opening import open_inputs, open_source
 from rpca_cli.media.photo_tags import parsed_exif, photo_of, profile_for
 from rpca_cli.media.photos import _raw_tags
-from rpca_cli.media.pictures import write_png
+from rpca_cli.media.pictures import preview_jpeg, write_png
 from rpca_cli.media.sniffing import photo_reader
 from rpca_cli.pipeline.empty_scene import read_empty_scene
 from rpca_cli.settings.video import Settings
@@ -85,6 +85,10 @@ def still_of(path):
 def shown(still):
     profiles = io.BytesIO(still.info["icc_profile"]), ImageCms.createProfile("sRGB")
     return ImageCms.profileToProfile(still, *profiles).getpixel((8, 8))
+
+
+def write_tiff(path, picture, profile):
+    tifffile.imwrite(path, picture, extratags=[(34675, 7, len(profile), profile)])
 
 
 def box(kind, *parts):
@@ -296,7 +300,7 @@ def test_photos_in_different_profiles_become_one():
     adobe[TAG.ExifOffset] = {TAG.ColorSpace: 0xFFFF, TAG.ExifInteroperabilityOffset: {1: "R03"}}
     Image.fromarray(flat(RED)).save("in/1.png")
     Image.fromarray(flat(RED_IN_ADOBE)).save("in/2.jpg", exif=adobe, quality=100)
-    tifffile.imwrite("in/3.tif", flat(RED, "u2"), iccprofile=profile_for())
+    write_tiff("in/3.tif", flat(RED, "u2"), profile_for())
     Image.fromarray(flat(RED)).save("in/4.png", icc_profile=b"damaged")
     for number in (5, 6, 7):
         Image.fromarray(flat(RED_IN_P3)).save(f"in/{number}.png", icc_profile=P3)
@@ -315,7 +319,7 @@ def test_srgb_by_any_name_is_left_alone():
 
 def test_grey_photos_keep_their_profile_or_take_the_colour_ones():
     linear = imagecodecs.cms_profile("gray", gamma=1.0)
-    tifffile.imwrite("in/1.tif", np.full((32, 48), 13107, "u2"), iccprofile=linear)
+    write_tiff("in/1.tif", np.full((32, 48), 13107, "u2"), linear)
     still = still_of("in")
     assert (still.info["icc_profile"], still.getpixel((8, 8))) == (linear, 13107)
     Image.fromarray(flat(RED_IN_P3)).save("in/2.png", icc_profile=P3)
@@ -323,6 +327,13 @@ def test_grey_photos_keep_their_profile_or_take_the_colour_ones():
     source = open_source(Path("in"), channel=0)
     write_png(Path("grey.png"), next(source.frames()).pixels, source.format)
     assert b"iCCP" not in Path("grey.png").read_bytes()
+
+
+def test_a_preview_is_in_srgb():
+    Image.fromarray(flat(RED_IN_P3)).save("wide.png", icc_profile=P3)
+    source = open_source(Path("wide.png"))
+    preview = preview_jpeg(next(source.frames()).pixels, source.format, 100)
+    assert_allclose(Image.open(io.BytesIO(preview)).getpixel((8, 8)), RED, atol=4)
 
 
 def test_a_background_photo_takes_the_inputs_colours():
@@ -342,7 +353,7 @@ def test_a_background_photo_takes_the_inputs_colours():
 def test_a_dark_deep_burst_gives_a_deep_still_as_dark():
     scene = np.random.default_rng(0).integers(2000, 6000, (32, 48, 3), "u2")
     for number in range(5):
-        tifffile.imwrite(f"in/{number}.tif", scene, iccprofile=P3)
+        write_tiff(f"in/{number}.tif", scene, P3)
     separate("in", "out", outputs=["still"])
     still = cv2.imread("out/background.png", cv2.IMREAD_UNCHANGED)[..., ::-1]
     assert_allclose(still, scene, atol=40)
