@@ -9,52 +9,81 @@ from pathlib import Path
 from typing import Any
 
 import av
+import numpy as np
 from av.video.frame import PictureType
 
-from rpca_cli.media.decoding import open_container
+from rpca_cli.media.av_frames import Orientation, plane_views, stored_format
+from rpca_cli.media.decoding import Tally, decode, open_container
 from rpca_cli.media.recordings import Stretch
 from rpca_cli.media.sound import add_sound, packets_near
+from rpca_cli.media.source import Source
+from rpca_cli.media.timecode import tags_from
 from rpca_cli.media.video_file import VideoSource
 from rpca_cli.media.writing import open_output
 from rpca_cli.signals import stop_if_told
 
 # Frames that a copy may have to spare at each end: a usual run of B-frames.
 _SPARE_FRAMES = 3
-_COPIED_CODECS = ("h264", "hevc")
+# The codecs that are copied, and their names in an MP4. Most players know the first.
+_TAGS = {"h264": ("avc1", "avc3"), "hevc": ("hvc1", "hev1")}
+_H264_IDR = 5
 
 
 def copy_excerpt(stretch: Stretch, target: Path) -> bool:
-    """False, with nothing written, unless the key frames allow a copy that fits the stretch."""
+    """False, with nothing left behind, unless a copy fits the stretch and plays as it does."""
     source = stretch.source
     if not isinstance(source, VideoSource) or (index := source.timed_stream) is None:
         return False
     with open_container(source.path) as container:
         stream: Any = container.streams[index]
-        if stream.codec_context.name not in _COPIED_CODECS:
+        if stream.codec_context.name not in _TAGS:
             return False
-        stamps, tick = _copyable(container, stream, stretch), stream.time_base
-    if not stamps:
-        return False
+        stamps, key = _copyable(container, stream, stretch)
+        if not stamps or (picture := _whole_picture(stream, key)) is None:
+            return False
+    with open_container(source.path) as container:
+        stream = container.streams[index]
+        if (first := next(decode(container, index, Tally()), None)) is None:
+            return False
+        look, tick = (_stated(stream, first.frame), _layout(first.frame)), stream.time_base
     spare = sum(stamp * tick >= stretch.end for stamp in stamps)
     start, end = stamps[0] * tick, stretch.end + spare / source.format.rate
-    with open_container(source.path) as container, contextlib.ExitStack() as files:
+    # What the muxer refuses is encoded instead. A full disk is met again there.
+    with contextlib.suppress(av.FFmpegError), open_container(source.path) as container:
         stream = container.streams[index]
         packets = packets_near(container, stream, stretch.start)
         packets = itertools.dropwhile(lambda packet: packet.pts != stamps[0], packets)
-        heard = [stretch._replace(start=start, end=end)]
-        _write(target, stream, _restamped(packets, stamps), heard, files)
-    return True
+        _write(
+            target, stream, _restamped(packets, stamps), [stretch._replace(start=start, end=end)]
+        )
+        if _plays_alone(target, len(stamps), picture, look):
+            return True
+    target.unlink(missing_ok=True)
+    return False
 
 
-def with_sound(silent: Path, stretches: Sequence[Stretch], target: Path) -> None:
-    with open_container(silent) as container, contextlib.ExitStack() as files:
+def finish_excerpt(
+    silent: Path, stretches: Sequence[Stretch], target: Path, with_sound: bool
+) -> None:
+    """Gives encoded pictures the timecode, date and sound of the stretches that they show."""
+    with open_container(silent) as container:
         stream = container.streams.video[0]
         packets = (packet for packet in container.demux(stream) if packet.size)
-        _write(target, stream, packets, stretches, files)
+        _write(target, stream, packets, stretches, with_sound)
 
 
-def _copyable(container: Any, stream: Any, stretch: Stretch) -> list[int]:
-    """In decoding order, the times of packets that hold the stretch and need no others."""
+def colours_of(source: Source) -> tuple[int, int, int] | None:
+    """A video's colour tags. Players differ on those that are missing, so a clip adds none."""
+    file, kind = source.pieces[0].source, source.format
+    if isinstance(file, VideoSource) and kind.channels == 3 and not kind.is_rgb:
+        with open_container(file.path) as container:
+            if first := next(decode(container, file.stream_index, Tally()), None):
+                return first.frame.colorspace, kind.primaries, kind.transfer
+    return None
+
+
+def _copyable(container: Any, stream: Any, stretch: Stretch) -> tuple[list[int], Any]:
+    """In decoding order, the times of the packets that hold the stretch, and the first packet."""
     tick, step = stream.time_base, 1 / stretch.source.format.rate
     start, end = round(stretch.start / tick), round(stretch.end / tick)
     earliest = start - (_SPARE_FRAMES + 0.5) * step / tick
@@ -63,28 +92,83 @@ def _copyable(container: Any, stream: Any, stretch: Stretch) -> list[int]:
     for packet in packets_near(container, stream, stretch.start):
         stop_if_told()
         if packet.pts is None or packet.is_corrupt:
-            return []
+            return [], None
         if packet.is_keyframe and earliest <= packet.pts <= start:
             stamps, key = [], packet
         elif packet.pts >= end and packet.pts > latest >= end - 1.5 * step / tick:
             break
         elif key is None and packet.pts > start + (_SPARE_FRAMES + 1) * step / tick:
-            return []
+            return [], None
+        if key and packet.is_discard:
+            return [], None
         latest = max(latest, packet.pts)
         stamps += [packet.pts] if key else []
     inside = sum(start <= stamp < end for stamp in stamps)
     fits = inside == stretch.frames and sum(stamp >= end for stamp in stamps) <= _SPARE_FRAMES
     is_closed = fits and stamps[0] == min(stamps) and len(set(stamps)) == len(stamps)
-    return stamps if is_closed and _is_whole_picture(stream, key) else []
+    return stamps if is_closed else [], key
 
 
-def _is_whole_picture(stream: Any, key: Any) -> bool:
+def _whole_picture(stream: Any, key: Any) -> av.VideoFrame | None:
     """With intra refresh, a key frame only begins to build the picture."""
     try:
         frames = [*stream.codec_context.decode(key), *stream.codec_context.decode(None)]
     except av.FFmpegError:
-        return False
-    return len(frames) == 1 and frames[0].pict_type == PictureType.I and not frames[0].is_corrupt
+        return None
+    is_whole = len(frames) == 1 and frames[0].pict_type == PictureType.I
+    return frames[0] if is_whole and not frames[0].is_corrupt else None
+
+
+def _stated(stream: Any, frame: av.VideoFrame) -> object:
+    return Orientation.of(frame), stream.sample_aspect_ratio or 1
+
+
+def _layout(frame: av.VideoFrame) -> object:
+    return stored_format(frame, False), frame.colorspace
+
+
+def _plays_alone(
+    clip: Path, count: int, picture: av.VideoFrame, look: tuple[object, object]
+) -> bool:
+    """Whether it opens with that picture, and all frames decode, in order and with that look."""
+    with open_container(clip) as container:
+        if not _starts_afresh(container.streams.video[0], next(container.demux(video=0))):
+            return False
+    tally, latest, shown = Tally(), -math.inf, 0
+    with open_container(clip) as container:
+        for frame, rejected, complaints in decode(container, 0, tally):
+            stop_if_told()
+            if rejected or complaints or frame.is_corrupt or _layout(frame) != look[1]:
+                return False
+            if frame.pts is None or frame.pts <= latest:
+                return False
+            if not shown and (
+                _stated(container.streams[0], frame) != look[0] or not _same(frame, picture)
+            ):
+                return False
+            latest, shown = frame.pts, shown + 1
+    return shown == count and not tally.complaints_at_end
+
+
+def _same(one: av.VideoFrame, other: av.VideoFrame) -> bool:
+    planes = [plane_views(frame, stored_format(frame, False))[0] for frame in (one, other)]
+    return np.array_equal(planes[0], planes[1])
+
+
+def _starts_afresh(stream: Any, packet: Any) -> bool:
+    """After an H.264 key frame that is no IDR, frames may still name those before it.
+
+    FFmpeg often bears that in silence, and browsers do not. HEVC rules it out at every key frame.
+    """
+    if stream.codec_context.name != "h264":
+        return True
+    # Each unit follows its length, and the MP4's header says how many bytes that takes.
+    units, at, width = bytes(packet), 0, (stream.codec_context.extradata[4] & 3) + 1
+    while at + width < len(units):
+        if units[at + width] & 0x1F == _H264_IDR:
+            return True
+        at += width + int.from_bytes(units[at : at + width])
+    return False
 
 
 def _restamped(packets: Iterator[Any], stamps: list[int]) -> Iterator[Any]:
@@ -100,19 +184,28 @@ def _write(
     target: Path,
     template: Any,
     pictures: Iterator[Any],
-    heard: Sequence[Stretch],
-    files: contextlib.ExitStack,
+    stretches: Sequence[Stretch],
+    with_sound: bool = True,
 ) -> None:
-    with open_output(target) as output:
+    source, codec = stretches[0].source, template.codec_context
+    # Without leave to be unofficial, FFmpeg drops the boxes of Dolby Vision and of 360° video.
+    with contextlib.ExitStack() as files, open_output(target, strict="unofficial") as output:
+        output.metadata.update(tags_from(source, stretches[0].start))
         video = output.add_stream_from_template(template, opaque=True)
         video.time_base = template.time_base
+        # A template passes on neither the name nor what only its container said.
+        own, tags = video.codec_context, _TAGS[codec.name]
+        own.codec_tag = codec.codec_tag if codec.codec_tag in tags else tags[0]
+        own.framerate = source.format.rate
+        if template.sample_aspect_ratio:
+            own.sample_aspect_ratio = template.sample_aspect_ratio
 
         def moved() -> Iterator[Any]:
             for packet in pictures:
                 packet.stream = video
                 yield packet
 
-        sound = add_sound(output, heard, files)
+        sound = add_sound(output, stretches if with_sound else [], files)
         for packet in heapq.merge(moved(), sound, key=lambda each: each.dts * each.time_base):
             stop_if_told()
             output.mux(packet)

@@ -79,6 +79,10 @@ class VideoSource(Source):
         )
 
     @property
+    def stream_index(self) -> int:
+        return self._index
+
+    @property
     def timed_stream(self) -> int | None:
         """The video's index in its file, if the frames keep the times that they have there."""
         return None if self._untimed or self._clock_was_reset else self._index

@@ -43,6 +43,8 @@ class Encoding(NamedTuple):
     even: bool = False
     # Every sample is 0 or 255.
     is_mask: bool = False
+    # The matrix, primaries and transfer function to state, in place of those the format implies.
+    colours: tuple[int, int, int] | None = None
 
 
 class Writer(Protocol):
@@ -82,7 +84,7 @@ class VideoWriter:
     """
 
     def __init__(self, path: Path, kind: FrameFormat, encoding: Encoding | None = None) -> None:
-        threads, crf, qp, endless, even, is_mask = encoding or Encoding()
+        threads, crf, qp, endless, even, is_mask, colours = encoding or Encoding()
         self._kind = self._unpadded = kind
         if path.suffix == ".mp4":
             options = _H264 | {"crf": str(crf)} if qp is None else _H264_PLAIN | {"qp": str(qp)}
@@ -113,6 +115,8 @@ class VideoWriter:
         self._tick = matroska.tick_for(kind) if path.suffix == ".mkv" else kind.time_base
         stream.time_base = encoder.time_base = self._tick
         self._tag(encoder)
+        if colours:
+            encoder.colorspace, encoder.color_primaries, encoder.color_trc = colours
         encoder.thread_count, encoder.thread_type = threads, "AUTO"
         self._aspect_tagger = None
         if codec == "ffv1" and kind.pixel_aspect != 1:

@@ -5,12 +5,10 @@ import re
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
 
-from rpca_cli.media.decoding import open_container
 from rpca_cli.media.sound import sound_of
 from rpca_cli.media.source import Source
-from rpca_cli.media.video_file import VideoSource
+from rpca_cli.media.timecode import Clock, timecode_of
 from rpca_cli.results.events.event_clips import stretches_in
 from rpca_cli.results.events.finding import Event
 
@@ -22,34 +20,13 @@ _RATES = [Fraction(each) for each in (24, 25, 30, 50, 60)] + [
 _RATE_SLACK = 0.0005
 
 
-class _Clock(NamedTuple):
-    """Timecode at `base` labels a second, of which `dropped` are skipped in nine minutes of ten."""
-
-    base: int
-    dropped: int
-
-    def frames(self, label: str) -> int:
-        hours, minutes, seconds, frames = map(int, re.findall(r"\d+", label))
-        minutes += 60 * hours
-        skipped = self.dropped * (minutes - minutes // 10)
-        return (60 * minutes + seconds) * self.base + frames - skipped
-
-    def label(self, frames: int) -> str:
-        in_minute = 60 * self.base - self.dropped
-        tens, rest = divmod(frames, 10 * in_minute + self.dropped)
-        frames += self.dropped * (9 * tens + max(0, rest - self.dropped) // in_minute)
-        seconds, frame = divmod(frames, self.base)
-        mark = ";" if self.dropped else ":"
-        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}{mark}{frame:02}"
-
-
 def write_edit_list(path: Path, source: Source, events: Sequence[Event]) -> None:
     """An event that crosses a join is an edit from each file."""
-    timecode, sound = functools.cache(_timecode), functools.cache(sound_of)
+    timecode, sound = functools.cache(timecode_of), functools.cache(sound_of)
     rate, own_base = _timecode_rate(source.format.rate), max(1, round(source.format.rate))
     base = round(rate)
     drops = ";" in timecode(source.pieces[0].source) and own_base in (30, 60)
-    clock = _Clock(base, base // 15 if drops else 0)
+    clock = Clock(base, base // 15 if drops else 0)
     lines = [
         f"TITLE: {_one_line(source.path.stem)} ({float(rate):.5g} fps)",
         f"FCM: {'' if drops else 'NON-'}DROP FRAME",
@@ -57,7 +34,9 @@ def write_edit_list(path: Path, source: Source, events: Sequence[Event]) -> None
     stretches, position = (each for event in events for each in stretches_in(source, event)), 0
     for number, (file, _, _, start, end) in enumerate(stretches, 1):
         first, stop = (round((time - file.start_time) * rate) for time in (start, end))
-        origin = clock._replace(base=own_base).frames(timecode(file)) * base // own_base
+        # Editors count a file's frames from the timecode that its camera gave it.
+        label = timecode(file) or "00:00:00:00"
+        origin = clock._replace(base=own_base).frames(label) * base // own_base
         first, length = origin + first, max(1, stop - first)
         times = " ".join(map(clock.label, (first, first + length, position, position + length)))
         lines += [
@@ -76,17 +55,6 @@ def _timecode_rate(rate: Fraction) -> Fraction:
             if abs(multiple * rate / standard - 1) < _RATE_SLACK:
                 return standard
     return Fraction(30)
-
-
-def _timecode(source: Source) -> str:
-    """Editors count a file's frames from the timecode that its camera gave it."""
-    if isinstance(source, VideoSource):
-        with open_container(source.path) as container:
-            for tags in (container.metadata, *(stream.metadata for stream in container.streams)):
-                label = tags.get("timecode") or tags.get("TIMECODE") or ""
-                if re.fullmatch(r"\d\d:\d\d:\d\d[:;]\d{1,3}", label):
-                    return label
-    return "00:00:00:00"
 
 
 def _one_line(name: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Generator, Sequence
 from pathlib import Path
 
 from rpca_cli.errors import InputError
-from rpca_cli.media.excerpts import copy_excerpt, with_sound
+from rpca_cli.media.excerpts import colours_of, copy_excerpt, finish_excerpt
 from rpca_cli.media.recordings import Stretch, stretches_of
 from rpca_cli.media.sound import sound_of
 from rpca_cli.media.source import Faults, LazyFrame, Source
@@ -30,10 +30,16 @@ def stretches_in(source: Source, event: Event) -> list[Stretch]:
 
 
 def write_clips(
-    folder: Path, source: Source, events: Sequence[Event], threads: int, progress: Progress
+    folder: Path,
+    source: Source,
+    events: Sequence[Event],
+    threads: int,
+    progress: Progress,
+    even: bool = False,
 ) -> list[str]:
     """Each event gets the name of its `clip`. Returns warnings."""
     digits, to_encode = max(4, len(str(len(events)))), []
+    must_pad = even and (source.format.width % 2 or source.format.height % 2)
     with as_os_errors():
         for number, event in enumerate(events, 1):
             minutes, second = divmod(max(0, int(event["start"] - source.start_time + 1e-6)), 60)
@@ -41,11 +47,15 @@ def write_clips(
             event["clip"] = f"{CLIPS}/{number:0{digits}}_{hour:02}h{minute:02}m{second:02}s.mp4"
             (folder / CLIPS).mkdir(exist_ok=True)
             stretches = stretches_in(source, event)
-            if len(stretches) > 1 or not copy_excerpt(stretches[0], folder / event["clip"]):
+            if (
+                must_pad
+                or len(stretches) > 1
+                or not copy_excerpt(stretches[0], folder / event["clip"])
+            ):
                 to_encode.append(event)
             progress("cutting clips", number - len(to_encode), len(events))
-        is_muted = False
-        with contextlib.closing(_encoded(folder, source, to_encode, threads)) as encoded:
+        is_muted, encoding = False, Encoding(threads, even=even, colours=colours_of(source))
+        with contextlib.closing(_encoded(folder, source, to_encode, encoding)) as encoded:
             for done, event in enumerate(encoded, len(events) - len(to_encode) + 1):
                 is_muted |= not _finish(folder / event["clip"], stretches_in(source, event))
                 progress("cutting clips", done, len(events))
@@ -60,22 +70,19 @@ def _finish(clip: Path, stretches: list[Stretch]) -> bool:
     """False if there is sound that had to be left out."""
     loud = [each.source for each in stretches if sound_of(each.source)]
     in_sync = all(isinstance(each, VideoSource) and each.timed_stream is not None for each in loud)
-    if loud and in_sync:
-        with_sound(_silent(clip), stretches, clip)
-        _silent(clip).unlink()
-    else:
-        _silent(clip).rename(clip)
+    finish_excerpt(_silent(clip), stretches, clip, with_sound=in_sync)
+    _silent(clip).unlink()
     return in_sync
 
 
-def _encoded(folder: Path, source: Source, events: list[Event], threads: int) -> Generator[Event]:
+def _encoded(
+    folder: Path, source: Source, events: list[Event], encoding: Encoding
+) -> Generator[Event]:
     """Each event, once its pictures are written. An encoder is large, so one works at a time."""
     for lane in _lanes(events):
         with contextlib.closing(_frames_for(source, lane)) as frames:
             for event in lane:
-                writer = VideoWriter(
-                    _silent(folder / event["clip"]), source.format, Encoding(threads)
-                )
+                writer = VideoWriter(_silent(folder / event["clip"]), source.format, encoding)
                 with contextlib.ExitStack() as cleanup:
                     cleanup.callback(writer.abandon)
                     for timing, pixels in frames:

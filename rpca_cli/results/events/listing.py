@@ -44,7 +44,7 @@ def write_events(
             ]
     if "clips" in settings.outputs:
         threads = report["settings"]["threads"]
-        report["warnings"] += write_clips(folder, source, events, threads, progress)
+        report["warnings"] += write_clips(folder, source, events, threads, progress, settings.even)
         report["files"] = [*(event["clip"] for event in events), *report["files"]]
         if not events and report["motion"]["frames_with_motion"]:
             report["warnings"].append(_NO_CLIPS)

@@ -7,6 +7,7 @@ import pytest
 
 from rpca_cli import OutputError, Settings, separate
 from rpca_cli.batch.tasks import Task, run_task
+from rpca_cli.media.frames import UNSPECIFIED
 from rpca_cli.media.opening import open_source
 from rpca_cli.pipeline.part import Part
 from rpca_cli.progress import no_progress
@@ -17,6 +18,8 @@ from tests.squares import BEEP_PERIOD, RATE, beeps_in, squares, with_beeps
 from tests.support import contents, read_json
 
 FRAMES, _ = squares(100, range(25, 40), range(70, 85))
+KEYS = ("-pix_fmt", "yuv420p", "-g", 10, "-sc_threshold", 0)
+HEVC = ("-c:v", "libx265", "-x265-params", "log-level=none:keyint=10:scenecut=0:open-gop=0")
 NAMES = ["clips/0001_00h00m00s.mp4", "clips/0002_00h00m02s.mp4"]
 
 
@@ -30,17 +33,18 @@ def packets(path):
         return [bytes(packet) for packet in container.demux(video=0) if packet.size]
 
 
-def cut(source, *spans):
+def cut(source, *spans, even=False):
+    rate = source.format.rate
     events = [
         {
             "first_frame": span.start,
             "last_frame": span.stop - 1,
-            "start": float(source.start_time) + span.start / RATE,
-            "end": float(source.start_time) + span.stop / RATE,
+            "start": float(source.start_time) + span.start / rate,
+            "end": float(source.start_time) + span.stop / rate,
         }
         for span in spans
     ]
-    return write_clips(Path(), source, events, 1, no_progress), [e["clip"] for e in events]
+    return write_clips(Path(), source, events, 1, no_progress, even), [e["clip"] for e in events]
 
 
 def first_frame_of(clip, whole):
@@ -80,6 +84,136 @@ def test_a_clip_covers_its_event_with_sound_in_sync(name, sound, options, is_cop
     assert 93 <= first + count <= 96
     assert is_copy in (None, set(packets(clip)) <= set(packets(path)))
     assert_in_sync(clip, first, count)
+
+
+def is_encoded(clip):
+    return b"stitchable=1" in packets(clip)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "tag"),
+    [("a.mp4", ("-tag:v", "hvc1"), "hvc1"), ("a.mp4", (), "hev1"), ("a.ts", (), "hvc1")],
+)
+def test_a_copy_of_hevc_has_the_name_that_players_know(name, options, tag):
+    _, (clip,) = cut(open_source(encode(FRAMES[:40], name, *KEYS, *HEVC, *options)), range(20, 30))
+    with av.open(clip) as container:
+        assert container.streams.video[0].codec_context.codec_tag == tag
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        # In runs of three, no frame is shown before a key frame, which is still no IDR.
+        ("open.mp4", ("-x264-params", "open-gop=1:b-adapt=0:bframes=2")),
+        ("open.ts", ("-x264-params", "open-gop=1:b-adapt=0")),
+        ("reordered.avi", ("-c:v", "libx264", "-x264-params", "b-adapt=0")),
+    ],
+)
+def test_packets_that_do_not_stand_alone_in_order_are_encoded(name, options):
+    path = encode(FRAMES[:50], name, *KEYS, *options)
+    _, (clip,) = cut(open_source(path), range(20, 40))
+    assert is_encoded(clip)
+    assert first_frame_of(clip, path) == (20, 20)
+
+
+def test_a_copy_keeps_what_only_the_container_says():
+    said = ("-aspect", "2:1", "-colorspace", "bt709", "-color_trc", "bt709")
+    ffmpeg("-i", encode(FRAMES[:40], "a.mp4", *KEYS), "-c", "copy", *said, "said.mkv")
+    _, (clip,) = cut(open_source(Path("said.mkv")), range(20, 30))
+    with av.open(clip) as container:
+        frame = next(container.decode(video=0))
+        assert (container.streams[0].sample_aspect_ratio, frame.colorspace) == (1.5, 1)
+
+
+def test_an_encoded_clip_of_untagged_video_is_untagged():
+    _, (clip,) = cut(open_source(encode(FRAMES[:20], "a.avi", "-c:v", "mpeg4")), range(5, 9))
+    with av.open(clip) as container:
+        frame = next(container.decode(video=0))
+    assert (frame.colorspace, frame.color_primaries, frame.color_trc) == (UNSPECIFIED,) * 3
+
+
+def test_even_pads_a_clip_that_could_be_copied():
+    path = encode(FRAMES[:20, :47, :63], "odd.mp4", *KEYS, "-pix_fmt", "yuv444p")
+    _, (clip,) = cut(open_source(path), range(10, 20), even=True)
+    with av.open(clip) as container:
+        frame = next(container.decode(video=0))
+    assert (frame.width, frame.height, frame.format.name) == (64, 48, "yuv420p")
+
+
+@pytest.mark.parametrize(
+    ("codec", "rate", "timecode", "at_frame_10"),
+    [
+        ("libx264", "25", "23:59:59:20", "00:00:00:05"),
+        ("mpeg4", "30000/1001", "01:00:59;25", "01:01:00;07"),
+    ],
+)
+def test_a_clip_has_its_own_timecode_and_the_recordings_date(codec, rate, timecode, at_frame_10):
+    date = "2020-02-03T04:05:06.000000Z"
+    tags = ("-timecode", timecode, "-metadata", f"creation_time={date}")
+    path = encode(FRAMES[:30], "a.mov", "-c:v", codec, "-r", rate, *KEYS, *tags)
+    _, (clip,) = cut(open_source(path), range(10, 20))
+    with av.open(clip) as container:
+        assert container.streams.data[0].metadata["timecode"] == at_frame_10
+        assert container.metadata["creation_time"] == date
+
+
+def silences_in(clip):
+    """The start and length of each, with the packets played end to end as browsers do."""
+    sound = np.frombuffer(ffmpeg("-i", clip, "-ar", 8000, "-f", "f32le", "-").stdout, "<f4")
+    power = np.convolve(sound**2, np.ones(18), "valid")[400:-400]
+    edges = np.flatnonzero(np.diff(power < np.median(power) / 4, prepend=False, append=False))
+    return [((400 + start) / 8000, (end - start) / 8000) for start, end in edges.reshape(-1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("codec", "late_by", "gap"),
+    [
+        ("pcm_alaw", "random(0)*0.008", 0),
+        # In bursts of four packets, as from a network.
+        ("pcm_alaw", "(3-mod(N\\,4))*0.039", 0),
+        # By a clock that is slow.
+        ("pcm_alaw", "0.005*TS*TB", 0),
+        ("pcm_alaw", "0", 0.04),
+        ("pcm_alaw", "random(0)*0.008", 0.2),
+        ("aac", "random(0)*0.03", 0),
+        ("aac", "0", 0.2),
+    ],
+)
+def test_sound_that_wobbles_stays_whole_and_a_gap_stays(video, codec, late_by, gap):
+    tone = ("-f", "lavfi", "-i", "sine=440:r=8000:d=4:samples_per_frame=320")
+    times = f"setts=ts=TS+floor(({late_by}+gte(TS*TB\\,2)*{gap})/TB)"
+    streams = ("-map", "0:v", "-map", 1, "-c:v", "copy", "-c:a", codec, "-bsf:a", times)
+    ffmpeg("-i", video, *tone, *streams, "a.mkv")
+    _, (clip,) = cut(open_source(Path("a.mkv")), range(25, 90))
+    found = silences_in(clip)
+    assert [length for _, length in found] == pytest.approx([gap] if gap else [], abs=0.01)
+    assert all(start == pytest.approx(1, abs=0.07) for start, _ in found)
+
+
+def test_sound_goes_on_where_its_rate_and_channels_change(video):
+    for name, rate, channels in (("1.aac", 48000, 1), ("2.aac", 32000, 2)):
+        ffmpeg("-f", "lavfi", "-i", f"sine=440:r={rate}:d=2", "-ac", channels, name)
+    ffmpeg("-i", video, "-t", 2, "-i", "1.aac", "-map", "0:v", "-map", 1, "-c", "copy", "1.ts")
+    later = ("-itsoffset", 2.05, "-i", "2.aac", "-map", "0:v", "-map", 1, "-c", "copy")
+    ffmpeg("-i", video, *later, "2.ts")
+    with av.open("1.ts") as one, av.open("2.ts") as other, av.open("a.ts", "w") as both:
+        tracks = [both.add_stream_from_template(each, opaque=True) for each in one.streams]
+        for packet in [*one.demux(), *other.demux(audio=0)]:
+            if packet.size:
+                packet.stream = tracks[packet.stream.index]
+                both.mux(packet)
+    _, (clip,) = cut(open_source(Path("a.ts")), range(25, 90))
+    sound = np.frombuffer(ffmpeg("-i", clip, "-ar", 8000, "-f", "f32le", "-").stdout, "<f4")
+    assert min(sound[1000:7000].std(), sound[12000:18000].std()) > 0.05
+
+
+def test_a_clip_has_the_track_that_players_pick_with_its_channels(video):
+    second = ("-f", "lavfi", "-i", "sine=d=4", "-map", 0, "-map", 1, "-c:v", "copy", "-c:a", "ac3")
+    picked = ("-ac:a:1", 6, "-disposition:a:0", 0, "-disposition:a:1", "default")
+    ffmpeg("-i", video, *second, *picked, "a.mkv")
+    _, (clip,) = cut(open_source(Path("a.mkv")), range(25, 40))
+    with av.open(clip) as container:
+        assert container.streams.audio[0].layout.name == "5.1"
 
 
 def test_overlapping_and_distant_events_get_their_own_frames():
