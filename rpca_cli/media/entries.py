@@ -21,6 +21,8 @@ class _Key(NamedTuple):
     pts: int
     # In bytes.
     position: int | None
+    # The time of the next frame, if there is one.
+    following: float = math.inf
 
 
 class _Walk(NamedTuple):
@@ -49,7 +51,7 @@ class Entries:
         key, entry = keys[place - 1], self._last
         if entry.skipped != key.number:
             entry = Entry(key.number, key.pts if self._can_seek(key) else None)
-            self._last = entry = entry if self._opens_with(entry, key.pts) else START
+            self._last = entry = entry if self._opens_with(entry, key.pts, key.following) else START
         return entry
 
     def _walked(self, count: int) -> _Walk:
@@ -69,6 +71,8 @@ class Entries:
                 # A frame shown before a key frame needs the packets before it.
                 while keys and packet.pts <= keys[-1].pts:
                     keys.pop()
+                if keys and packet.pts < keys[-1].following:
+                    keys[-1] = keys[-1]._replace(following=packet.pts)
                 if packet.is_keyframe and packet.pts > latest and number > 0:
                     keys.append(_Key(number, packet.pts, packet.pos))
                 latest, earliest = max(latest, packet.pts), min(earliest, packet.pts)
@@ -87,10 +91,18 @@ class Entries:
             return found is not None and (found.pts, found.pos) == (key.pts, key.position)
         return False
 
-    def _opens_with(self, entry: Entry, pts: float) -> bool:
-        """Whether decoding from there begins with a whole picture of that time."""
+    def _opens_with(self, entry: Entry, pts: float, following: float = math.inf) -> bool:
+        """Whether decoding from there begins with a whole picture, and frames of those times.
+
+        Times in decoding order hide an open GOP, whose first B-frames the decoder then drops.
+        """
         with open_container(self._path) as container:
-            first = next(decode(container, self._index, Tally(), entry), None)
+            frames = decode(container, self._index, Tally(), entry)
+            first = next(frames, None)
+            if following < math.inf and (
+                (second := next(frames, None)) is None or second.frame.pts != following
+            ):
+                return False
         if first is None or first.complaints or first.frame.is_corrupt:
             return False
         return first.frame.pts == pts and first.frame.pict_type == PictureType.I

@@ -116,6 +116,13 @@ def test_packets_that_do_not_stand_alone_in_order_are_encoded(name, options):
     assert first_frame_of(clip, path) == (20, 20)
 
 
+def test_skipping_to_an_event_loses_no_frames_of_an_open_gop_timed_in_decoding_order():
+    avi = encode(FRAMES[:60], "a.avi", "-c:v", "mpeg4", "-bf", 2, "-q:v", 2)
+    ffmpeg("-i", avi, "-c", "copy", "a.mp4")
+    _, (clip,) = cut(open_source(Path("a.mp4")), range(26, 38))
+    assert first_frame_of(clip, avi) == (26, 12)
+
+
 def test_a_copy_keeps_what_only_the_container_says():
     said = ("-aspect", "2:1", "-colorspace", "bt709", "-color_trc", "bt709")
     ffmpeg("-i", encode(FRAMES[:40], "a.mp4", *KEYS), "-c", "copy", *said, "said.mkv")
