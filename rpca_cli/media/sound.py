@@ -191,13 +191,33 @@ def _decoded(stretch: Stretch, layout: Any) -> Iterator[tuple[int, Pixels]]:
             frames, lambda each: (each.format.name, each.layout.name, each.sample_rate)
         ):
             resampler = av.AudioResampler("fltp", layout, _RATE)
-            for frame in itertools.chain(alike, [None]):
+            for frame in itertools.chain(_mixable(alike, layout), [None]):
                 if frame is not None:
                     following = following if frame.time is None else round(frame.time * _RATE)
                     frame.pts, frame.time_base = following, Fraction(1, _RATE)
                     following += round(frame.samples * _RATE / frame.sample_rate)
                 for each in resampler.resample(frame):
                     yield round((each.time or 0) * _RATE), each.to_ndarray()
+
+
+def _mixable(frames: Iterator[Any], layout: Any) -> Iterator[Any]:
+    """FFmpeg cannot mix channels that have no places, as a recorder's. Their mean stands in."""
+    first = next(frames)
+    frames = itertools.chain([first], frames)
+    try:
+        av.AudioResampler("fltp", layout, _RATE).resample(first)
+    except av.FFmpegError:
+        return map(_mono, frames)
+    return frames
+
+
+def _mono(frame: Any) -> Any:
+    samples = frame.to_ndarray()
+    channels = samples if frame.format.is_planar else samples.reshape(frame.samples, -1).T
+    mean = channels.mean(0, keepdims=True).astype(samples.dtype)
+    mono = av.AudioFrame.from_ndarray(mean, frame.format.name, "mono")
+    mono.sample_rate, mono.pts, mono.time_base = frame.sample_rate, frame.pts, frame.time_base
+    return mono
 
 
 def _frames(packets: Iterator[Any]) -> Iterator[Any]:

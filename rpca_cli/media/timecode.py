@@ -8,6 +8,9 @@ from rpca_cli.media.decoding import open_container
 from rpca_cli.media.source import Source
 from rpca_cli.media.video_file import VideoSource
 
+# Frames a second. An MP4's timecode track holds the rate in one byte.
+_FASTEST = 255
+
 
 class Clock(NamedTuple):
     """Timecode at `base` labels a second, of which `dropped` are skipped in nine minutes of ten."""
@@ -52,7 +55,7 @@ def tags_from(source: Source, start: Fraction) -> dict[str, str]:
         "creation_time": own.get("creation_time") or own.get("modification_date"),
         "date": own.get("com.apple.quicktime.creationdate") or own.get("date"),
     }
-    if label := timecode_of(source):
+    if (label := timecode_of(source)) and round(rate) <= _FASTEST:
         clock, passed = Clock.of(label, rate), round((start - source.start_time) * rate)
         tags["timecode"] = clock.label(clock.frames(label) + passed)
     return {name: value for name, value in tags.items() if value}

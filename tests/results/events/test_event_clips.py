@@ -223,6 +223,21 @@ def test_a_clip_has_the_track_that_players_pick_with_its_channels(video):
         assert container.streams.audio[0].layout.name == "5.1"
 
 
+def test_channels_without_places_are_heard(video):
+    tone = (9000 * np.sin(np.arange(32000) / 3)).astype("<i2").repeat(9)
+    sound = ("-f", "s16le", "-ar", 8000, "-ac", 9, "-i", "-", "-map", "0:v", "-map", 1)
+    ffmpeg("-i", video, *sound, "-c", "copy", "a.mkv", stdin=tone.tobytes())
+    _, (clip,) = cut(open_source(Path("a.mkv")), range(25, 50))
+    heard = np.frombuffer(ffmpeg("-i", clip, "-ac", 1, "-f", "f32le", "-").stdout, "<f4")
+    assert heard.std() > 0.1
+
+
+def test_a_rate_too_high_for_an_mp4s_timecode_still_gives_a_clip():
+    path = encode(FRAMES[:20], "a.mov", *KEYS, "-timecode", "01:00:00:00")
+    _, (clip,) = cut(open_source(path, fps=1000), range(10, 20))
+    assert first_frame_of(clip, path)[1] == 10
+
+
 def test_overlapping_and_distant_events_get_their_own_frames():
     frames, _ = squares(700, range(700), size=(32, 32))
     path = encode(frames, "long.mp4", "-pix_fmt", "yuv420p", "-g", 100, "-sc_threshold", 0)
