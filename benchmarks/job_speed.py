@@ -13,7 +13,7 @@ import cv2
 
 from benchmarks.measuring import RPCA, SAMPLE, ffmpeg, in_turns, mebibytes, run, separate, versus
 from rpca_cli.media.opening import open_source
-from rpca_cli.results.reports.tables import Row
+from rpca_cli.outputs.formats import Row
 from rpca_cli.settings.video import DEFAULT_OUTPUTS
 
 _H264 = ("-c:v", "libx264", "-preset", "veryfast", "-crf", 18)

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.measuring import RPCA, in_turns, print_rows
-from rpca_cli.results.reports.tables import Row
+from rpca_cli.outputs.formats import Row
 from rpca_cli.scenes.recording import record
 from rpca_cli.scenes.scene import Scene
 

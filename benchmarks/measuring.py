@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import imageio_ffmpeg
 
-from rpca_cli.results.reports.tables import Row, markdown
+from rpca_cli.outputs.formats import Row, markdown
 
 RPCA = str(Path(sys.executable).with_name("rpca"))
 FFMPEG = (imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-nostdin", "-y")

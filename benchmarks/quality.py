@@ -21,7 +21,7 @@ from benchmarks.measuring import ffmpeg, print_rows
 from benchmarks.scoring import METHODS, STAGES, Score, by_command, by_sample
 from rpca_cli import Settings
 from rpca_cli.jobs.compare.contenders import Contender, run_contender
-from rpca_cli.results.reports.tables import Row
+from rpca_cli.outputs.formats import Row
 
 _LONG = 4000
 # Fixed cameras with plain truth on every frame: indoors, outdoors, on water and in traffic.

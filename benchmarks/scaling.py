@@ -8,8 +8,8 @@ from pathlib import Path
 
 from benchmarks.job_speed import codecs_alone
 from benchmarks.measuring import ffmpeg, in_turns, mebibytes, print_rows, separate
-from rpca_cli.results.reports.plots import Curves, Panel, write_figure
-from rpca_cli.results.reports.tables import Row
+from rpca_cli.outputs.formats import Row
+from rpca_cli.outputs.plots import Curves, Panel, write_figure
 
 _BY_LENGTH = [("640x360", frames, ()) for frames in (600, 1800, 6000)]
 _BY_SIZE = [(size, 300, ()) for size in ("640x360", "1280x720", "1920x1080", "3840x2160")]

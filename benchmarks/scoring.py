@@ -15,16 +15,15 @@ import numpy as np
 from rpca_cli import Settings, Solution, StopReason, evaluate, separate
 from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.media.colour import to_picture
-from rpca_cli.media.frames import Glimpse
 from rpca_cli.media.opening import open_source
-from rpca_cli.pipeline.windows import SamplePlan, survey
+from rpca_cli.pipeline.windows import SamplePlan, first_pass
 from rpca_cli.separation.background import fitting
-from rpca_cli.separation.background.model import background
+from rpca_cli.separation.background.fixed import FixedBackground
+from rpca_cli.separation.background.projection import background
 from rpca_cli.separation.background.solving import SolverCall
-from rpca_cli.separation.foreground.masks import MaskMaker
 from rpca_cli.separation.foreground.parameters import MaskParameters
+from rpca_cli.separation.foreground.segmenter import Segmenter
 from rpca_cli.separation.grids import Grids
-from rpca_cli.separation.rendering import Renderer
 from rpca_cli.solvers.registry import find_solver
 from rpca_cli.stopwatch import Stopwatch
 
@@ -63,9 +62,9 @@ STAGES: dict[str, dict[str, Any]] = {
     "everything": {},
     "without the ghost test": {"patch": (f"{_BACKGROUND}.plate._replace_ghosts", False)},
     "without components for light": {"patch": (f"{_BACKGROUND}.rounds.is_light", False)},
-    "without undoing shake": {"patch": (f"{_BACKGROUND}.fitting.survey_camera", None)},
+    "without undoing shake": {"patch": (f"{_BACKGROUND}.fitting.reference_aligner", None)},
     "without noise for each pixel": {"masks": {"noise_weight": 1e-3}},
-    "without the noise of surroundings": {"masks": {"restless_reach": 0}},
+    "without the noise of surroundings": {"masks": {"dynamic_reach": 0}},
     "without the floor from contrast": {"masks": {"luma_floor": 0, "fine_floor": 0}},
     "without detail": {"masks": {"detail_weight": 1e3}},
     "without pooling": {"masks": {"pooling": 0}},
@@ -106,16 +105,7 @@ def by_sample(clip: Path, runs: list[dict[str, Any]]) -> list[Score]:
 
     @functools.cache
     def surveyed(length: int) -> list[Any]:
-        return list(
-            survey(
-                (Glimpse.of(each, grids.full) for each in frames),
-                grids,
-                SamplePlan(160, 0),
-                length,
-                0,
-                len(frames),
-            )
-        )
+        return list(first_pass(frames, grids, SamplePlan(160, 0), length, 0, len(frames)))
 
     def score(patch: Any = None, masks: Any = None, **options: Any) -> Score:
         settings, parameters = Settings(threads=1, **options), MaskParameters(**masks or {})
@@ -124,21 +114,22 @@ def by_sample(clip: Path, runs: list[dict[str, Any]]) -> list[Score]:
         )
         stopwatch, hits, marked, longest = Stopwatch("solve"), 0, 0, 0
         call = SolverCall(solver, settings.solver_settings(), stopwatch)
-        renderer = Renderer(MaskMaker(grids, parameters=parameters), False, False, stopwatch)
+        segmenter = Segmenter(grids, parameters=parameters)
         for window in surveyed(settings.window):
             with _patched(patch):
-                model = (
-                    fitting.Fitter(grids, call, 6, parameters=parameters)
-                    .fit(copy.copy(window.samples))
-                    .model
+                fit = fitting.Fitter(grids, call, 6, parameters=parameters).fit(
+                    copy.copy(window.samples)
                 )
             if window.frames > longest:
                 longest, still = (
                     window.frames,
-                    background(model.basis, model.typical, grids.working),
+                    background(fit.scene.basis, fit.scene.prototypes[0], grids.working),
                 )
+            model = FixedBackground(fit.scene, fit.summary, grids, 1, 2)
             for n in (n for n in scored if 0 <= n - window.first < window.frames):
-                *_, last = renderer.render(frames[max(0, n - 1) : n + 1], model, None, 0)
+                segmenter.forget()
+                for batch in model.predict(frames[max(0, n - 1) : n + 1]):
+                    last = segmenter.segment(batch)[-1]
                 found, truth = last.mask.ravel() > 0, labels[n]
                 hits += np.count_nonzero(found & (truth == 255))
                 marked += np.count_nonzero(found & (truth != 128)) + np.count_nonzero(truth == 255)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks import job_speed, solver_speed, stills, table_speed, video_speed
 from benchmarks.measuring import print_rows
-from rpca_cli.results.reports.tables import Row
+from rpca_cli.outputs.formats import Row
 
 
 def rows(data: Path, python: Path, scratch: Path, chosen: list[str]) -> Iterator[Row]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.burst import write_burst
 from benchmarks.measuring import in_turns, mebibytes, separate, versus
-from rpca_cli.results.reports.tables import Row
+from rpca_cli.outputs.formats import Row
 
 
 def stains(still: Path, scene: np.ndarray) -> float:

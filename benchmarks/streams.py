@@ -11,7 +11,7 @@ from typing import Any
 from benchmarks.measuring import FFMPEG, in_turns, mebibytes, print_rows, separate, versus
 from benchmarks.quality import clips_in, halves, mean
 from rpca_cli import evaluate
-from rpca_cli.results.reports.tables import Row
+from rpca_cli.outputs.formats import Row
 
 _VIDEO = "formats/traffic_720p.mp4"
 

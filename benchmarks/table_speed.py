@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import RPCA, in_turns, run, versus
-from rpca_cli.results.reports.tables import Row
+from rpca_cli.outputs.formats import Row
 
 _COPY = "import sys, pandas; pandas.read_csv(sys.argv[1]).to_csv(sys.argv[2], index=False)"
 _COLUMNS, _RANK = 50, 5

@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.job_speed import decoding_alone
 from benchmarks.measuring import Timed, ffmpeg, in_turns, mebibytes, separate, versus
 from rpca_cli import evaluate
-from rpca_cli.results.reports.tables import Row
+from rpca_cli.outputs.formats import Row
 
 _RATE, _STRETCH_SECONDS, _STRETCHES, _VISIT_SECONDS = 25, 20, 30, 1
 

@@ -16,22 +16,22 @@ if TYPE_CHECKING:
     from rpca_cli.jobs.evaluate import evaluate
     from rpca_cli.jobs.separate import separate
     from rpca_cli.jobs.separate_frames import SeparatedFrame, separate_frames
-    from rpca_cli.results.decomposition import Decomposition
-    from rpca_cli.results.result import Result
+    from rpca_cli.outputs.result import Result
     from rpca_cli.robust_pca import RobustPCA as RobustPCA
     from rpca_cli.settings.solver import SolverSettings
     from rpca_cli.settings.video import Settings
     from rpca_cli.solvers.base import Factors, Iteration, Solution, Solver, StopReason
     from rpca_cli.solvers.losses import EntryLoss, Loss, SensingLoss
     from rpca_cli.solvers.methods.double_threshold import minimise_loss
+    from rpca_cli.tables.decomposition import Decomposition
 
 _HOMES = {
     "jobs.decompose": ("decompose",),
-    "results.decomposition": ("Decomposition",),
+    "tables.decomposition": ("Decomposition",),
     # Not in `__all__`, since `import *` must work without scikit-learn.
     "robust_pca": ("RobustPCA",),
     "jobs.evaluate": ("evaluate",),
-    "results.result": ("Result",),
+    "outputs.result": ("Result",),
     "jobs.separate": ("separate",),
     "jobs.separate_frames": ("SeparatedFrame", "separate_frames"),
     "settings.solver": ("SolverSettings",),

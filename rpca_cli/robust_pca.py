@@ -19,12 +19,12 @@ except ImportError:
 
 from rpca_cli.matrices.arrangement import arrange
 from rpca_cli.matrices.table import Table
-from rpca_cli.results.decomposition import Findings
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import factored_svd
 from rpca_cli.solvers.base import Array, Counting
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.registry import solver_for
+from rpca_cli.tables.decomposition import TableFindings
 from rpca_cli.tables.row_model import Screened, model_of
 from rpca_cli.tables.treatments import split
 
@@ -101,7 +101,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         for warning in found.solution.warnings:
             warnings.warn(warning, stacklevel=2)
         factors = found.solution.factors
-        findings = Findings(arrange(Table(table), None, "X"), factors, found.outliers, False)
+        findings = TableFindings(arrange(Table(table), None, "X"), factors, found.outliers, False)
         low_rank = findings.low_rank()
         # A row with nothing in it gets the usual row.
         self.low_rank_ = np.tile(low_rank.mean(axis=0), (len(table), 1))

@@ -13,9 +13,9 @@ from typing import Any
 
 from rpca_cli.batch.tasks import Outcome, Task, run_task
 from rpca_cli.errors import RpcaError
-from rpca_cli.pipeline.part import PARTS_FOLDER, Part
-from rpca_cli.results.ownership import check_working_folder, remove_working_folder
-from rpca_cli.results.staging import check_folder, writing_to
+from rpca_cli.outputs.store.ownership import check_working_folder, remove_working_folder
+from rpca_cli.outputs.store.staging import check_folder, writing_to
+from rpca_cli.pipeline.windows import PARTS_FOLDER, Part
 from rpca_cli.signals import finally_doing, stop_if_told, stopping_when, uninterrupted
 from rpca_cli.version import __version__
 
@@ -195,12 +195,13 @@ def _run_in_slot(task: Task) -> Outcome:
 def _split(task: Task, most: int) -> list[Task]:
     """Parts of whole windows, or none if the video is better done in one piece."""
     from rpca_cli.media.opening import open_source
+    from rpca_cli.outputs.sink import declared_files, needs_of, sinks_for
     from rpca_cli.pipeline.clip import Clip
-    from rpca_cli.results.outputs import reserved_names
     from rpca_cli.stopwatch import Stopwatch
 
-    # Ids run through the whole video, and a still needs only one window.
-    if most < 2 or "boxes" in task.settings.outputs or task.settings.outputs == ("still",):
+    sinks = sinks_for(task.settings)
+    # A job that separates no frame needs only one window.
+    if most < 2 or not needs_of(sinks).frames or not all(sink.can_join for sink in sinks):
         return []
     try:
         clip = Clip(
@@ -217,7 +218,7 @@ def _split(task: Task, most: int) -> list[Task]:
         return []
     try:
         check_working_folder(task.folder / PARTS_FOLDER)
-        names = reserved_names(task.settings, clip.format)
+        names = declared_files(sinks, clip.format)
         check_folder(task.folder, names, task.may_overwrite(), [task.path])
     except (RpcaError, OSError):
         # In one piece, a refusal comes before the work and not after it.

@@ -20,7 +20,7 @@ from rpca_cli.media.names import (
     pattern_root,
     visible_files,
 )
-from rpca_cli.results.ownership import CLIPS, read_record
+from rpca_cli.outputs.store.ownership import CLIPS, read_record
 
 # A folder's .tif files are more likely thumbnails, so stacks must be named or matched.
 _NAMED_SUFFIXES = VIDEO_SUFFIXES | TIFF_SUFFIXES | {".npy"}

@@ -1,119 +1,84 @@
 """Makes one result from the results of a video's parts."""
 
 import base64
+import contextlib
 import csv
 import itertools
 import json
-import shutil
 from collections.abc import Mapping, Sequence
-from contextlib import closing
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from rpca_cli.errors import InputError
-from rpca_cli.media.concatenation import join_videos
 from rpca_cli.media.opening import open_source
-from rpca_cli.pipeline.part import PART_NOTES, PART_ROWS
-from rpca_cli.results.diagnosis import diagnose
-from rpca_cli.results.events.finding import EventFinder
-from rpca_cli.results.events.listing import write_events
-from rpca_cli.results.outputs import (
-    BACKGROUND_PICTURE,
-    FILE_NAMES,
-    append_arrays,
-    as_os_errors,
-    factor_names,
+from rpca_cli.outputs.motion import EventFinder, MotionLog
+from rpca_cli.outputs.report import PART_NOTES, PART_ROWS, summarise
+from rpca_cli.outputs.result import Result
+from rpca_cli.outputs.sink import (
+    Findings,
+    PartResult,
+    Report,
+    Run,
+    declared_files,
+    sinks_for,
 )
-from rpca_cli.results.panoramas import join_panoramas, with_panoramas
-from rpca_cli.results.reports.motion import MotionLog
-from rpca_cli.results.reports.pages import write_report_page
-from rpca_cli.results.result import Result
-from rpca_cli.results.staging import REPORT, staged
+from rpca_cli.outputs.store.ownership import REPORT
+from rpca_cli.outputs.store.staging import staged
+from rpca_cli.pipeline.clip import Clip
 from rpca_cli.settings.video import Settings
-
-Report = dict[str, Any]
+from rpca_cli.stopwatch import Stopwatch
 
 
 def join_parts(
-    parts: Sequence[Path],
+    folders: Sequence[Path],
     folder: Path,
     settings: Settings,
     overwrite: bool,
-    source: Path,
+    path: Path,
     extra: Mapping[str, Any],
 ) -> Result:
-    reports = [json.loads((part / REPORT).read_bytes()) for part in parts]
-    notes = [json.loads((part / PART_NOTES).read_bytes()) for part in parts]
-    for before, after in itertools.pairwise(notes):
+    parts = [
+        PartResult(each, *(json.loads((each / name).read_bytes()) for name in (REPORT, PART_NOTES)))
+        for each in folders
+    ]
+    for before, after in itertools.pairwise(part.notes for part in parts):
         if before["next"] != after["first"]:
-            raise InputError(f"The parts of {source} do not meet at frame {after['first'][0]}.")
-    names = notes[0]["files"]
-    starts = [Fraction(note["first"][1]) - Fraction(notes[0]["first"][1]) for note in notes]
-    with staged(folder, names, overwrite, [source]) as stage, as_os_errors():
-        partial = stage.partial
-        for name in names:
-            if Path(name).suffix in (".mp4", ".mkv", ".mov", ".tif"):
-                join_videos([part / name for part in parts], starts, partial / name)
-        if BACKGROUND_PICTURE in names:
-            lengths = [max(window["frames"] for window in report["windows"]) for report in reports]
-            shutil.copyfile(
-                parts[lengths.index(max(lengths))] / BACKGROUND_PICTURE,
-                partial / BACKGROUND_PICTURE,
-            )
-        if "factors" in settings.outputs:
-            _join_factors(parts, reports, partial / FILE_NAMES["factors"])
-        table = partial / FILE_NAMES["frames"] if "frames" in settings.outputs else None
-        events, last = EventFinder(settings), reports[-1]["input"]
-        motion = _join_motion(parts, notes, MotionLog(table, events))
-        events.finish(last["start_time"] + last["duration"])
-        panoramas = join_panoramas(parts, reports, partial)
-        report: Report = _join_reports(reports) | {
+            raise InputError(f"The parts of {path} do not meet at frame {after['first'][0]}.")
+    stopwatch, sinks = Stopwatch(), sinks_for(settings)
+    clip = Clip(open_source(path, settings.fps, settings.channel), settings, stopwatch)
+    names = declared_files(sinks, clip.format)
+    with staged(folder, names, overwrite, [path]) as stage, contextlib.ExitStack() as cleanup:
+        motion = _join_motion(parts, settings)
+        busiest = max(parts, key=lambda part: part.report["motion"]["peak_fraction"])
+        report = _join_reports([part.report for part in parts]) | {
+            "components": busiest.report.get("components"),
             "motion": motion.summary(),
-            "panoramas": panoramas,
-            "files": with_panoramas(names, panoramas),
+            "files": names,
             **extra,
         }
-        report["warnings"] += diagnose(report)
-        peaks = [each["motion"]["peak_fraction"] for each in reports]
-        report["components"] = reports[peaks.index(max(peaks))].get("components")
-        video = open_source(source, settings.fps, settings.channel)
-        write_events(partial, video, events.ended, settings, report)
-        if "html" in settings.outputs:
-            pictures = {
-                k: base64.b64decode(v)
-                for k, v in notes[peaks.index(max(peaks))]["pictures"].items()
-            }
-            page = partial / FILE_NAMES["html"]
-            write_report_page(page, report, pictures, motion.curve(), events.ended)
+        pictures = {k: base64.b64decode(v) for k, v in busiest.notes["pictures"].items()}
+        findings = Findings(report, motion.events.ended, motion.curve(), pictures)
+        run = Run(stage, clip.source, clip.format, stopwatch, cleanup)
+        for sink in sinks:
+            sink.attach(run)
+            sink.join(parts, findings)
+        summarise(sinks, run, findings)
         return Result(folder, stage.publish(report))
 
 
-def _join_factors(parts: Sequence[Path], reports: Sequence[Report], target: Path) -> None:
-    joined = 0
-    for part, report in zip(parts, reports, strict=True):
-        with np.load(part / target.name) as arrays:
-            if joined == 0:
-                append_arrays(target, {"header": arrays["header"]})
-            for window in range(len(report["windows"])):
-                renamed = zip(factor_names(joined), factor_names(window), strict=True)
-                append_arrays(target, {new: arrays[old] for new, old in renamed})
-                joined += 1
-
-
-def _join_motion(parts: Sequence[Path], notes: Sequence[Report], motion: MotionLog) -> MotionLog:
-    with closing(motion):
-        for part, note in zip(parts, notes, strict=True):
-            beginning = {event["first_frame"]: event for event in note["events"]}
-            with (part / PART_ROWS).open(newline="") as file:
-                for row in csv.DictReader(file):
-                    motion.add_row(
-                        int(row["frame"]), float(row["time"]), float(row["foreground_fraction"])
-                    )
-                    if event := beginning.get(int(row["frame"])):
-                        motion.events.add(event)
+def _join_motion(parts: Sequence[PartResult], settings: Settings) -> MotionLog:
+    motion = MotionLog(EventFinder(settings))
+    for part in parts:
+        beginning = {event["first_frame"]: event for event in part.notes["events"]}
+        with (part.folder / PART_ROWS).open(newline="") as file:
+            for row in csv.DictReader(file):
+                motion.add_row(
+                    int(row["frame"]), float(row["time"]), float(row["foreground_fraction"])
+                )
+                if event := beginning.get(int(row["frame"])):
+                    motion.events.add(event)
+    last = parts[-1].report["input"]
+    motion.events.finish(last["start_time"] + last["duration"])
     return motion
 
 

@@ -7,10 +7,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from rpca_cli.errors import OutputError
-from rpca_cli.pipeline.part import PARTS_FOLDER
-from rpca_cli.results.locking import LOCK, InUseError, locked, remove_if_empty
-from rpca_cli.results.ownership import remove_working_folder, stranger_in
-from rpca_cli.results.staging import PARTIAL
+from rpca_cli.outputs.store.ownership import remove_working_folder, stranger_in
+from rpca_cli.outputs.store.staging import LOCK, PARTIAL, InUseError, locked, remove_if_empty
+from rpca_cli.pipeline.windows import PARTS_FOLDER
 
 
 def clear_leftovers(folders: Iterable[Path], seconds_to_wait: float = 0) -> None:

@@ -14,10 +14,9 @@ from rpca_cli.batch.leftovers import clear_leftovers
 from rpca_cli.batch.summary import FILES, write_summary
 from rpca_cli.batch.tasks import Outcome, Task, run_task
 from rpca_cli.errors import InputError, OutputError, UsageError
+from rpca_cli.outputs.store.staging import missing_folders, remove_if_empty, staged
 from rpca_cli.progress import Progress
 from rpca_cli.resources import available_cores, default_memory_limit
-from rpca_cli.results.locking import missing_folders, remove_if_empty
-from rpca_cli.results.staging import staged
 from rpca_cli.settings.video import Settings
 from rpca_cli.signals import finally_doing
 from rpca_cli.solvers.registry import solver_for

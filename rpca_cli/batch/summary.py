@@ -7,11 +7,11 @@ from typing import Any
 
 from rpca_cli.batch.discovery import Item
 from rpca_cli.batch.tasks import Outcome
-from rpca_cli.results.ownership import SUMMARY
-from rpca_cli.results.reports.pages import thumbnail_of, write_index_page
-from rpca_cli.results.reports.tables import write_csv
-from rpca_cli.results.result import SCHEMA_VERSION, STAGES
-from rpca_cli.results.staging import Stage
+from rpca_cli.outputs.formats import write_csv
+from rpca_cli.outputs.page import thumbnail_of, write_index_page
+from rpca_cli.outputs.result import SCHEMA_VERSION, STAGES
+from rpca_cli.outputs.store.ownership import SUMMARY
+from rpca_cli.outputs.store.staging import Stage
 from rpca_cli.version import __version__
 
 FILES = ("index.html", "summary.csv", SUMMARY)

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rpca_cli.errors import RpcaError
-from rpca_cli.pipeline.part import PARTS_FOLDER, Part
-from rpca_cli.results.ownership import REPORT, read_record, remove_working_folder
-from rpca_cli.results.staging import READY, writing_to
+from rpca_cli.outputs.store.ownership import REPORT, read_record, remove_working_folder
+from rpca_cli.outputs.store.staging import READY, writing_to
+from rpca_cli.pipeline.windows import PARTS_FOLDER, Part
 from rpca_cli.settings.video import Settings
 
 STATE_VERSION = 1

@@ -50,7 +50,7 @@ def command(
     """Run several methods, MOG2 and the temporal median on one clip."""
     settings = load_settings(Settings, config, options)
     from rpca_cli.jobs.compare.comparison import compare
-    from rpca_cli.results.result import output_folder
+    from rpca_cli.outputs.result import output_folder
 
     names = ",".join(methods or []).replace(",", " ").split()
     with ProgressBars(quiet, unit="methods") as progress:

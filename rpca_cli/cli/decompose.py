@@ -43,7 +43,7 @@ def command(
 ) -> None:
     """Split a table, a series or any matrix into a low-rank part and sparse outliers."""
     from rpca_cli.jobs.decompose import decompose
-    from rpca_cli.results.result import output_folder
+    from rpca_cli.outputs.result import output_folder
 
     folder = output_folder(matrix, output)
     with ProgressBars(quiet, unit="iterations") as progress:

@@ -41,8 +41,8 @@ def command(
     settings = load_settings(Settings, config, options)
     from rpca_cli.jobs.separate import run_separation
     from rpca_cli.media.pipes import is_pipe
-    from rpca_cli.pipeline.heap import reuse_freed_memory
-    from rpca_cli.results.result import output_folder
+    from rpca_cli.outputs.result import output_folder
+    from rpca_cli.pipeline.memory import reuse_freed_memory
 
     reuse_freed_memory()
     folder = output_folder(inputs[0], output)

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-from rpca_cli.results.reports.tables import Row, shown
+from rpca_cli.outputs.formats import Row, shown
 from rpca_cli.signals import finally_doing, stop_if_told
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -33,13 +33,13 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def print_json(value: Any) -> None:
-    from rpca_cli.results.reports.strict_json import to_json
+    from rpca_cli.outputs.formats import to_json
 
     print(to_json(value))
 
 
 def print_json_line(value: Any) -> None:
-    from rpca_cli.results.reports.strict_json import to_json
+    from rpca_cli.outputs.formats import to_json
 
     print(to_json(value, indent=None), flush=True)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.experiments.trials import Outcome, Run, dense, gaussian_factors, traced
-from rpca_cli.results.reports.plots import Curves, Heatmap, Panel, Picture
+from rpca_cli.outputs.plots import Curves, Heatmap, Panel, Picture
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Array
 from rpca_cli.solvers.methods.alm import AugmentedLagrangian

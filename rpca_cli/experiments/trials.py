@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rpca_cli.outputs.plots import Panel
 from rpca_cli.progress import Progress
-from rpca_cli.results.reports.plots import Panel
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import beside, norm
 from rpca_cli.solvers.base import Array, Factors, Iteration, Solution

@@ -21,8 +21,8 @@ from rpca_cli.experiments.trials import (
 )
 from rpca_cli.media.colour import convert
 from rpca_cli.media.opening import open_source
+from rpca_cli.outputs.plots import Curves, Panel, Picture
 from rpca_cli.resources import peak_memory
-from rpca_cli.results.reports.plots import Curves, Panel, Picture
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.registry import solver_for

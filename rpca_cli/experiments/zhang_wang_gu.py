@@ -13,7 +13,7 @@ from rpca_cli.experiments.trials import (
     relative_error,
     traced,
 )
-from rpca_cli.results.reports.plots import Curves, Panel
+from rpca_cli.outputs.plots import Curves, Panel
 from rpca_cli.solvers.algebra import norm
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.losses import SensingLoss

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.experiments.trials import Outcome, Run, Trace, dense, gaussian_factors, traced
-from rpca_cli.results.reports.plots import Curves, Panel
+from rpca_cli.outputs.plots import Curves, Panel
 from rpca_cli.solvers.base import Factors
 
 _TUNED = {"variant": "tuned", "gamma": None}

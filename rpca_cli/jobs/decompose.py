@@ -15,19 +15,20 @@ from rpca_cli.matrices.arrangement import arrange
 from rpca_cli.matrices.data_frames import from_pandas, is_pandas
 from rpca_cli.matrices.reading import read_matrix, refuse_sheet_options
 from rpca_cli.matrices.table import Table
+from rpca_cli.outputs.formats import plain_values
+from rpca_cli.outputs.result import SCHEMA_VERSION, PathLike
+from rpca_cli.outputs.store.ownership import REPORT
+from rpca_cli.outputs.store.staging import staged
+from rpca_cli.outputs.tables import CLEANED, OUTLIERS, write_cleaned, write_outliers
 from rpca_cli.progress import Progress, no_progress
 from rpca_cli.resources import default_memory_limit, peak_memory
-from rpca_cli.results.decomposition import Decomposition, Findings, LazyDecomposition
-from rpca_cli.results.reports.strict_json import plain_values
-from rpca_cli.results.result import SCHEMA_VERSION, PathLike
-from rpca_cli.results.staging import REPORT, staged
-from rpca_cli.results.table_files import CLEANED, OUTLIERS, write_cleaned, write_outliers
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.table import TableSettings
 from rpca_cli.solvers.base import Array, Counting
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.registry import solver_for
 from rpca_cli.stopwatch import Stopwatch
+from rpca_cli.tables.decomposition import Decomposition, LazyDecomposition, TableFindings
 from rpca_cli.tables.doubts import doubts_about
 from rpca_cli.tables.treatments import split
 from rpca_cli.version import __version__
@@ -130,7 +131,7 @@ def decompose(
             "warnings": [*notes, *solution.warnings, *doubts],
             "files": files,
         }
-        findings = Findings(arranged, solution.factors, outliers, problem.is_sparse, axes)
+        findings = TableFindings(arranged, solution.factors, outliers, problem.is_sparse, axes)
         result = LazyDecomposition.of(findings, plain_values(report))
         if stage is not None:
             _write(stage.partial, findings, result.report, too_large)
@@ -149,7 +150,7 @@ def _table_of(given: Any, key: str | None, settings: TableSettings) -> tuple[Tab
     return Table(given), None
 
 
-def _write(folder: Path, findings: Findings, report: dict[str, Any], as_factors: bool) -> None:
+def _write(folder: Path, findings: TableFindings, report: dict[str, Any], as_factors: bool) -> None:
     arranged, factors, found = findings.arranged, findings.factors, findings.found
     write_outliers(folder / OUTLIERS, findings.outliers(), arranged.table)
     if as_factors:
@@ -160,7 +161,7 @@ def _write(folder: Path, findings: Findings, report: dict[str, Any], as_factors:
     _save(folder / "low_rank.npy", low_rank := findings.low_rank())
     if arranged.table.is_sheet:
         # Not at the top: a solve that writes no page need not load the libraries for one.
-        from rpca_cli.results.reports.table_page import write_table_page
+        from rpca_cli.outputs.tables import write_table_page
 
         cells = arranged.cells(found.rows, found.columns)
         write_cleaned(folder / CLEANED, arranged.table, arranged.unfolded(low_rank), cells)

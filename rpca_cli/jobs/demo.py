@@ -6,10 +6,10 @@ from pathlib import Path
 from rpca_cli.jobs.evaluate import evaluate
 from rpca_cli.jobs.separate import run_separation
 from rpca_cli.media.frames import FrameFormat
+from rpca_cli.outputs.result import Result
+from rpca_cli.outputs.sink import as_os_errors, declared_files, sinks_for
+from rpca_cli.outputs.store.staging import staged
 from rpca_cli.progress import Progress
-from rpca_cli.results.outputs import as_os_errors, planned_files
-from rpca_cli.results.result import Result
-from rpca_cli.results.staging import staged
 from rpca_cli.scenes.recording import record
 from rpca_cli.scenes.scene import SAMPLES
 from rpca_cli.settings.video import Settings
@@ -19,7 +19,7 @@ _INPUT = "input.mp4"
 
 def demo(folder: Path, overwrite: bool, progress: Progress) -> Result:
     scene, settings = SAMPLES["street"], Settings.from_mapping({"outputs": "+side-by-side"})
-    names = [_INPUT, *planned_files(settings, FrameFormat(scene.width, scene.height))]
+    names = [_INPUT, *declared_files(sinks_for(settings), FrameFormat(scene.width, scene.height))]
     with staged(folder, names, overwrite) as stage, as_os_errors():
         partial, scratch = stage.partial, stage.partial / "scene"
         video = record(scene, scratch).rename(partial / _INPUT)

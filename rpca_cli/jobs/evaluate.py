@@ -16,9 +16,9 @@ from rpca_cli.media.frames import Pixels
 from rpca_cli.media.opening import open_source
 from rpca_cli.media.pictures import read_picture
 from rpca_cli.media.source import Source
-from rpca_cli.results.outputs import BACKGROUND_PICTURE
-from rpca_cli.results.result import SCHEMA_VERSION, PathLike
-from rpca_cli.results.staging import REPORT
+from rpca_cli.outputs.result import SCHEMA_VERSION, PathLike
+from rpca_cli.outputs.scene import BACKGROUND_PICTURE
+from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.unicode_text import decode_text
 
 Kind = Literal["mask", "background"]

@@ -6,10 +6,11 @@ from pathlib import Path
 from rpca_cli.errors import UsageError
 from rpca_cli.experiments import EXPERIMENTS
 from rpca_cli.experiments.trials import Run
-from rpca_cli.results.reports.plots import write_figure
-from rpca_cli.results.reports.tables import markdown, write_csv
-from rpca_cli.results.result import SCHEMA_VERSION, Result
-from rpca_cli.results.staging import REPORT, staged
+from rpca_cli.outputs.formats import markdown, write_csv
+from rpca_cli.outputs.plots import write_figure
+from rpca_cli.outputs.result import SCHEMA_VERSION, Result
+from rpca_cli.outputs.store.ownership import REPORT
+from rpca_cli.outputs.store.staging import staged
 from rpca_cli.settings.option import suggestion
 from rpca_cli.stopwatch import Stopwatch
 

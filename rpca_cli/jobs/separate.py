@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,19 +12,15 @@ from rpca_cli.file_names import folded
 from rpca_cli.kernels.threads import one_thread_per_library
 from rpca_cli.media.opening import open_inputs
 from rpca_cli.media.pipes import is_pipe
-from rpca_cli.media.source import Source, Stream
+from rpca_cli.outputs.motion import Listener
+from rpca_cli.outputs.report import PartRowsSink, Reporter, summarise, write_part_notes
+from rpca_cli.outputs.result import STAGES, PathLike, Result, output_folder
+from rpca_cli.outputs.sink import Run, declared_files, needs_of, sinks_for
+from rpca_cli.outputs.store.staging import staged
 from rpca_cli.pipeline.clip import Clip
-from rpca_cli.pipeline.one_pass import OnePassSplitter, check_one_pass
-from rpca_cli.pipeline.part import Part
-from rpca_cli.pipeline.splitting import Splitter
-from rpca_cli.pipeline.still_only import StillSplitter
+from rpca_cli.pipeline.loop import Pipeline
+from rpca_cli.pipeline.windows import Part
 from rpca_cli.progress import Progress, no_progress
-from rpca_cli.results.events.finding import Listener
-from rpca_cli.results.model_file import save_model
-from rpca_cli.results.outputs import VideoOutputs, reserved_names
-from rpca_cli.results.report_builder import ReportBuilder
-from rpca_cli.results.result import STAGES, PathLike, Result, output_folder
-from rpca_cli.results.staging import staged
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.video import Settings
 from rpca_cli.signals import finishing_by
@@ -90,92 +87,54 @@ def run_separation(
     on_event: Listener | None = None,
 ) -> Result:
     """`extra` is added to the report, and `on_event` is told of each event when it is over."""
-    stopwatch = Stopwatch(*STAGES)
-    solver = solver_for(settings)
+    stopwatch, sinks = Stopwatch(*STAGES), sinks_for(settings)
     paths = [path] if isinstance(path, Path) else path
-    if any(map(is_pipe, paths)):
-        check_one_pass(settings)
+    # Wrong options are refused before anything is read.
+    solver_for(settings)
+    for sink in sinks:
+        sink.check(is_stream=any(map(is_pipe, paths)))
     with one_thread_per_library(), contextlib.ExitStack() as stack:
         with stopwatch.stage("decode"):
             source = open_inputs(paths, settings.fps, settings.channel)
-        if isinstance(source, Stream):
+        if not source.can_reread:
             stack.callback(source.close)
             stack.enter_context(finishing_by(source.close))
         clip = Clip(source, settings, stopwatch)
-        splitter = _splitter_for(source, settings)(clip, settings, solver, stopwatch, progress)
-        names = reserved_names(settings, clip.format)
-        inputs = [*source.files, *settings.side_files()]
-        if os.path.isdir(folder) and any(p.is_dir() and p.samefile(folder) for p in paths):  # noqa: PTH112
-            raise OutputError(f"{folder} is the input. Choose another folder with -o.")
-        model_file = _model_file(settings, folder, names)
-        with staged(folder, names, overwrite, inputs) as stage:
-            if model_file is not None:
-                stage.check_model(model_file)
-            record = ReportBuilder(stage.partial, clip, settings, part is not None, on_event)
-            _stream(splitter, part or Part(), record, stage.partial, settings, stopwatch, progress)
-            if model_file is not None:
-                stage.add_model(
-                    model_file, lambda to: save_model(to, record.last_model, clip.format)
+        pipeline = Pipeline(clip, settings, needs_of(sinks), stopwatch, progress, part)
+        names, plan = declared_files(sinks, clip.format), pipeline.source.plan
+        _check_places(paths, folder, names, settings.save_model)
+        with staged(folder, names, overwrite, [*source.files, *settings.side_files()]) as stage:
+            with contextlib.ExitStack() as cleanup:
+                sizes = plan.queue_depth, plan.encoder_threads
+                run = Run(
+                    stage, source, clip.format, stopwatch, cleanup, progress, *sizes, bool(part)
                 )
-            if isinstance(splitter, OnePassSplitter):
-                extra = {**(extra or {}), "lead_in_frames": splitter.lead_in}
-            report = stage.publish(record.finish(splitter, stopwatch, extra or {}, progress))
-    return Result(folder, report)
+                sinks += [PartRowsSink("part", settings)] if part else []
+                for sink in sinks:
+                    sink.attach(run)
+                    sink.open()
+                reporter = Reporter(run, settings, on_event)
+                with contextlib.closing(pipeline.run([*sinks, reporter])) as results:
+                    deque(results, maxlen=0)
+                if not pipeline.source.count:
+                    raise NoFramesError(
+                        f"{source.path} has no frames from --start {settings.start or 0} on"
+                        f"{'' if settings.end is None else f' and before --end {settings.end}'}. "
+                        "Start earlier."
+                    )
+                findings = reporter.findings(pipeline, names, extra or {})
+                for sink in sinks:
+                    sink.close(findings)
+            if part:
+                write_part_notes(run, findings, pipeline.source.span[0], pipeline.source.following)
+            else:
+                summarise(sinks, run, findings)
+            return Result(folder, stage.publish(findings.report))
 
 
-def _splitter_for(source: Source, settings: Settings) -> type[Splitter]:
-    if isinstance(source, Stream):
-        return OnePassSplitter
-    uses_model = settings.model is not None or settings.save_model is not None
-    return StillSplitter if settings.outputs == ("still",) and not uses_model else Splitter
-
-
-def _model_file(settings: Settings, folder: Path, names: list[str]) -> Path | None:
-    if settings.save_model is None:
-        return None
-    path = Path(settings.save_model)
-    if folded(os.path.realpath(path)) in [folded(os.path.realpath(folder / n)) for n in names]:
-        raise OutputError(f"--save-model {path} is one of the outputs. Choose another name.")
-    return path
-
-
-def _stream(
-    splitter: Splitter,
-    part: Part,
-    record: ReportBuilder,
-    folder: Path,
-    settings: Settings,
-    stopwatch: Stopwatch,
-    progress: Progress,
-) -> None:
-    clip, plan = record.clip, splitter.plan
-    endless = isinstance(clip.source, Stream)
-    with (
-        contextlib.closing(record),
-        contextlib.closing(splitter.windows(part)) as windows,
-        VideoOutputs(
-            folder,
-            settings,
-            clip.format,
-            stopwatch,
-            plan.queue_depth,
-            plan.encoder_threads,
-            endless,
-        ) as videos,
-    ):
-        for window in windows:
-            frames = window.frames
-            for frame in record.boxes.tracked(frames, window.after_cut) if record.boxes else frames:
-                videos.put(frame)
-                record.add_frame(frame)
-                progress("separating", record.frames, clip.expected_frames)
-            if isinstance(splitter, StillSplitter):
-                record.add_unseparated(*splitter.span)
-            record.add_window(window)
-        if record.frames == 0:
-            raise NoFramesError(
-                f"{clip.source.path} has no frames from --start {settings.start or 0} on"
-                f"{'' if settings.end is None else f' and before --end {settings.end}'}. "
-                "Start earlier."
-            )
-        splitter.check_faults()
+def _check_places(paths: Sequence[Path], folder: Path, names: list[str], model: str | None) -> None:
+    if os.path.isdir(folder) and any(p.is_dir() and p.samefile(folder) for p in paths):  # noqa: PTH112
+        raise OutputError(f"{folder} is the input. Choose another folder with -o.")
+    taken = [folded(os.path.realpath(folder / name)) for name in names]
+    if model is not None and folded(os.path.realpath(model)) in taken:
+        raise OutputError(f"--save-model {Path(model)} is one of the outputs. Choose another name.")

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import cv2
@@ -11,22 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rpca_cli.errors import InputError, UsageError
-from rpca_cli.kernels.threads import one_thread_per_library
-from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.media.frames import Image, Pixels
 from rpca_cli.media.in_memory import open_arrays
 from rpca_cli.media.rates import simplified
-from rpca_cli.media.source import Stream
+from rpca_cli.outputs.result import PathLike
 from rpca_cli.pipeline.clip import Clip
-from rpca_cli.pipeline.one_pass import OnePassSplitter
-from rpca_cli.pipeline.part import Part
-from rpca_cli.pipeline.splitting import Splitter
-from rpca_cli.progress import no_progress
-from rpca_cli.results.result import PathLike
-from rpca_cli.results.window_notes import warnings_of
-from rpca_cli.separation.rendering import Separated
+from rpca_cli.pipeline.loop import Pipeline
+from rpca_cli.pipeline.results import FrameResult, Needs, WindowResult
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.video import Settings
-from rpca_cli.solvers.registry import solver_for
 from rpca_cli.stopwatch import Stopwatch
 
 _FOR_FILES = ("outputs", "lossless", "save_model", "min_event", "merge_gap", "pad")
@@ -84,49 +77,39 @@ def separate_frames(
     for name in _FOR_FILES:
         if options.get(name) is not None:
             raise UsageError(f"{name} is about files, and none is written. Use separate().")
-    settings = replace(load_settings(Settings, config, options), outputs=("background",))
-    solver, stopwatch = solver_for(settings), Stopwatch()
+    settings, stopwatch = load_settings(Settings, config, options), Stopwatch()
     rate = None if settings.fps is None else simplified(settings.fps)
     clip = Clip(open_arrays(frames, rate, settings.channel), settings, stopwatch)
-    kind = OnePassSplitter if isinstance(clip.source, Stream) else Splitter
-    return _separated(kind(clip, settings, solver, stopwatch, no_progress), clip)
+    return _separated(Pipeline(clip, settings, Needs(pictures=True), stopwatch), clip)
 
 
-def _separated(splitter: Splitter, clip: Clip) -> Iterator[SeparatedFrame]:
-    told: set[str] = set()
-    is_empty = True
+class _Warner:
+    """Issues each warning once, as early as it is known."""
 
-    def warn(messages: list[str]) -> None:
-        for message in messages:
-            if message not in told:
-                told.add(message)
-                warnings.warn(message, stacklevel=3)
+    def __init__(self, pipeline: Pipeline, clip: Clip) -> None:
+        self._faults, self._source = pipeline.source.faults, clip.source
+        self._told: set[str] = set()
 
-    with contextlib.closing(splitter.windows(Part())) as windows:
-        while True:
-            # Only for the fit: between frames the caller's own code runs, with its own threads.
-            with one_thread_per_library():
-                window = next(windows, None)
-            warn([*clip.source.warnings, *splitter.faults.messages()])
-            if window is None:
-                break
-            count = 0
-            if window.shot is None:
-                warn(list(warnings_of(window, window.sampled, splitter.settings)))
-            for frame in window.frames:
-                is_empty, count = False, count + 1
-                yield _as_arrays(frame, clip.format)
-            warn(list(warnings_of(window, count, splitter.settings)))
-    if is_empty:
-        raise InputError("There are no frames between start and end. Start earlier.")
+    def on_frame(self, result: FrameResult) -> None:
+        if result.timing.number == result.window.first:
+            self.on_window(result.window)
+
+    def on_window(self, window: WindowResult) -> None:
+        for message in (*self._source.warnings, *self._faults.messages(), *window.all_warnings()):
+            if message not in self._told:
+                self._told.add(message)
+                warnings.warn(message, stacklevel=4)
 
 
-def _as_arrays(frame: Separated, kind: FrameFormat) -> SeparatedFrame:
-    def picture(pixels: Pixels) -> Pixels:
-        planes = kind.planes(pixels)
+def _separated(pipeline: Pipeline, clip: Clip) -> Iterator[SeparatedFrame]:
+    def picture(pixels: Pixels) -> Image:
+        planes = clip.format.planes(pixels)
         return cv2.merge(planes) if len(planes) > 1 else planes[0].copy()
 
-    assert frame.background is not None
-    mask, foreground = frame.mask > 0, picture(frame.pixels)
-    foreground[~mask] = 0
-    return SeparatedFrame(frame.timing.number, picture(frame.background), foreground, mask)
+    with contextlib.closing(pipeline.run([_Warner(pipeline, clip)])) as results:
+        for result in results:
+            mask, foreground = result.mask > 0, picture(result.frame.pixels)
+            foreground[~mask] = 0
+            yield SeparatedFrame(result.timing.number, picture(result.background), foreground, mask)
+    if not pipeline.source.count:
+        raise InputError("There are no frames between start and end. Start earlier.")

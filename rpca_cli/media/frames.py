@@ -1,6 +1,7 @@
 """A frame in memory, and the format that all frames of a clip share. No codecs here."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -8,7 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+# One frame's planes, laid end to end in a flat array.
 Pixels = NDArray[Any]
+# Rows by columns, perhaps with channels; or a stack of such pictures.
+Image = NDArray[Any]
+# An image that is zero outside a region.
+Mask = NDArray[Any]
+# A 3 x 3 matrix that maps the points of one view to another.
+Homography = NDArray[Any]
+Indices = NDArray[np.intp]
+# Left, top, width and height, in pixels.
+Box = tuple[int, int, int, int]
 
 RGB, BT709, UNSPECIFIED, BT601 = 0, 1, 2, 6
 SRGB_TRANSFER, PQ, HLG = 13, 16, 18
@@ -136,29 +147,50 @@ class Timing(NamedTuple):
     duration: Fraction
 
 
-class Frame(NamedTuple):
-    pixels: Pixels
-    timing: Timing
+class Frame:
+    """A frame's timing, and its pixels, which are decoded when they are first asked for.
 
+    Args:
+        timing: Its place in the input.
+        frame_format: The layout of its pixels.
+        read: Makes the pixels. It is called at most once.
+    """
 
-class Glimpse:
-    """A frame for a reader that seldom needs it whole. Its planes may be the decoder's own."""
-
-    def __init__(self, planes: list[Pixels], timing: Timing, pixels: Pixels | None = None) -> None:
-        self.planes, self.timing, self._pixels = planes, timing, pixels
+    def __init__(
+        self, timing: Timing, frame_format: FrameFormat, read: Callable[[], Pixels]
+    ) -> None:
+        self.timing, self.format = timing, frame_format
+        self._read: Callable[[], Pixels] | None = read
+        self._pixels: Pixels | None = None
+        self._planes: list[Image] | None = None
+        # Its pixels on the working grid, once `Grids.working_of` has made them.
+        self.working: Pixels | None = None
 
     @classmethod
-    def of(cls, frame: Frame, kind: FrameFormat) -> "Glimpse":
-        return cls(kind.planes(frame.pixels), frame.timing, frame.pixels)
+    def of(cls, timing: Timing, frame_format: FrameFormat, pixels: Pixels) -> "Frame":
+        return cls(timing, frame_format, lambda: pixels)
+
+    @classmethod
+    def of_planes(cls, timing: Timing, frame_format: FrameFormat, planes: list[Image]) -> "Frame":
+        """The planes may be the decoder's own. They are copied only if `pixels` is asked for."""
+
+        def packed() -> Pixels:
+            pixels = frame_format.empty()
+            for target, plane in zip(frame_format.planes(pixels), planes, strict=True):
+                target[:] = plane
+            return pixels
+
+        frame = cls(timing, frame_format, packed)
+        frame._planes = planes
+        return frame
 
     @property
     def pixels(self) -> Pixels:
-        if self._pixels is None:
-            ends = np.cumsum([plane.size for plane in self.planes])
-            self._pixels = np.empty(ends[-1], self.planes[0].dtype)
-            for plane, end in zip(self.planes, ends, strict=True):
-                self._pixels[end - plane.size : end].reshape(plane.shape)[:] = plane
+        if (read := self._read) is not None:
+            self._pixels, self._read = read(), None
+        assert self._pixels is not None
         return self._pixels
 
-    def whole(self) -> Frame:
-        return Frame(self.pixels, self.timing)
+    @property
+    def planes(self) -> list[Image]:
+        return self._planes or self.format.planes(self.pixels)

@@ -102,6 +102,11 @@ class Source(abc.ABC):
     estimated_frames: int | None
     # The first frame's timestamp.
     start_time = Fraction(0)
+    can_reread = True
+    # How many frames' worth of memory a reader holds. This is what a video decoder refers back to.
+    buffered_frames = 17
+    # Whether a thread of ours may read ahead.
+    allows_prefetch = True
 
     def __init__(self, path: Path, files: list[Path]) -> None:
         self.path = path
@@ -142,18 +147,17 @@ class Source(abc.ABC):
 
     def frames(self) -> Generator[Frame]:
         for timing, pixels in self.lazy_frames(Faults()):
-            yield Frame(pixels(), timing)
+            yield Frame.of(timing, self.format, pixels())
+
+    def close(self) -> None:  # noqa: B027
+        """End a stream here, even for a thread that is waiting for it."""
 
 
 class Stream(Source):
     """An input that can be read only once, and may never end."""
 
     estimated_frames = None
-    # Whether a thread of ours may read ahead.
-    allows_prefetch = True
-
-    def close(self) -> None:
-        """End the stream here, even for a thread that is waiting for it."""
+    can_reread = False
 
 
 def check_size(path: Path, width: int, height: int) -> None:

@@ -36,6 +36,8 @@ class Stack(Source):
     """All the pictures together decide the size, depth and colour, never the first alone."""
 
     estimated_frames: int
+    # A picture as it is decoded, turned upright and put in planes.
+    buffered_frames = 3
 
     def __init__(
         self, path: Path, reels: Sequence[Reel], fps: Fraction | None, channel: int | None

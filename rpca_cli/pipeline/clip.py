@@ -1,26 +1,35 @@
-"""An input as the options shape it: a span of its frames, scaled, perhaps grey."""
+"""An input as the options shape it: its span, scale, colour, regions and empty scene."""
 
 import contextlib
+import itertools
+import math
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from fractions import Fraction
-from typing import TypeVar
+from pathlib import Path
 
+import numpy as np
+
+from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.colour import convert
-from rpca_cli.media.frames import BT601, Frame, FrameFormat, Glimpse, Pixels, Timing
-from rpca_cli.media.source import Borrowed, Faults, Source
-from rpca_cli.settings.video import Settings, seconds
+from rpca_cli.media.frames import BT601, Frame, FrameFormat, Pixels, Timing
+from rpca_cli.media.names import VIDEO_SUFFIXES
+from rpca_cli.media.opening import open_source
+from rpca_cli.media.pictures import fitted_to, read_frame, read_picture
+from rpca_cli.media.source import Faults, Source
+from rpca_cli.separation.grids import nearest
+from rpca_cli.separation.images import order_statistic
+from rpca_cli.settings.video import Settings, rectangle, seconds
 from rpca_cli.signals import stop_if_told
 from rpca_cli.stopwatch import Stopwatch
 
-Item = TypeVar("Item")
 Wanted = Callable[[Timing], bool]
 
 
 class Clip:
     def __init__(self, source: Source, settings: Settings, stopwatch: Stopwatch) -> None:
         self.source, self._stopwatch = source, stopwatch
-        self.format = _shaped(source.format, settings)
+        self.format, self._stamps = _shaped(source.format, settings), _stamps(source)
         self._start, self._end = (
             seconds(position) if isinstance(position, str) else position
             for position in (settings.start or 0, settings.end)
@@ -43,34 +52,24 @@ class Clip:
         return position if isinstance(position, int) else round((position or 0) * self.format.rate)
 
     def frames(
-        self, faults: Faults, first: int = 0, wanted: Wanted | None = None, threads: int = 1
-    ) -> Generator[Frame]:
-        """The chosen frames whose numbers are `first` or more. `wanted` is asked about each."""
-        return self._read(self._frame, faults, first, wanted, threads)
-
-    def glimpses(
-        self, faults: Faults, first: int = 0, wanted: Wanted | None = None, threads: int = 1
-    ) -> Generator[Glimpse]:
-        return self._read(self._glimpse, faults, first, wanted, threads)
-
-    def _frame(self, timing: Timing, pixels: Callable[[], Pixels]) -> Frame:
-        return Frame(convert(pixels(), self.source.format, self.format), timing)
-
-    def _glimpse(self, timing: Timing, pixels: Callable[[], Pixels]) -> Glimpse:
-        if isinstance(pixels, Borrowed) and self.source.format == self.format:
-            return Glimpse(pixels.planes(), timing)
-        return Glimpse.of(self._frame(timing, pixels), self.format)
-
-    def _read(
         self,
-        make: Callable[[Timing, Callable[[], Pixels]], Item],
         faults: Faults,
-        first: int,
-        wanted: Wanted | None,
-        threads: int,
-    ) -> Generator[Item]:
-        first = max(first, self._start if isinstance(self._start, int) else 0)
-        with contextlib.closing(self.source.lazy_frames(faults, first, threads)) as decoded:
+        first: int = 0,
+        wanted: Wanted | None = None,
+        threads: int = 1,
+        in_place: bool = False,
+    ) -> Generator[Frame]:
+        """The chosen frames, decoded.
+
+        Args:
+            faults: Gets the damage that is met.
+            first: Earlier frames are left out.
+            wanted: Is asked about each frame. Those that it refuses are left out.
+            threads: How many may decode.
+            in_place: Leave the planes in the decoder, for a reader that needs few frames whole.
+        """
+        first, source = max(first, self._start if isinstance(self._start, int) else 0), self.source
+        with contextlib.closing(source.lazy_frames(faults, first, threads)) as decoded:
             while True:
                 stop_if_told()
                 with self._stopwatch.stage("decode"):
@@ -81,8 +80,23 @@ class Clip:
                         continue
                     if wanted is not None and not wanted(timing):
                         continue
-                    frame = make(timing, pixels)
+                    lend = getattr(pixels, "planes", None)
+                    if in_place and lend and source.format == self.format:
+                        frame = Frame.of_planes(timing, self.format, lend())
+                    else:
+                        frame = Frame.of(
+                            timing, self.format, convert(pixels(), source.format, self.format)
+                        )
                 yield frame
+
+    def lost_frame(self, number: int) -> InputError:
+        """Why a frame that the first pass had did not come again."""
+        if self._stamps != _stamps(self.source):
+            return InputError(f"{self.source.path} changed while it was read. Run again.")
+        return InputError(
+            f"Frame {number} of {self.source.path} could be decoded once but not again, as happens "
+            "in a damaged file. Try --threads 1, or have ffmpeg encode it anew."
+        )
 
     def _reached(self, position: Fraction | int | None, timing: Timing) -> bool:
         if isinstance(position, Fraction):
@@ -90,12 +104,76 @@ class Clip:
         return position is not None and timing.number >= position
 
 
-def _shaped(kind: FrameFormat, settings: Settings) -> FrameFormat:
+def _stamps(source: Source) -> list[tuple[int, int] | None]:
+    """The size and the time of each file. None for one that is gone."""
+
+    def stamp(path: Path) -> tuple[int, int] | None:
+        try:
+            status = path.stat()
+        except OSError:
+            return None
+        return status.st_size, status.st_mtime_ns
+
+    return list(map(stamp, source.files))
+
+
+def _shaped(layout: FrameFormat, settings: Settings) -> FrameFormat:
     if settings.gray:
-        kind = replace(kind, channels=1, matrix=BT601 if kind.is_rgb else kind.matrix)
+        layout = replace(layout, channels=1, matrix=BT601 if layout.is_rgb else layout.matrix)
     if settings.scale < 1:
         # Even sizes, because browsers play no others.
-        kind = kind.resized(
-            *(2 * max(1, round(side * settings.scale / 2)) for side in (kind.width, kind.height))
+        layout = layout.resized(
+            *(
+                2 * max(1, round(side * settings.scale / 2))
+                for side in (layout.width, layout.height)
+            )
         )
-    return kind
+    return layout
+
+
+def allowed_area(settings: Settings, original: FrameFormat, shown: FrameFormat) -> Pixels | None:
+    """255 inside any --roi and outside every --ignore. Rectangles are in the input's pixels."""
+    if not settings.roi and not settings.ignore:
+        return None
+    allowed = np.full((original.height, original.width), 0 if settings.roi else 255, np.uint8)
+    for flag, regions, value in (("--roi", settings.roi, 255), ("--ignore", settings.ignore, 0)):
+        for region in regions:
+            allowed[_region(flag, region, allowed.shape)] = value
+    if not allowed.any():
+        raise UsageError("--roi and --ignore leave no pixel to look at. Widen the region.")
+    return nearest(allowed, (shown.height, shown.width))
+
+
+def _region(flag: str, region: str, shape: tuple[int, ...]) -> Pixels | tuple[slice, slice]:
+    size = f"{shape[1]}x{shape[0]}"
+    if box := rectangle(region):
+        x, y, width, height = box
+        if x >= shape[1] or y >= shape[0]:
+            raise UsageError(f"{flag} {region} is outside the {size} frame. Give X,Y,WIDTH,HEIGHT.")
+        return np.s_[y : y + height, x : x + width]
+    picture = read_picture(Path(region)).max(axis=2)
+    if abs(picture.shape[1] * shape[0] / (picture.shape[0] * shape[1]) - 1) > 0.03:
+        raise InputError(
+            f"{region} is {picture.shape[1]}x{picture.shape[0]}, another shape than the {size} "
+            "video. Paint the region white on a picture of the video's size."
+        )
+    return nearest((picture > picture.max() / 2).view(np.uint8), shape) > 0
+
+
+# Frames: enough for a median to shed noise and a passer-by, and the opening that they come from.
+_SAMPLED, _OPENING = 15, 3000
+
+
+def read_empty_scene(path: Path, like: FrameFormat, channel: int | None) -> Pixels:
+    """A picture as it is; of a video or a folder of pictures, each pixel's median."""
+    if path.suffix.lower() not in VIDEO_SUFFIXES | {".npy"} and not path.is_dir():
+        return read_frame(path, like, channel)
+    source = open_source(path, None, channel)
+    source.match_colours(like)
+    stride = math.ceil(min(source.estimated_frames or _OPENING, _OPENING) / _SAMPLED)
+    frames = []
+    with contextlib.closing(source.lazy_frames(Faults())) as lazy:
+        for _, pixels in itertools.islice(lazy, 0, _SAMPLED * stride, stride):
+            stop_if_told()
+            frames.append(fitted_to(like, pixels(), source.format, path))
+    return order_statistic(frames, len(frames) // 2)

@@ -1,12 +1,16 @@
 """Plans how many frames a job holds, so that it stays within its memory limit."""
 
+import contextlib
+import ctypes
 import math
+import sys
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from rpca_cli.errors import InputError
+from rpca_cli.pipeline.results import Needs
 from rpca_cli.pipeline.windows import REMEMBERED_WINDOWS, SamplePlan
-from rpca_cli.resources import default_memory_limit
-from rpca_cli.results.outputs import VIDEOS, needs_outlines
+from rpca_cli.resources import available_cores, default_memory_limit
 from rpca_cli.separation.background.fitting import NOISE_FRAMES
 from rpca_cli.separation.background.lighting import MOST_RANK
 from rpca_cli.separation.background.solving import takes_missing
@@ -23,8 +27,8 @@ _FULL_SAMPLE_BYTES, _USUAL_FULL_SAMPLES, _LEAST_FULL_SAMPLES = 64 * _MEBIBYTE, 2
 _ENCODER, _ENCODER_THREAD = 28, 9
 DECODER_FRAMES = 17
 _USUAL_RANK = 3
-# In frames: a still, a photo being steadied, and the PNG.
-_STILL_FRAMES = 6
+# In bytes a sample: the sums of a still's texture, the planes being added, and the picture.
+_STILL_BYTES = 10
 # With a stub joined at each end, a window is this much longer than asked.
 _LONGEST_WINDOW = 1.5
 # For each working pixel of a frame that noise is measured on.
@@ -33,7 +37,6 @@ _FACTOR_COPIES = 11
 _UNKNOWN_SOLVER = 24
 # A published subsample keeps a value and an index by row and by column, a residual and its size.
 _SCATTERED_ENTRY_BYTES = 24
-_MOST_KEPT_BYTES = 256 * _MEBIBYTE
 # A decoding thread holds the frame that it is making, and its tables.
 _DECODER_THREAD_FRAMES = 2
 
@@ -47,33 +50,31 @@ class MemoryPlan(NamedTuple):
     # Frames that one model serves.
     window: int
     decoder_threads: int = 1
-    # How many of a window's frames are kept on the working grid, so as not to decode them again.
-    kept_frames: int = 0
-    # Whether the next window is surveyed while this one is fitted and separated.
-    surveys_ahead: bool = False
 
 
 def plan_memory(
     grids: Grids,
     settings: Settings,
     solver: Solver,
-    threads: int,
+    needs: Needs,
     frames: int | None,
     buffered: int = 2 * DECODER_FRAMES,
-    only_still: bool = False,
 ) -> MemoryPlan:
     """The roomiest plan that fits. Raises InputError before anything large is allocated.
 
     `buffered` is how many of the input's frames its readers hold.
     """
-    limit = settings.max_memory or default_memory_limit()
+    limit, threads = (
+        settings.max_memory or default_memory_limit(),
+        settings.threads or available_cores(),
+    )
     frame = grids.full.size * grids.full.dtype.itemsize
     longest = min(math.ceil(_LONGEST_WINDOW * settings.window), frames or math.inf)
     asked = int(longest if settings.fit_frames == "all" else settings.fit_frames or _MOST_SAMPLES)
     samples = max(asked, settings.rank or 0)
     least_samples = min(samples, max(_LEAST_SAMPLES, settings.rank or 0))
     full = max(_USUAL_FULL_SAMPLES, _FULL_SAMPLE_BYTES // frame) if grids.loses_detail else 0
-    if only_still:
+    if not needs.frames:
         full = min(full, _USUAL_FULL_SAMPLES, frames or full)
     depth = 0 if threads == 1 else max(2, min(32, 8 * _MEBIBYTE // frame))
     encoder_threads = max(1, min(8, threads // 2))
@@ -92,9 +93,9 @@ def plan_memory(
             for own, more in zip(sampling, sampling.carried(), strict=True)
         )
         holding = plan._replace(samples=SamplePlan(*held))
-        needed = _peak(holding, grids, settings, solver, buffered, only_still)
+        needed = _peak(holding, grids, settings, solver, needs, buffered)
         if needed <= limit:
-            return _using(limit - needed, plan, grids) if _keeps_frames(settings, grids) else plan
+            return plan
         # Speed goes before anything that the result would show.
         if depth > 2 or max(encoder_threads, decoder_threads) > 1:
             depth, encoder_threads, decoder_threads = min(depth, 2), 1, 1
@@ -113,26 +114,13 @@ def plan_memory(
         full = full and max(_LEAST_FULL_SAMPLES, full * 3 // 4)
 
 
-def _using(room: int, plan: MemoryPlan, grids: Grids) -> MemoryPlan:
-    frame, small = (kind.size * kind.dtype.itemsize for kind in (grids.full, grids.working))
-    kept = min(_MOST_KEPT_BYTES, room)
-    window = kept + plan.samples.working * small + plan.samples.full * frame
-    ahead = plan.queue_depth > 0 and kept + window <= room
-    return plan._replace(kept_frames=kept // small, surveys_ahead=ahead)
-
-
-def _keeps_frames(settings: Settings, grids: Grids) -> bool:
-    """Where decoding is most of the work, and a frame is seldom needed at full size."""
-    return grids.shrink > 1 and not needs_outlines(settings) and settings.min_area is None
-
-
 def _peak(
     plan: MemoryPlan,
     grids: Grids,
     settings: Settings,
     solver: Solver,
+    needs: Needs,
     buffered: int,
-    only_still: bool,
 ) -> int:
     full, working = grids.full, grids.working
     frame, small = full.size * full.dtype.itemsize, working.size * working.dtype.itemsize
@@ -140,16 +128,10 @@ def _peak(
     # Black is a component too.
     rank = settings.rank or plan.most_rank + 1
 
-    streams = [name for name in settings.outputs if name in VIDEOS]
-    compressed = sum(
-        3 if name == "side-by-side" else 1
-        for name in streams
-        if name not in ("mask", "alpha") and not settings.lossless
-    )
-    per_pixel = compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
-    flowing: float = per_pixel * full.width * full.height + len(streams) * 3 * frame
+    per_pixel = needs.compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
+    flowing: float = per_pixel * full.width * full.height + needs.videos * 3 * frame
     buffered += 2 * _DECODER_THREAD_FRAMES * (plan.decoder_threads - 1)
-    flowing += buffered * input_frame + (1 if only_still else 4) * plan.queue_depth * frame
+    flowing += buffered * input_frame + (4 if needs.frames else 1) * plan.queue_depth * frame
 
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
     if takes_missing(solver, settings):
@@ -163,12 +145,45 @@ def _peak(
     solving = plan.samples.working * working.size * per_entry + factors
     # The last window's basis lives on while the next one's is built.
     lifting = (2 * rank + 4) * 4 * full.size if plan.samples.full else 0
-    if only_still:
-        # Reading is over by then.
-        lifting = max(0, _STILL_FRAMES - buffered) * frame
+    if not needs.frames:
+        # Reading is over by then, so the readers' frames are free.
+        lifting = max(0, _STILL_BYTES * full.size - buffered * frame)
     held = (
         plan.samples.full * frame
         + samples // 4
         + _CHANGE_BYTES * min(plan.samples.working, NOISE_FRAMES) * math.prod(grids.shape)
     )
     return int(_RESIDENT + flowing + held + max(2 * samples + solving + lifting / 3, lifting))
+
+
+# Under glibc, a long run's memory creeps up unless mallopt(3) is told otherwise. Its parameters:
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+# In bytes: the smallest block that is mapped on its own, and the most that glibc raises that to.
+_LARGE, _USUAL = 1 << 20, 32 << 20
+
+
+def _glibc() -> ctypes.CDLL | None:
+    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return libc if hasattr(libc, "malloc_trim") else None
+
+
+def reuse_freed_memory() -> None:
+    """Each frame's arrays then take the last frame's place, and the system clears no new pages."""
+    if libc := _glibc():
+        libc.mallopt(_MMAP_THRESHOLD, _USUAL)
+        libc.mallopt(_TRIM_THRESHOLD, 2 * _USUAL)
+
+
+@contextlib.contextmanager
+def returning_memory() -> Iterator[None]:
+    """For a step with large temporaries. In the heap they leave holes, which differ each time."""
+    if (libc := _glibc()) is None:
+        yield
+        return
+    libc.malloc_trim(0)
+    libc.mallopt(_MMAP_THRESHOLD, _LARGE)
+    try:
+        yield
+    finally:
+        reuse_freed_memory()
+        libc.malloc_trim(0)

@@ -2,16 +2,12 @@
 
 import contextlib
 import contextvars
-import threading
 from collections import deque
 from collections.abc import Callable, Generator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Generic, TypeVar
 
-from rpca_cli.progress import Progress
-
 Item = TypeVar("Item")
-_REPORT_SECONDS = 0.1
 
 
 def prefetched(items: Generator[Item], depth: int) -> Generator[Item]:
@@ -34,36 +30,6 @@ def prefetched(items: Generator[Item], depth: int) -> Generator[Item]:
                 yield item
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def one_ahead(making: Callable[[Progress], Generator[Item]], progress: Progress) -> Generator[Item]:
-    """For items that take long. `progress` is called on this thread, while it waits for one."""
-    latest: deque[tuple[str, int, int | None]] = deque(maxlen=1)
-    abandoned, context = threading.Event(), contextvars.copy_context()
-
-    def note(stage: str, done: int, total: int | None) -> None:
-        if abandoned.is_set():
-            raise CancelledError
-        latest.append((stage, done, total))
-
-    with contextlib.closing(making(note)) as items, ThreadPoolExecutor(1, "rpca-survey") as pool:
-
-        def make() -> Item | None:
-            return context.run(lambda: next(items, None))
-
-        try:
-            pending = pool.submit(make)
-            while True:
-                is_ready = bool(wait([pending], _REPORT_SECONDS).done)
-                if latest:
-                    progress(*latest.pop())
-                if is_ready:
-                    if (item := pending.result()) is None:
-                        return
-                    pending = pool.submit(make)
-                    yield item
-        finally:
-            abandoned.set()
 
 
 class WriterThread(Generic[Item]):

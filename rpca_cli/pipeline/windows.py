@@ -1,19 +1,33 @@
 """Divides a clip into windows and keeps an even sample of each, in bounded memory."""
 
-import functools
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from rpca_cli.media.frames import Glimpse, Pixels, Timing
-from rpca_cli.pipeline.frame_notes import FrameNotes
+import numpy as np
+
+from rpca_cli.media.frames import Frame, Image, Timing
 from rpca_cli.separation.background.samples import Sample
 from rpca_cli.separation.camera.cuts import Watched, watch
-from rpca_cli.separation.foreground.quiet import CALM
+from rpca_cli.separation.foreground.quiet import CALM, CalmLog
 from rpca_cli.separation.grids import Grids
-from rpca_cli.separation.order import spread_out
+from rpca_cli.separation.images import spread_out
+
+PARTS_FOLDER = ".rpca-parts"
+
+
+@dataclass(frozen=True)
+class Part:
+    """The windows that begin at frame `first` or later, and before `stop`."""
+
+    first: int = 0
+    stop: int | None = None
+
+    def is_past(self, frame: int) -> bool:
+        return self.stop is not None and frame >= self.stop
+
 
 # A window knows samples of this many before it, and so what lies behind someone who stays.
 REMEMBERED_WINDOWS = 3
@@ -34,17 +48,22 @@ class SamplePlan(NamedTuple):
 
 @dataclass
 class Window:
+    """Frames that one model serves, with the samples that it is fitted on."""
+
     first: int
+    # For a stream, as many as are known when it is fitted.
     frames: int
-    # False after a cut, and for the first window.
-    continues: bool
+    after_cut: bool
     # Those carried from earlier windows come first.
     samples: list[Sample]
     own_samples: int = 0
     timings: list[Timing] = field(default_factory=list)
-    # As `FrameNotes` has them.
-    calm: dict[int, tuple[int, Pixels]] = field(default_factory=dict)
-    kept: dict[int, Pixels] = field(default_factory=dict)
+    # As `CalmLog` has them.
+    calm: dict[int, tuple[int, Image]] = field(default_factory=dict)
+    # The frame after its last, if there is one.
+    following: Timing | None = None
+    # For the first window of a part: the window before it, which its background fades in from.
+    preceding: "Window | None" = None
 
 
 class _Sampler:
@@ -65,9 +84,9 @@ class _Sampler:
         self.samples, self._closer = [], None
         return best
 
-    def see(self, watched: Watched, working: Callable[[], Pixels]) -> None:
+    def see(self, watched: Watched, grids: Grids) -> None:
         if self._closer is not None and len(self.samples) < min(_ENOUGH, self._plan.working) / 2:
-            self._closer.see(watched, working)
+            self._closer.see(watched, grids)
         else:
             self._closer = None
         self.seen += 1
@@ -79,12 +98,7 @@ class _Sampler:
             if self.seen - 1 < len(self.samples) * self._stride:
                 return
         keeps_full = self._full_every and len(self.samples) % self._full_every == 0
-        full = watched.frame.pixels if keeps_full else None
-        self.samples.append(
-            Sample(
-                watched.frame.timing.number, working(), full, watched.motion, watched.is_sweeping()
-            )
-        )
+        self.samples.append(_sample_of(watched, grids, bool(keeps_full)))
         self._limit_full()
 
     def _limit_full(self) -> None:
@@ -96,48 +110,62 @@ class _Sampler:
             ]
 
 
-def survey(
-    frames: Iterable[Glimpse],
+def _sample_of(watched: Watched, grids: Grids, keeps_full: bool) -> Sample:
+    frame = watched.frame
+    full = frame.pixels if keeps_full else None
+    return Sample(
+        frame.timing.number, grids.working_of(frame), full, watched.motion, watched.is_sweeping()
+    )
+
+
+def first_pass(
+    frames: Iterable[Frame],
     grids: Grids,
     plan: SamplePlan,
     length: int,
     origin: int,
     expected_end: int | None,
-    notes_calm: bool = False,
-    most_kept: int = 0,
 ) -> Iterator[Window]:
     """Windows end at cuts, and every `length` frames from `origin` unless that leaves a stub.
 
     A window's own samples do not depend on its past, so a part can begin a few windows back.
     """
     sampler: _Sampler | None = None
-    window, notes = Window(0, 0, False, []), FrameNotes(grids, 0)
+    window, calm = Window(0, 0, False, []), CalmLog(grids)
     remembered: deque[list[Sample]] = deque(maxlen=REMEMBERED_WINDOWS)
+
+    def closed(sampler: _Sampler, following: Timing | None) -> Window:
+        own = sampler.take()
+        window.frames, window.own_samples, window.following = sampler.seen, len(own), following
+        window.samples += own
+        remembered.append(_carried(own, plan.carried()))
+        return window
+
     for watched in watch(frames, grids.full):
-        number = watched.frame.timing.number
+        timing = watched.frame.timing
+        number = timing.number
         due = _ends_at(number, window.first, length, origin, expected_end)
         if sampler is None or watched.opens_view or due:
-            continues = sampler is not None and not watched.opens_view
+            calm = CalmLog(grids)
             if sampler is not None:
-                _closed(window, sampler, notes)
-                remembered.append(_carried(window.samples[-window.own_samples :], plan.carried()))
-                yield window
-            if not continues:
+                yield closed(sampler, timing)
+            if watched.opens_view:
                 remembered.clear()
-            window = Window(number, 0, continues, [s for each in remembered for s in each])
+            carried = [sample for each in remembered for sample in each]
+            window = Window(number, 0, watched.opens_view, carried, calm=calm.changes)
+            del carried
             end = number + length - (number - origin) % length
             if not _ends_at(end, number, length, origin, expected_end):
                 end += length
             if expected_end is not None and expected_end > number:
                 end = min(end, expected_end)
-            sampler, notes = _Sampler(plan, end - number), FrameNotes(grids, most_kept)
-        working = functools.cache(functools.partial(grids.working_of, watched.frame))
-        sampler.see(watched, working)
-        window.timings.append(watched.frame.timing)
-        if notes_calm:
-            notes.see(sampler.samples[-1], number, watched.motion.max() < CALM, working)
+            sampler = _Sampler(plan, end - number)
+        sampler.see(watched, grids)
+        window.timings.append(timing)
+        calm.see(watched.frame, watched.motion.max() < CALM, sampler.samples[-1])
     if sampler is not None:
-        yield _closed(window, sampler, notes)
+        del calm
+        yield closed(sampler, None)
 
 
 def _ends_at(number: int, first: int, length: int, origin: int, expected_end: int | None) -> bool:
@@ -145,17 +173,58 @@ def _ends_at(number: int, first: int, length: int, origin: int, expected_end: in
     return (number - origin) % length == 0 and number - first >= length / 4 and not stub_ahead
 
 
-def _closed(window: Window, sampler: _Sampler, notes: FrameNotes) -> Window:
-    notes.close()
-    window.calm, window.kept = notes.calm, notes.kept
-    own = sampler.take()
-    window.frames, window.own_samples = sampler.seen, len(own)
-    window.samples += own
-    return window
-
-
 def _carried(samples: list[Sample], plan: SamplePlan) -> list[Sample]:
     with_full = [sample for sample in samples if sample.full is not None]
     kept = [with_full[index] for index in spread_out(len(with_full), plan.full)]
     others = spread_out(len(samples), plan.working - len(kept))
     return kept + [samples[index]._replace(full=None) for index in others]
+
+
+# The least share of a matrix that the lead-in gets, so that a change just ahead is learnt.
+_LEAD_IN_SHARE = 0.25
+
+
+class History:
+    """What a stream's fits remember: an even sample of the last `span` frames of one view."""
+
+    def __init__(self, grids: Grids, plan: SamplePlan, span: int) -> None:
+        self._grids, self._plan, self._span = grids, plan, span
+        self._samples: list[Sample] = []
+        # The frames seen.
+        self.age = 0
+
+    def see(self, watched: Watched) -> None:
+        self.age += 1
+        gap = watched.frame.timing.number - self._samples[-1].number
+        if gap >= min(self.age, self._span) / self._plan.working:
+            self._samples.append(_sample_of(watched, self._grids, bool(self._plan.full)))
+            self._thin(self._plan.working)
+
+    def samples_with(self, lead_in: Sequence[Watched]) -> list[Sample]:
+        """For a fit. The lead-in follows the frames seen, and then counts among them."""
+        self.age += len(lead_in)
+        share = max(_LEAD_IN_SHARE, len(lead_in) / min(self.age, self._span))
+        rows = spread_out(len(lead_in), max(1, round(min(share, 1) * self._plan.working)))
+        self._thin(self._plan.working - len(rows))
+        self._samples += [
+            _sample_of(lead_in[row], self._grids, bool(self._plan.full)) for row in rows
+        ]
+        self._thin(self._plan.working)
+        return list(self._samples)
+
+    def _thin(self, most: int) -> None:
+        recent = [s for s in self._samples if self._samples[-1].number - s.number < self._span]
+        kept = _evenly([sample.number for sample in recent], most)
+        full = _evenly(
+            [s.number for s in recent if s.number in kept and s.full is not None], self._plan.full
+        )
+        self._samples = [
+            s if s.number in full else s._replace(full=None) for s in recent if s.number in kept
+        ]
+
+
+def _evenly(numbers: list[int], most: int) -> set[int]:
+    """At most that many of the rising `numbers`: those with the closest neighbours are dropped."""
+    while len(numbers) > max(most, 2):
+        del numbers[1 + int(np.subtract(numbers[2:], numbers[:-2]).argmin())]
+    return set(numbers[max(0, len(numbers) - most) :])

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.colour import convert, convert_planes, has_same_axes, resize
-from rpca_cli.media.frames import BT709, FrameFormat, Glimpse, Pixels
+from rpca_cli.media.frames import BT709, Box, Frame, FrameFormat, Image, Indices, Mask, Pixels
 
 _MOST_WORKING_PIXELS = 250_000
 _COARSE_PIXELS = 5000
@@ -17,7 +17,7 @@ _LEAST_SIDE = 8
 
 
 class Grids:
-    """Frames are solved and masked on the working grid, and surveyed on the coarse one.
+    """Frames are solved and masked on the working grid. The start is found on the coarse one.
 
     Working frames are Y Cb Cr 4:2:0, or grey, in 8-bit units; deeper input stays float32.
     Coarse frames are float32 of shape (channels, rows, columns), with black at zero.
@@ -38,7 +38,7 @@ class Grids:
             matrix=BT709 if full.is_rgb else full.matrix,
             levels=None,
         )
-        # The same kind of frame at the input's size, for edges and small things.
+        # The same kind of frame at the input's size, for edges and small objects.
         self.fine = self.working.resized(full.width, full.height)
         self.shrink = max(1, round(full.width / width))
         self.unit = 255.0 if deep else 1.0
@@ -61,10 +61,14 @@ class Grids:
     def to_working(self, pixels: Pixels) -> Pixels:
         return self._in_levels(convert(pixels, self.full, self.working))
 
-    def working_of(self, frame: Glimpse) -> Pixels:
-        if not self.loses_detail:
-            return frame.pixels
-        return self._in_levels(convert_planes(frame.planes, self.full, self.working))
+    def working_of(self, frame: Frame) -> Pixels:
+        if frame.working is None:
+            frame.working = (
+                self._in_levels(convert_planes(frame.planes, self.full, self.working))
+                if self.loses_detail
+                else frame.pixels
+            )
+        return frame.working
 
     def to_fine(self, pixels: Pixels) -> Pixels:
         return self._in_levels(convert(pixels, self.full, self.fine))
@@ -72,37 +76,32 @@ class Grids:
     def _in_levels(self, pixels: Pixels) -> Pixels:
         return pixels if self.unit == 1 else pixels * np.float32(self.unit)
 
-    def basis_to_full(self, basis: Pixels) -> Pixels:
-        """A difference between working frames as one between full-size frames."""
+    def in_input_colours(self, difference: Pixels) -> list[Image]:
+        """A difference between working frames in the input's planes and units, not yet enlarged."""
+        planes, scales = self.working.planes(difference), self.working.plane_scales
         if has_same_axes(self.working, self.full):
-            sized = np.empty(self.full.size, np.float32)
-            spans = zip(self.working.plane_scales, self.full.plane_scales, strict=True)
-            for plane, target, ((_, own), (_, span)) in zip(
-                self.working.planes(basis), self.full.planes(sized), spans, strict=True
-            ):
-                cv2.resize(plane * np.float32(span / own / self.unit), target.shape[::-1], target)
-            return sized
+            spans = zip(planes, scales, self.full.plane_scales, strict=True)
+            return [
+                plane * np.float32(span / own / self.unit) for plane, (_, own), (_, span) in spans
+            ]
         working = replace(self.working, bits=32, full_range=True)
-        scales = zip(self.working.planes(basis), self.working.plane_scales, strict=True)
         centred = [
             plane.ravel() / np.float32(span * self.unit) + np.float32(zero)
-            for (plane, (_, span)), (zero, _) in zip(scales, working.plane_scales, strict=True)
+            for plane, (_, span), (zero, _) in zip(
+                planes, scales, working.plane_scales, strict=True
+            )
         ]
-        full = replace(self.full, bits=32, full_range=True, levels=None)
-        sized = convert(np.concatenate(centred), working, full)
-        for plane, (zero, _), (_, span) in zip(
-            full.planes(sized), full.plane_scales, self.full.plane_scales, strict=True
-        ):
-            plane -= zero
-            plane *= span
-        return sized
+        small = replace(self.full, bits=32, full_range=True, levels=None).resized(*self.shape[::-1])
+        converted = small.planes(convert(np.concatenate(centred), working, small))
+        spans = zip(converted, small.plane_scales, self.full.plane_scales, strict=True)
+        return [(plane - zero) * span for plane, (zero, _), (_, span) in spans]
 
-    def box_in_full(self, box: Sequence[int]) -> tuple[int, int, int, int]:
+    def box_in_full(self, box: Sequence[int]) -> Box:
         scales = [self.full.width / self.working.width, self.full.height / self.working.height] * 2
         x, y, width, height = (round(side * scale) for side, scale in zip(box, scales, strict=True))
         return x, y, width, height
 
-    def to_coarse(self, working: Pixels) -> Pixels:
+    def to_coarse(self, working: Pixels) -> Image:
         coarse = np.empty((self.working.channels, *self.coarse_shape), np.float32)
         for target, plane, zero in zip(
             coarse, self.working.planes(working), self.zeros, strict=True
@@ -110,23 +109,23 @@ class Grids:
             np.subtract(resize(plane, self.coarse_shape), zero, out=target, dtype=np.float32)
         return coarse
 
-    def from_coarse(self, coarse: Pixels) -> Pixels:
+    def from_coarse(self, coarse: Image) -> Pixels:
         """A difference on the coarse grid as one on the working grid."""
         sized = zip(coarse, self.working.plane_shapes, strict=True)
         return np.concatenate([resize(plane, shape).ravel() for plane, shape in sized])
 
 
-def black_frame(kind: FrameFormat, zeros: list[float] | None = None) -> Pixels:
-    zeros = zeros or [zero for zero, _ in kind.plane_scales]
-    return np.repeat(np.array(zeros, np.float32), [math.prod(s) for s in kind.plane_shapes])
+def black_frame(layout: FrameFormat, zeros: list[float] | None = None) -> Pixels:
+    zeros = zeros or [zero for zero, _ in layout.plane_scales]
+    return np.repeat(np.array(zeros, np.float32), [math.prod(s) for s in layout.plane_shapes])
 
 
-def nearest_cells(pixels: int, cells: int) -> Pixels:
+def nearest_cells(pixels: int, cells: int) -> Indices:
     """For each pixel of a line, the cell that its middle is in."""
     return (2 * np.arange(pixels) + 1) * cells // (2 * pixels)
 
 
-def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
+def nearest(picture: Image, shape: tuple[int, ...]) -> Image:
     if picture.shape == shape:
         return picture
     # For whole multiples the two agree, and the plain one is quicker.
@@ -139,7 +138,7 @@ def nearest(picture: Pixels, shape: tuple[int, ...]) -> Pixels:
     return np.asarray(wide.take(nearest_cells(shape[0], len(wide)), 0))
 
 
-def extent(mask: Pixels, margin: int = 0) -> tuple[slice, slice]:
+def extent(mask: Mask, margin: int = 0) -> tuple[slice, slice]:
     """The rows and columns around all that a mask holds; none if it is empty."""
     x, y, width, height = cv2.boundingRect(mask)
     margin = margin if width else 0

@@ -15,17 +15,16 @@ from rpca_cli.kernels.regions import (
     paint_regions,
     smooth_and_threshold,
 )
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Box, Image, Mask
 
-Box = tuple[int, int, int, int]
 # In deviations: how far smoothing reaches.
 _REACH = 1.8
 
 
 class Regions:
-    """A mask's things, or its gaps. Each has the samples of 255 that `picture` has in it."""
+    """A mask's objects, or its gaps. Each has the samples of 255 that `picture` has in it."""
 
-    def __init__(self, mask: Pixels, picture: Pixels | None = None, of_things: bool = True) -> None:
+    def __init__(self, mask: Mask, picture: Image | None = None, of_things: bool = True) -> None:
         mask = np.ascontiguousarray(mask)
         runs = np.empty((len(mask) * (mask.shape[1] // 2 + 1), 4), np.int32)
         self._runs = runs = runs[: label_runs(mask, of_things, runs)]
@@ -34,7 +33,7 @@ class Regions:
         self._firsts = np.flatnonzero(runs[:, 3] == np.arange(len(runs)))
         self.left, self.top, self.right, self.bottom, self.area, self.full = sums[self._firsts].T
 
-    def paint(self, chosen: Pixels, value: int, mask: Pixels) -> None:
+    def paint(self, chosen: Image, value: int, mask: Mask) -> None:
         at_runs = np.zeros(len(self._runs), bool)
         at_runs[self._firsts] = chosen
         paint_regions(self._runs, at_runs, value, mask)
@@ -45,11 +44,11 @@ class Regions:
         return list(zip(*(side[::-1].tolist() for side in sides), strict=True))
 
 
-def boxes_of(mask: Pixels) -> list[Box]:
+def boxes_of(mask: Mask) -> list[Box]:
     return Regions(mask).boxes()
 
 
-def with_holes_filled(mask: Pixels, largest: float) -> Pixels:
+def with_holes_filled(mask: Mask, largest: float) -> Image:
     """Changes `mask`."""
     gaps, (height, width) = Regions(mask, of_things=False), mask.shape
     enclosed = (gaps.left > 0) & (gaps.top > 0) & (gaps.right < width) & (gaps.bottom < height)
@@ -57,7 +56,7 @@ def with_holes_filled(mask: Pixels, largest: float) -> Pixels:
     return mask
 
 
-def mostly_high(picture: Pixels, deviation: float) -> Pixels:
+def mostly_high(picture: Image, deviation: float) -> Image:
     """255 where a Gaussian mean of the bytes is over half their range."""
     weights, width, out = _gaussian(deviation), picture.shape[1], np.zeros_like(picture)
     scratch = np.empty(width + len(weights), np.uint16), np.empty(width, np.uint16)
@@ -66,23 +65,23 @@ def mostly_high(picture: Pixels, deviation: float) -> Pixels:
 
 
 @functools.lru_cache(64)
-def _gaussian(deviation: float) -> Pixels:
+def _gaussian(deviation: float) -> Image:
     reach = math.ceil(_REACH * deviation)
     side = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / deviation))
     # Rounding the running sum keeps the total.
-    sums: Pixels = np.rint(WEIGHT_SUM * side.cumsum() / side.sum())
+    sums: Image = np.rint(WEIGHT_SUM * side.cumsum() / side.sum())
     return np.diff(sums, prepend=0).astype(np.uint16)
 
 
-def dilated(mask: Pixels, radius: int) -> Pixels:
+def dilated(mask: Mask, radius: int) -> Image:
     return _by_disc(mask, radius, closes=False)
 
 
-def closed(mask: Pixels, radius: int) -> Pixels:
+def closed(mask: Mask, radius: int) -> Image:
     return _by_disc(mask, radius, closes=True)
 
 
-def _by_disc(mask: Pixels, radius: int, closes: bool) -> Pixels:
+def _by_disc(mask: Mask, radius: int, closes: bool) -> Image:
     mask, words = np.ascontiguousarray(mask), -(-(mask.shape[1] + radius) // WORD_BITS)
     out, blank = np.zeros(mask.shape, np.uint8), np.zeros(words * WORD_BITS, np.uint8)
     scratch = np.zeros((3, (len(mask) + 2 * radius) * words + 2), np.uint32)
@@ -91,16 +90,16 @@ def _by_disc(mask: Pixels, radius: int, closes: bool) -> Pixels:
 
 
 @functools.cache
-def _half_widths(radius: int) -> Pixels:
+def _half_widths(radius: int) -> Image:
     return np.array([np.count_nonzero(row) // 2 for row in disc(radius)])
 
 
 @functools.cache
-def disc(radius: int) -> Pixels:
+def disc(radius: int) -> Image:
     return cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1, 2 * radius + 1))
 
 
-def filled(mask: Pixels) -> Pixels:
+def filled(mask: Mask) -> Image:
     """A mask of ones, with all that it encloses."""
     outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
     return cv2.drawContours(mask.copy(), outlines, -1, (1,), cv2.FILLED)

@@ -14,7 +14,25 @@ from rpca_cli.settings.solver import SolverSettings
 DEFAULT_OUTPUTS = ("background", "foreground", "mask", "html", "frames", "events")
 # Batches record what `all` stood for, so it must not grow: their finished results would be redone.
 _ALL_OUTPUTS = (*DEFAULT_OUTPUTS, "overlay", "side-by-side", "residual", "alpha", "factors")
-OUTPUTS = (*_ALL_OUTPUTS, "still", "clips", "edl", "boxes", "panorama")
+# Each output's sink, as `module:Class`. A module with no dot in its name is in `rpca_cli.outputs`.
+OUTPUTS = {
+    "background": "videos:VideoSink",
+    "foreground": "videos:VideoSink",
+    "mask": "videos:VideoSink",
+    "html": "page:PageSink",
+    "frames": "motion:FramesSink",
+    "events": "events:EventsSink",
+    "overlay": "videos:VideoSink",
+    "side-by-side": "videos:VideoSink",
+    "residual": "videos:VideoSink",
+    "alpha": "videos:VideoSink",
+    "factors": "scene:FactorsSink",
+    "still": "scene:StillSink",
+    "clips": "clips:ClipsSink",
+    "edl": "edit_list:EditListSink",
+    "boxes": "boxes:BoxesSink",
+    "panorama": "panorama:PanoramaSink",
+}
 
 _TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d+)?)s?")
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([KMGT])I?)?B?")
@@ -173,7 +191,7 @@ class Settings(SolverSettings):
         DEFAULT_OUTPUTS,
         str,
         f"What to write, or +NAME to add to the default. Also: {', '.join(_ALL_OUTPUTS[6:])}, "
-        f"all of those; {', '.join(OUTPUTS[len(_ALL_OUTPUTS) :])}.",
+        f"all of those; {', '.join(list(OUTPUTS)[len(_ALL_OUTPUTS) :])}.",
         "Output",
         metavar="NAME,...",
         parse=parse_outputs,
@@ -210,9 +228,6 @@ class Settings(SolverSettings):
     def needs_fixed_camera(self) -> str | None:
         """An option that was given and that describes one view."""
         return next((n for n in ("background", "model", "save_model") if getattr(self, n)), None)
-
-    def wants_panorama(self) -> bool:
-        return "panorama" in self.outputs or set(DEFAULT_OUTPUTS) <= set(self.outputs)
 
     def side_files(self) -> list[Path]:
         """The files besides the clip that shape a result."""

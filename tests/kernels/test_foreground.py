@@ -6,8 +6,7 @@ import pytest
 
 from rpca_cli.kernels.edges import draw_mask
 from rpca_cli.kernels.foreground import add_changes
-from rpca_cli.separation.foreground.changes import NO_DARKENING, Changes
-from rpca_cli.separation.foreground.evidence import Noise, evidence
+from rpca_cli.separation.foreground.evidence import NO_DARKENING, Changes, Noise, evidence
 
 SHAPES = [(38, 70), (19, 35), (19, 35)]
 

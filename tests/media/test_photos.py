@@ -23,7 +23,7 @@ from rpca_cli.media.photo_tags import parsed_exif, photo_of, profile_for
 from rpca_cli.media.photos import _raw_tags
 from rpca_cli.media.pictures import preview_jpeg, write_png
 from rpca_cli.media.sniffing import photo_reader
-from rpca_cli.pipeline.empty_scene import read_empty_scene
+from rpca_cli.pipeline.clip import read_empty_scene
 from rpca_cli.settings.video import Settings
 from tests.footage import ffmpeg
 from tests.media.reading import read

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpca_cli import InputError, separate
-from rpca_cli.media.frames import FrameFormat, Glimpse, Timing
-from rpca_cli.pipeline.windows import SamplePlan, survey
+from rpca_cli.media.frames import Frame, FrameFormat, Timing
+from rpca_cli.pipeline.windows import SamplePlan, first_pass
 from rpca_cli.scenes.scene import Scene, Walker
 from rpca_cli.separation.grids import Grids
 from tests.footage import f_measure, ffmpeg, filmed, watch
@@ -46,11 +46,9 @@ def test_a_cut_starts_a_new_model():
 @given(st.integers(1, 400), st.integers(8, 150), st.integers(0, 500), st.integers(1, 16))
 def test_windows_cover_every_frame_whatever_the_header_says(count, length, stated, full):
     kind = FrameFormat(8, 8)
-    frames = (
-        Glimpse(kind.planes(np.zeros(kind.size, np.uint8)), Timing(n, n, 1)) for n in range(count)
-    )
+    frames = (Frame.of(Timing(n, n, 1), kind, np.zeros(kind.size, np.uint8)) for n in range(count))
     reached = 0
-    for window in survey(frames, Grids(kind), SamplePlan(16, full), length, 0, stated or None):
+    for window in first_pass(frames, Grids(kind), SamplePlan(16, full), length, 0, stated or None):
         assert window.first == reached
         own = window.samples[-window.own_samples :]
         assert min(window.frames, 4) <= len(own) <= 16

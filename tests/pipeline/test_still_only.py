@@ -10,8 +10,9 @@ from rpca_cli import InputError, Settings, separate
 from rpca_cli.batch.tasks import Task, run_task
 from rpca_cli.media.frames import FrameFormat
 from rpca_cli.pipeline.memory import plan_memory
+from rpca_cli.pipeline.results import Needs
+from rpca_cli.separation.foreground.segmenter import Segmenter
 from rpca_cli.separation.grids import Grids
-from rpca_cli.separation.rendering import Renderer
 from rpca_cli.solvers.registry import solver_for
 from tests.footage import encode, f_measure, watch
 from tests.squares import squares
@@ -22,7 +23,7 @@ from tests.support import contents
 def test_the_still_is_a_whole_runs_picture_without_the_rest(options, monkeypatch):
     path = encode(squares(210, range(210))[0], "in.mkv", "-c:v", "ffv1", "-pix_fmt", *options)
     separate(path, "whole", outputs="still,frames", end=50)
-    monkeypatch.delattr(Renderer, "render")
+    monkeypatch.delattr(Segmenter, "segment")
     report = run_task(Task(path, Path("still"), Settings(outputs="still"), False)).report
     assert set(contents("still")) == {"background.png", "report.json"}
     assert (report["input"]["frames"], report["motion"], report["warnings"]) == (210, {}, [])
@@ -40,7 +41,7 @@ def test_a_hand_held_burst_comes_out_clean_and_sharp(outputs):
 
 def test_nine_photos_of_24_megapixels_are_all_used_within_2g():
     settings, kind = Settings(outputs="still", max_memory="2G"), FrameFormat(6000, 4000).as_rgb()
-    plan = plan_memory(Grids(kind), settings, solver_for(settings), 2, 9, 8, only_still=True)
+    plan = plan_memory(Grids(kind), settings, solver_for(settings), Needs(frames=False), 9, 8)
     assert plan.samples.full == 9
 
 

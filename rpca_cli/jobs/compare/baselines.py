@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.order import order_statistic
+from rpca_cli.separation.images import order_statistic
 
 BASELINES = ("mog2", "knn", "median")
 _MEDIAN_FRAMES = 31

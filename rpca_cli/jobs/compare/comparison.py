@@ -10,12 +10,13 @@ from rpca_cli.jobs.compare.baselines import BASELINES
 from rpca_cli.jobs.compare.contenders import Contender, Showing, run_contender
 from rpca_cli.jobs.evaluate import Truth
 from rpca_cli.media.opening import open_source
+from rpca_cli.outputs.formats import write_csv
+from rpca_cli.outputs.plots import Panel, Picture, write_figure
+from rpca_cli.outputs.result import SCHEMA_VERSION, Result
+from rpca_cli.outputs.sink import as_os_errors
+from rpca_cli.outputs.store.ownership import REPORT
+from rpca_cli.outputs.store.staging import staged, writing_to
 from rpca_cli.progress import Progress
-from rpca_cli.results.outputs import as_os_errors
-from rpca_cli.results.reports.plots import Panel, Picture, write_figure
-from rpca_cli.results.reports.tables import write_csv
-from rpca_cli.results.result import SCHEMA_VERSION, Result
-from rpca_cli.results.staging import REPORT, staged, writing_to
 from rpca_cli.settings.option import suggestion
 from rpca_cli.settings.solver import METHOD_OPTIONS
 from rpca_cli.settings.video import Settings

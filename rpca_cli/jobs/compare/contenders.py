@@ -19,10 +19,10 @@ from rpca_cli.media.opening import open_source
 from rpca_cli.media.pictures import from_array
 from rpca_cli.media.source import Faults
 from rpca_cli.media.writing import VideoWriter
+from rpca_cli.outputs.formats import write_json
+from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.resources import available_cores, peak_memory
-from rpca_cli.results.reports.strict_json import write_json
-from rpca_cli.results.staging import REPORT
 from rpca_cli.settings.video import Settings
 from rpca_cli.stopwatch import Stopwatch
 

@@ -1,4 +1,4 @@
-"""The start again, close up, where things are too small for the coarse grid to see."""
+"""The start again, close up, where objects are too small for the coarse grid to see."""
 
 import math
 from collections.abc import Iterator
@@ -7,10 +7,10 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.colour import resize
-from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.background.cover import covered_cells
+from rpca_cli.media.frames import Image
+from rpca_cli.separation.background.cover import occluded_cells
 from rpca_cli.separation.background.plate import find_plates
-from rpca_cli.separation.background.samples import Gathered
+from rpca_cli.separation.background.samples import SampleMatrix
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.morphology import boxes_of, disc
 
@@ -23,7 +23,7 @@ _BUSY, _MARGIN = 0.25, 4
 Span = tuple[slice, slice]
 
 
-def busy_places(largest_change: Pixels) -> list[Span]:
+def busy_places(largest_change: Image) -> list[Span]:
     """The largest of the small places in which strong changes happen, if most happen there."""
     busy = (largest_change > _BUSY * largest_change.max()).view(np.uint8)
     boxes = [
@@ -40,7 +40,7 @@ def busy_places(largest_change: Pixels) -> list[Span]:
     ]
 
 
-def covered_close_up(samples: Gathered, span: Span, grids: Grids) -> Iterator[Pixels]:
+def occluded_close_up(samples: SampleMatrix, span: Span, grids: Grids) -> Iterator[Image]:
     """For each sample, ones on the working pixels of `span` that something covers."""
     size = tuple(each.stop - each.start for each in span)
     zoom = min(2.0, math.sqrt(_CELLS / math.prod(size)))
@@ -57,5 +57,5 @@ def covered_close_up(samples: Gathered, span: Span, grids: Grids) -> Iterator[Pi
     motion = np.minimum(steps[:-1], steps[1:]) / (luma.mean() + 8)
     plates = find_plates(frames, motion, samples.numbers, 1)
     expected = plates[0].gains[:, None, None, None] * plates[0].picture
-    for cells in covered_cells(frames, expected, plates):
+    for cells in occluded_cells(frames, expected, plates):
         yield nearest(cells.view(np.uint8), size)

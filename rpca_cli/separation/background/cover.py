@@ -3,10 +3,10 @@
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Image, Mask
 from rpca_cli.separation.background.plate import DIFFERENT, Plate, distance
+from rpca_cli.separation.images import detail, log_luma
 from rpca_cli.separation.morphology import disc, filled
-from rpca_cli.separation.texture import detail, log_luma
 
 _OBJECT_DEVIATIONS = 4.0
 _LEAST_SEEN = 4
@@ -16,32 +16,32 @@ _SPARSE_SHARE, _LEAST_KEPT = 0.25, 0.25
 _LIGHT_DETAIL = 0.25
 # A smooth swell's own detail, as a share of its size.
 _SWELL_DETAIL = 0.03
-# A smooth part with this share of it in a changed region is the inside of a thing.
+# A smooth part with this share of it in a changed region is the inside of an object.
 _ENCLOSED = 0.8
 _BURNT_OUT = 200.0
 
 
-def covered_cells(frames: Pixels, expected: Pixels, plates: list[Plate]) -> Pixels:
+def occluded_cells(frames: Image, expected: Image, plates: list[Plate]) -> Image:
     brightness = np.array([plate.picture[0].mean() for plate in plates])
     nearest = np.abs(expected[:, 0].mean(axis=(1, 2))[:, None] - brightness).argmin(axis=1)
     paired = zip(frames, expected, nearest, strict=True)
-    covered = np.stack([_things(frame, usual, plates[n]) for frame, usual, n in paired])
-    # The margins around things must not hide a cell in every frame of one light.
+    occluded = np.stack([_objects(frame, usual, plates[n]) for frame, usual, n in paired])
+    # The margins around objects must not hide a cell in every frame of one light.
     for rows in (np.flatnonzero(nearest == n) for n in np.unique(nearest)):
-        down, across = np.nonzero(np.count_nonzero(~covered[rows], axis=0) < _LEAST_SEEN)
+        down, across = np.nonzero(np.count_nonzero(~occluded[rows], axis=0) < _LEAST_SEEN)
         gaps = np.abs(frames[..., down, across] - expected[..., down, across])[rows].sum(axis=1)
         for closest in np.argsort(gaps, axis=0)[:_LEAST_SEEN]:
             alike = gaps[closest, np.arange(len(closest))] < DIFFERENT
-            covered[rows[closest[alike]], down[alike], across[alike]] = False
-    return covered
+            occluded[rows[closest[alike]], down[alike], across[alike]] = False
+    return occluded
 
 
-def sparsely_covered(covered: Pixels) -> Pixels:
+def sparsely_occluded(occluded: Mask) -> Image:
     """Frames among which no cell is covered too often, as far as leaving frames out can do that.
 
     That is what a solver assumes if it takes no missing entries.
     """
-    cells = covered.reshape(len(covered), -1)
+    cells = occluded.reshape(len(occluded), -1)
     kept, counts = np.ones(len(cells), bool), cells.sum(axis=0)
     while kept.sum() > max(_LEAST_SEEN, _LEAST_KEPT * len(cells)):
         crowded = counts > _SPARSE_SHARE * kept.sum()
@@ -52,7 +52,7 @@ def sparsely_covered(covered: Pixels) -> Pixels:
     return np.flatnonzero(kept)
 
 
-def _things(frame: Pixels, expected: Pixels, plate: Plate) -> Pixels:
+def _objects(frame: Image, expected: Image, plate: Plate) -> Image:
     """The regions that stand out of their pixels' deviation, and are no change of light."""
     limit = np.maximum(_OBJECT_DEVIATIONS * plate.deviation, DIFFERENT)
     # Screens, lamps and captions keep their look when the light changes.
@@ -74,12 +74,13 @@ def _things(frame: Pixels, expected: Pixels, plate: Plate) -> Pixels:
     np.minimum(
         excess, 0, out=excess, where=(frame[0] > _BURNT_OUT) & (expected[0] > _BURNT_OUT / 1.6)
     )
-    things = np.bincount(labels.ravel(), excess.ravel(), count) > 0
-    things[0] = False
-    # A thing may stand in a pool of light, which reaches it from outside without crossing an edge.
+    objects = np.bincount(labels.ravel(), excess.ravel(), count) > 0
+    objects[0] = False
+    # An object may stand in a pool of light, which reaches it from outside without crossing an
+    # edge.
     smooth = cv2.GaussianBlur(excess, (0, 0), 1.5) <= 0
     parts = np.asarray(cv2.connectedComponents(smooth.view(np.uint8), connectivity=4)[1], int)
     is_open = np.bincount(parts.ravel(), regions.ravel()) < _ENCLOSED * np.bincount(parts.ravel())
-    found = things.take(np.asarray(labels, int)) & ~(smooth & is_open.take(parts) & (seen > usual))
-    covered: Pixels = filled(found.view(np.uint8)).view(bool)
-    return covered
+    found = objects.take(np.asarray(labels, int)) & ~(smooth & is_open.take(parts) & (seen > usual))
+    occluded: Mask = filled(found.view(np.uint8)).view(bool)
+    return occluded

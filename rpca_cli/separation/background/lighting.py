@@ -1,10 +1,10 @@
-"""Tells changes of light from things, on the coarse grid."""
+"""Tells changes of light from objects, on the coarse grid."""
 
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.texture import DARK, log_luma, structure
+from rpca_cli.media.frames import Image, Mask
+from rpca_cli.separation.images import DARK, log_luma, structure
 from rpca_cli.solvers.base import Factors
 
 MOST_RANK = 6
@@ -20,7 +20,7 @@ _OVER_NOISE = 4.0
 _GUESS_WEIGHT = 0.05
 
 
-def gains(frames: Pixels, plate: Pixels) -> Pixels:
+def gains(frames: Image, plate: Image) -> Image:
     """Each frame's brightness over the plate's, judged where it shows the plate's structure."""
     expected = structure(log_luma(plate[0]))
     found = np.empty(len(frames), np.float32)
@@ -39,7 +39,7 @@ def gains(frames: Pixels, plate: Pixels) -> Pixels:
     return found
 
 
-def leading_direction(residual: Pixels) -> tuple[Factors, bool]:
+def leading_direction(residual: Image) -> tuple[Factors, bool]:
     """Where a further component would start, and whether it stands out of the noise."""
     flat = residual.reshape(len(residual), -1)
     sparse = flat[:, ::3]
@@ -50,9 +50,9 @@ def leading_direction(residual: Pixels) -> tuple[Factors, bool]:
     return Factors(flat.T @ weights / len(flat), weights), bool(stands_out)
 
 
-def carried_behind(added: Factors, covered: Pixels, plate: Pixels) -> Factors:
+def inpainted(added: Factors, occluded: Mask, plate: Image) -> Factors:
     """The light goes on smoothly behind whatever stood in it for as long as it shone."""
-    shown = np.tensordot(np.square(added.right[:, 0]) / len(covered), ~covered, 1).astype(
+    shown = np.tensordot(np.square(added.right[:, 0]) / len(occluded), ~occluded, 1).astype(
         np.float32
     )
     lit = np.maximum(plate[0], DARK)
@@ -62,12 +62,12 @@ def carried_behind(added: Factors, covered: Pixels, plate: Pixels) -> Factors:
     return Factors(whole.reshape(-1, 1), added.right)
 
 
-def _widely(picture: Pixels) -> Pixels:
-    near: Pixels = cv2.GaussianBlur(picture, (0, 0), 2)
+def _widely(picture: Image) -> Image:
+    near: Image = cv2.GaussianBlur(picture, (0, 0), 2)
     return cv2.scaleAdd(cv2.GaussianBlur(picture, (0, 0), 8), 0.02, near)
 
 
-def is_light(pattern: Pixels, plate: Pixels) -> bool:
+def is_light(pattern: Image, plate: Image) -> bool:
     energy = np.square(pattern).sum(axis=0).astype(float)
     if energy.mean() < _LEAST_STRENGTH**2:
         return False
@@ -76,6 +76,6 @@ def is_light(pattern: Pixels, plate: Pixels) -> bool:
     return _smoothness(pattern[:1] / np.maximum(plate[0], DARK)) > _LEAST_SMOOTHNESS
 
 
-def _smoothness(planes: Pixels) -> float:
+def _smoothness(planes: Image) -> float:
     kept = sum(np.square(cv2.GaussianBlur(plane, (0, 0), 2)).sum() for plane in planes)
     return float(kept / (np.square(planes).sum() + 1e-12))

@@ -7,24 +7,28 @@ from typing import NamedTuple
 import numpy as np
 
 from rpca_cli.kernels.threads import mapped
-from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.separation.background.cover import sparsely_covered
-from rpca_cli.separation.background.model import background
-from rpca_cli.separation.background.projection import distinct_states, fitted_places, project
+from rpca_cli.media.frames import FrameFormat, Mask, Pixels
+from rpca_cli.separation.background.cover import sparsely_occluded
+from rpca_cli.separation.background.projection import (
+    background,
+    fitted_places,
+    illumination_prototypes,
+    project,
+)
 from rpca_cli.separation.background.solving import SolverCall, leading_components, takes_missing
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.solvers.algebra import no_factors
-from rpca_cli.solvers.base import Factors, Solution
+from rpca_cli.solvers.base import Array, Factors, Solution
 
 _MOST_PUBLISHED_RANK = 10
 # A frame with more than this share covered says little about the light.
 _MOSTLY_COVERED = 0.75
 
 
-class Hidden(NamedTuple):
+class OcclusionMasks(NamedTuple):
     """For each frame: its covered cells, or in their place working pixels as packed bits."""
 
-    cells: Pixels
+    cells: Mask
     grids: Grids
     pixels: Sequence[Pixels] = ()
 
@@ -36,11 +40,11 @@ class Hidden(NamedTuple):
         return nearest(self.cells[row].view(np.uint8), shape)
 
     def entries(self, threads: int) -> Pixels:
-        kind = self.grids.working
-        missing = np.empty((len(self.cells), kind.size), np.uint8)
+        layout = self.grids.working
+        missing = np.empty((len(self.cells), layout.size), np.uint8)
 
         def fill(row: int) -> None:
-            luma, *chroma = kind.planes(missing[row])
+            luma, *chroma = layout.planes(missing[row])
             luma[:] = self.picture(row)
             if chroma:
                 chroma[0][:] = chroma[1][:] = nearest(luma, chroma[0].shape)
@@ -52,24 +56,28 @@ class Hidden(NamedTuple):
 class Solved(NamedTuple):
     # Without its factors.
     solution: Solution
-    basis: Pixels
-    coefficients: Pixels
-    states: Pixels
+    basis: Array
+    coefficients: Array
+    prototypes: Array
 
-    def background(self, row: int, kind: FrameFormat) -> Pixels:
-        return background(self.basis, self.coefficients[row], kind)
+    def background(self, row: int, layout: FrameFormat) -> Pixels:
+        return background(self.basis, self.coefficients[row], layout)
 
-    def typical_luma(self, kind: FrameFormat) -> Pixels:
-        return kind.planes(background(self.basis, self.states[0], kind))[0]
+    def typical_luma(self, layout: FrameFormat) -> Pixels:
+        return layout.planes(background(self.basis, self.prototypes[0], layout))[0]
 
 
 def solve_window(
-    solve: SolverCall, matrix: Pixels, hidden: Hidden, start: Factors, keeps_every_frame: bool
+    solve: SolverCall,
+    matrix: Array,
+    occlusions: OcclusionMasks,
+    start: Factors,
+    keeps_every_frame: bool,
 ) -> Solved:
-    """Hidden entries are missing, for a method that takes that. Any other gets whole frames."""
+    """Occluded entries are missing, for a method that takes that. Any other gets whole frames."""
     settings, most, chosen = solve.settings, start.rank, None
     if takes_missing(solve.solver, settings):
-        missing = hidden.entries(solve.threads)
+        missing = occlusions.entries(solve.threads)
         if missing.all():
             missing[:] = False
         solution = solve.from_coarse_start(matrix, missing, start)
@@ -77,15 +85,17 @@ def solve_window(
         solution = solve(matrix, None, start)
         most = max(most, _MOST_PUBLISHED_RANK) if settings.variant == "paper" else most
     else:
-        chosen = sparsely_covered(hidden.cells)
+        chosen = sparsely_occluded(occlusions.cells)
         chosen = chosen if len(chosen) >= start.rank else np.arange(len(matrix))
         solution = solve(matrix[chosen], None, Factors(start.left, start.right[chosen]))
     basis, coefficients = leading_components(solution.factors, most)
     if chosen is not None or settings.variant == "paper":
-        places, states = fitted_places(basis.shape[1]), distinct_states(coefficients)
+        places, prototypes = fitted_places(basis.shape[1]), illumination_prototypes(coefficients)
         # The published start zeroes the brightest entries, and the brightest frames may keep that.
-        states = states[:1] if chosen is None else states
-        coefficients = project(matrix[:, places].astype(np.float32), basis[:, places], states)
-    shares = hidden.cells.mean(axis=(1, 2))
-    states = distinct_states(coefficients[shares <= max(_MOSTLY_COVERED, shares.min())])
-    return Solved(replace(solution, factors=no_factors((0, 0), float)), basis, coefficients, states)
+        prototypes = prototypes[:1] if chosen is None else prototypes
+        coefficients = project(matrix[:, places].astype(np.float32), basis[:, places], prototypes)
+    shares = occlusions.cells.mean(axis=(1, 2))
+    prototypes = illumination_prototypes(coefficients[shares <= max(_MOSTLY_COVERED, shares.min())])
+    return Solved(
+        replace(solution, factors=no_factors((0, 0), float)), basis, coefficients, prototypes
+    )

@@ -1,48 +1,148 @@
-"""A fitted scene: the low-rank background, its noise, and the view that frames are aligned to."""
+"""What every background model offers: a prediction for each frame, and an account of its fit."""
 
-import functools
-from dataclasses import dataclass
+import abc
+from collections.abc import Callable, Collection, Generator, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
-import numpy as np
-
-from rpca_cli.kernels.pixels import combine
-from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.laziness import lazy
+from rpca_cli.media.frames import Box, Frame, Homography, Image, Mask, Pixels
 from rpca_cli.separation.camera.alignment import Aligner
+from rpca_cli.separation.camera.flow import Stretch
 from rpca_cli.separation.foreground.evidence import Noise
-from rpca_cli.separation.morphology import Box
+from rpca_cli.solvers.base import Array, Solution
 
-_BLOCK = 2048
+
+class Prediction(abc.ABC):
+    """What a model expects one frame to show. Each part is computed when it is first asked for."""
+
+    frame: Frame
+    # Set where the first pass has shown that the frame holds no object.
+    is_quiet = False
+    # Burned-in clocks, on the working grid.
+    overlays: Sequence[Box] = ()
+
+    @property
+    def view(self) -> "MovingView | None":
+        """None for a fixed camera."""
+        return None
+
+    @property
+    @abc.abstractmethod
+    def background(self) -> Pixels:
+        """On the working grid."""
+
+    @property
+    @abc.abstractmethod
+    def noise(self) -> Noise:
+        """How far the frame may stray from that background with no object in it."""
+
+    @property
+    @abc.abstractmethod
+    def full_background(self) -> Pixels:
+        """In the input's format."""
+
+    @property
+    @abc.abstractmethod
+    def coefficients(self) -> Array:
+        """The weight of each component of the model, in grey levels."""
+
+    @property
+    def grain(self) -> Image | None:
+        """The deviation of the luma that the working grid loses, in quarters of a grey level."""
+        return None
+
+    def shown(self) -> tuple[Pixels, Array]:
+        """The background for videos, and its coefficients. Frames should be asked in order."""
+        return self.full_background, self.coefficients
+
+
+class MovingView(Protocol):
+    """Where a moving camera looks in one frame. Images are on the working grid."""
+
+    # From this frame's pixels to those of the frame before. None where the camera was lost.
+    to_last: Homography | None
+    # 0 to 255: the flow that the camera does not explain.
+    motion: Image
+    # Ones on objects. The segmenter adds those that it finds, which later fits leave out.
+    objects: Mask
+    # The frames that share a canvas with this one, and the way to their key frame.
+    stretch: Stretch
+    to_key: Homography
+
+    @property
+    def known(self) -> Mask:
+        """255 where some frame has shown the background."""
+
+
+@dataclass
+class FitSummary:
+    """What the report says of a window's model."""
+
+    camera: str
+    rank: int = 0
+    sampled_frames: int = 0
+    # The share of the matrix that the solver was given as missing.
+    missing: float = 0.0
+    # In grey levels: how far objects stand out, and how far frames stray from their backgrounds.
+    contrast: float = 0.0
+    noise: float = 0.0
+    # In the input's pixels.
+    overlays: list[Box] = field(default_factory=list)
+    # The first and last frame of each run in which the camera could not be followed.
+    unregistered: list[list[int]] = field(default_factory=list)
+    stabilised: bool = False
+    # Without its factors. None for a saved model.
+    solution: Solution | None = None
+
+
+class FullSize(NamedTuple):
+    """A basis at the input's size, and the `Prediction.grain` that goes with it."""
+
+    basis: Array
+    grain: Image | None
 
 
 @dataclass(frozen=True)
 class SceneModel:
-    """A frame's background is its coefficients times a basis, of shape (rank, samples)."""
+    """A fixed view. A frame's background is its coefficients times a basis of (rank, samples)."""
 
-    basis: Pixels
-    # The same components at full size.
-    full_basis: Pixels
-    # The coefficients of frames in unlike light, the most ordinary first.
-    states: Pixels
+    basis: Array
+    # Illumination prototypes: the coefficients of frames in unlike light, the most usual first.
+    prototypes: Array
     noise: Noise
-    reference_view: Pixels | None
-    # The deviation of the luma that the working grid loses, in quarters of a grey level.
-    grain: Pixels | None = None
+    # The luma that shaken frames are aligned to.
+    reference_view: Image | None
     # Burned-in clocks, on the working grid.
-    overlays: tuple[Box, ...] = ()
+    overlays: tuple[Box, ...]
+    # These two are costly for large frames, so they are made when they are called.
+    full_size: Callable[[], FullSize]
+    still: Callable[[], Pixels]
 
-    @property
-    def typical(self) -> Pixels:
-        typical: Pixels = self.states[0]
-        return typical
-
-    @functools.cached_property
+    @lazy
     def aligner(self) -> Aligner | None:
         return None if self.reference_view is None else Aligner(self.reference_view)
 
 
-def background(basis: Pixels, coefficients: Pixels, kind: FrameFormat) -> Pixels:
-    out = kind.empty()
-    peak = np.float32(0 if kind.bits == 32 else kind.peak)
-    weights = np.ascontiguousarray(coefficients, np.float32)
-    combine(basis, weights, peak, np.empty(_BLOCK, np.float32), out)
-    return out
+class BackgroundModel(Protocol):
+    """The background of one window: fitted for a fixed or a moving camera, or saved earlier.
+
+    It is the low-rank L of Y = L + S (Candes, Li, Ma and Wright 2011, section 4.3).
+    """
+
+    # Whole once `predict` has run out.
+    summary: FitSummary
+    # None for a moving camera, which has no one basis.
+    scene: SceneModel | None
+    # Numbers of frames that hold no object. They need not be read.
+    quiet: Collection[int]
+
+    def predict(self, frames: Iterable[Frame]) -> Generator[list[Prediction]]:
+        """Predictions for the window's frames, in order, in batches that threads can share.
+
+        Args:
+            frames: Every frame of the window. Each batch must be segmented before the next.
+        """
+
+    def still(self) -> Pixels:
+        """The empty scene in the input's format."""

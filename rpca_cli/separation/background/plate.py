@@ -7,20 +7,19 @@ import numpy as np
 
 from rpca_cli.kernels.pixels import add_distances
 from rpca_cli.media.colour import resize
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Image, Indices, Mask
 from rpca_cli.separation.background.lighting import gains
 from rpca_cli.separation.background.samples import stretches
+from rpca_cli.separation.images import log_luma, spread_out, structure
 from rpca_cli.separation.morphology import disc, filled
-from rpca_cli.separation.order import spread_out
-from rpca_cli.separation.texture import log_luma, structure
 
-_MOST_VOTERS = 48
+_MOST_SUPPORTERS = 48
 _MOST_CANDIDATES = 16
-# In grey levels, summed over channels: pixels further apart than this show different things.
+# In grey levels, summed over channels: pixels further apart than this show different objects.
 DIFFERENT = 16.0
 # Frames whose log gains are this close are in the same light.
 _SAME_LIGHT = 0.35
-# Motion is pooled over this share of the frame's height: the inside of a moving thing is still.
+# Motion is pooled over this share of the frame's height: the inside of a moving object is still.
 _MOTION_REACH = 0.25
 # A change of log luma under this is no motion.
 _LEAST_MOTION = 0.003
@@ -30,18 +29,18 @@ _UNLIKE_LIGHT, _LEAST_FRAMES, _LEAST_SHARE, _SAME_SCENE = 2.0, 4, 0.02, 0.3
 _ENCLOSED_WEIGHT = 1e-3
 _GHOST_EDGE_RATIO = 1.3
 _LEAST_GHOST_PIXELS = 10
-_LEAST_WITNESSES = 2
+_LEAST_SUPPORT = 2
 
 
 class Plate(NamedTuple):
-    picture: Pixels
+    picture: Image
     # Each pixel's usual distance from the picture while nothing passes.
-    deviation: Pixels
+    deviation: Image
     # Each frame's brightness over the picture's, or zero if another plate serves it.
-    gains: Pixels
+    gains: Image
 
 
-def distance(frames: Pixels, other: Pixels) -> Pixels:
+def distance(frames: Image, other: Image) -> Image:
     """Per pixel, of one frame or several from another of shape (channels, rows, columns)."""
     flat = np.ascontiguousarray(other, np.float32).reshape(len(other), -1)
     own = np.ascontiguousarray(frames, np.float32).reshape(-1, *flat.shape)
@@ -49,7 +48,7 @@ def distance(frames: Pixels, other: Pixels) -> Pixels:
     return total.reshape(*frames.shape[:-3], *other.shape[1:])
 
 
-def find_plates(frames: Pixels, motion: Pixels, numbers: Pixels, most: int) -> list[Plate]:
+def find_plates(frames: Image, motion: Image, numbers: Indices, most: int) -> list[Plate]:
     """A plate for the usual light, then one for each unlike light in which the scene is seen."""
     plates: list[Plate] = []
     unlit = np.arange(len(frames))
@@ -68,14 +67,14 @@ def find_plates(frames: Pixels, motion: Pixels, numbers: Pixels, most: int) -> l
     return plates
 
 
-def _same_scene(first: Pixels, second: Pixels) -> bool:
+def _same_scene(first: Image, second: Image) -> bool:
     one, other = (structure(log_luma(each[0])).ravel() for each in (first, second))
     return bool(one @ other > _SAME_SCENE * np.linalg.norm(one) * np.linalg.norm(other))
 
 
-def _plate(frames: Pixels, motion: Pixels, numbers: Pixels) -> tuple[Pixels, Pixels]:
+def _plate(frames: Image, motion: Image, numbers: Indices) -> tuple[Image, Image]:
     """Each region's usual look while it is still, unless a rarer one fits its surroundings."""
-    chosen, stillness = _voters(motion, numbers, frames.shape[2:])
+    chosen, stillness = _candidates(motion, numbers, frames.shape[2:])
     voters = frames[chosen]
     stillest = np.take_along_axis(voters, stillness.argmax(axis=0)[None, None], axis=0)[0]
     gain = np.maximum(gains(voters, stillest), 1e-3)
@@ -92,7 +91,7 @@ def _plate(frames: Pixels, motion: Pixels, numbers: Pixels) -> tuple[Pixels, Pix
     stillness /= stillness.max(axis=0)
     plate = _mean_of_alike(_mode(voters, stillness), voters, stillness)
     plate_edges = _edges(plate)
-    # Then once more for slivers, which a thing that has shifted a little leaves of its ghost.
+    # Then once more for slivers, which an object that has shifted a little leaves of its ghost.
     for voter, thinnest in [(each, 1) for each in voters] + [(each, 0) for each in voters[::3]]:
         differs = cv2.morphologyEx(_differs(voter, plate), cv2.MORPH_OPEN, disc(thinnest))
         if _replace_ghosts(plate, plate_edges, voter, differs, voters):
@@ -101,12 +100,12 @@ def _plate(frames: Pixels, motion: Pixels, numbers: Pixels) -> tuple[Pixels, Pix
     return plate, _deviation(distance(voters, plate), stillness)
 
 
-def _differs(frame: Pixels, plate: Pixels) -> Pixels:
+def _differs(frame: Image, plate: Image) -> Image:
     differs = (distance(frame, plate) > DIFFERENT).view(np.uint8)
     return cv2.morphologyEx(differs, cv2.MORPH_CLOSE, disc(1))
 
 
-def _voters(motion: Pixels, numbers: Pixels, shape: tuple[int, ...]) -> tuple[Pixels, Pixels]:
+def _candidates(motion: Image, numbers: Indices, shape: tuple[int, ...]) -> tuple[Image, Image]:
     """Which frames vote, and their weight at each pixel: 1 where as still as it ever is.
 
     Each stretch of frames sends the one that is stillest. The weights follow the idea of
@@ -116,11 +115,13 @@ def _voters(motion: Pixels, numbers: Pixels, shape: tuple[int, ...]) -> tuple[Pi
     pooled = np.stack([cv2.blur(each, (side, side)) for each in motion]) + _LEAST_MOTION
     weights = np.square(np.quantile(pooled, 0.05, axis=0, method="lower") / pooled).clip(0, 1)
     totals = weights.sum(axis=(1, 2))
-    chosen = np.array([each[totals[each].argmax()] for each in stretches(numbers, _MOST_VOTERS)])
+    chosen = np.array(
+        [each[totals[each].argmax()] for each in stretches(numbers, _MOST_SUPPORTERS)]
+    )
     return chosen, np.stack([resize(each, shape) for each in weights[chosen]])
 
 
-def _mode(voters: Pixels, weights: Pixels) -> Pixels:
+def _mode(voters: Image, weights: Image) -> Image:
     stillest = np.take_along_axis(voters, weights.argmax(axis=0)[None, None], axis=0)
     candidates = np.concatenate([voters[spread_out(len(voters), _MOST_CANDIDATES)], stillest])
     support = [
@@ -128,18 +129,18 @@ def _mode(voters: Pixels, weights: Pixels) -> Pixels:
         for each in candidates
     ]
     best = np.argmax([cv2.GaussianBlur(each, (0, 0), 1.5) for each in support], axis=0)
-    mode: Pixels = np.take_along_axis(candidates, best[None, None], axis=0)[0]
+    mode: Image = np.take_along_axis(candidates, best[None, None], axis=0)[0]
     return mode
 
 
-def _mean_of_alike(plate: Pixels, voters: Pixels, weights: Pixels) -> Pixels:
+def _mean_of_alike(plate: Image, voters: Image, weights: Image) -> Image:
     weights = weights * (distance(voters, plate) < DIFFERENT)
     total = np.einsum("nhw,nchw->chw", weights, voters) + 1e-4 * plate
-    mean: Pixels = total / (weights.sum(axis=0) + 1e-4)
+    mean: Image = total / (weights.sum(axis=0) + 1e-4)
     return mean
 
 
-def _deviation(distances: Pixels, weights: Pixels) -> Pixels:
+def _deviation(distances: Image, weights: Image) -> Image:
     """By shrinking weights, so that what stands there for long does not count."""
     deviation = np.full(distances.shape[1:], DIFFERENT / 4, np.float32)
     for _ in range(3):
@@ -150,7 +151,7 @@ def _deviation(distances: Pixels, weights: Pixels) -> Pixels:
 
 
 def _replace_ghosts(
-    plate: Pixels, plate_edges: Pixels, candidate: Pixels, differs: Pixels, voters: Pixels
+    plate: Image, plate_edges: Image, candidate: Image, differs: Mask, voters: Image
 ) -> bool:
     """Where the two differ, the one with an edge along the outline holds the object."""
     count, labels = cv2.connectedComponents(differs)
@@ -168,12 +169,12 @@ def _replace_ghosts(
     for label in np.flatnonzero(ghosts[1:]) + 1:
         place = owners == label
         alike = np.abs(voters[:, :, place] - candidate[:, place]).sum(axis=1) < DIFFERENT
-        if np.count_nonzero(alike.mean(axis=1) > 0.9) >= _LEAST_WITNESSES:
+        if np.count_nonzero(alike.mean(axis=1) > 0.9) >= _LEAST_SUPPORT:
             plate[:, place], replaced = candidate[:, place], True
     return replaced
 
 
-def _edges(picture: Pixels) -> Pixels:
+def _edges(picture: Image) -> Image:
     """The root keeps one strong edge of the scene from outweighing a whole outline."""
     strength = sum(cv2.morphologyEx(plane, cv2.MORPH_GRADIENT, disc(1)) for plane in picture)
     return np.sqrt(strength)

@@ -5,62 +5,62 @@ from typing import NamedTuple
 import numpy as np
 
 from rpca_cli.kernels.threads import mapped
-from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.background.cover import covered_cells
+from rpca_cli.media.frames import Image, Mask
+from rpca_cli.separation.background.cover import occluded_cells
 from rpca_cli.separation.background.lighting import (
-    carried_behind,
     gains,
+    inpainted,
     is_light,
     leading_direction,
 )
 from rpca_cli.separation.background.plate import Plate, find_plates
-from rpca_cli.separation.background.projection import distinct_states, project
-from rpca_cli.separation.background.samples import Gathered
+from rpca_cli.separation.background.projection import illumination_prototypes, project
+from rpca_cli.separation.background.samples import SampleMatrix
 from rpca_cli.separation.background.solving import SolverCall, leading_components
 from rpca_cli.separation.grids import Grids
-from rpca_cli.separation.order import spread_out
+from rpca_cli.separation.images import spread_out
 from rpca_cli.solvers.algebra import beside, factored_svd
 from rpca_cli.solvers.base import Factors
 
 _MOST_FRAMES = 224
-# In grey levels. Beyond this gain, rounding would pass for things.
+# In grey levels. Beyond this gain, rounding would pass for objects.
 _USUAL_RANGE, _MOST_GAIN = 160.0, 5.0
-# Components weaker than this many grey levels would be spare rank, which swallows slow things.
+# Components weaker than this many grey levels would be spare rank, which swallows slow objects.
 _WEAKEST_COMPONENT = 0.2
 
 
 class Start(NamedTuple):
-    """For the solve on the working grid. `covered` is on the coarse one."""
+    """For the solve on the working grid. `occluded` is on the coarse one."""
 
     factors: Factors
-    covered: Pixels
+    occluded: Mask
 
 
 class _Levels(NamedTuple):
     """Stretches faint footage to the usual range, which the start's grey levels refer to."""
 
     gain: float
-    black: Pixels
+    black: Image
 
     @classmethod
-    def of(cls, frames: Pixels) -> "_Levels":
+    def of(cls, frames: Image) -> "_Levels":
         low, high = float(frames[:, 0].min()), float(frames[:, 0].max())
         gain = min(max(_USUAL_RANGE / max(high - low, 1.0), 1.0), _MOST_GAIN)
         black = np.zeros((frames.shape[1], 1, 1), np.float32)
         black[0] = low * (1 - 1 / gain)
         return cls(gain, black)
 
-    def stretched(self, frames: Pixels) -> Pixels:
+    def stretched(self, frames: Image) -> Image:
         return frames if self.gain == 1 else (frames - self.black) * np.float32(self.gain)
 
 
 def find_start(
-    samples: Gathered,
+    samples: SampleMatrix,
     grids: Grids,
     solve: SolverCall,
     rank: int | None,
     most_rank: int,
-    empty_scene: Pixels | None,
+    empty_scene: Image | None,
 ) -> Start:
     """With `rank`, exactly that many components are taken. `empty_scene` is a working frame."""
     rows = spread_out(len(samples.matrix), max(_MOST_FRAMES, rank or 0))
@@ -72,15 +72,17 @@ def find_start(
     if empty_scene is not None:
         picture = levels.stretched(grids.to_coarse(empty_scene))
         plates = [Plate(picture, plates[0].deviation, gains(frames, picture))]
-    factors, covered = _rounds(frames, samples.outside[rows], plates, solve, most, rank is not None)
+    factors, occluded = _rounds(
+        frames, samples.outside[rows], plates, solve, most, rank is not None
+    )
     if len(rows) < len(samples.matrix):
-        factors, covered = _for_every_frame(samples, grids, levels, plates, factors)
-    return Start(_on_working_grid(factors, grids, levels, rank), covered)
+        factors, occluded = _for_every_frame(samples, grids, levels, plates, factors)
+    return Start(_on_working_grid(factors, grids, levels, rank), occluded)
 
 
 def _rounds(
-    frames: Pixels, outside: Pixels, plates: list[Plate], solve: SolverCall, most: int, forced: bool
-) -> tuple[Factors, Pixels]:
+    frames: Image, outside: Mask, plates: list[Plate], solve: SolverCall, most: int, forced: bool
+) -> tuple[Factors, Image]:
     """Each round adds the residual's leading direction, while that behaves like light."""
     flat, shape = frames.reshape(len(frames), -1), frames.shape[1:]
     factors = Factors(
@@ -89,33 +91,33 @@ def _rounds(
     )
     while True:
         expected = (factors.right @ factors.left.T).reshape(frames.shape)
-        covered = outside | covered_cells(frames, expected, plates)
+        occluded = outside | occluded_cells(frames, expected, plates)
         if factors.rank == most:
-            return factors, covered
-        added, stands_out = leading_direction((frames - expected) * ~covered[:, None])
+            return factors, occluded
+        added, stands_out = leading_direction((frames - expected) * ~occluded[:, None])
         if not forced and not (
             stands_out and is_light(added.left.reshape(shape), plates[0].picture)
         ):
-            return factors, covered
-        added = carried_behind(added, covered, plates[0].picture)
+            return factors, occluded
+        added = inpainted(added, occluded, plates[0].picture)
         start = Factors(beside(factors.left, added.left), beside(factors.right, added.right))
-        missing = np.broadcast_to(covered[:, None], frames.shape).reshape(flat.shape)
+        missing = np.broadcast_to(occluded[:, None], frames.shape).reshape(flat.shape)
         basis, weights = leading_components(solve(flat, missing, start).factors, start.rank)
         if len(basis) < start.rank:
-            return factors, covered
+            return factors, occluded
         factors = Factors(basis.T, weights)
 
 
 def _for_every_frame(
-    samples: Gathered, grids: Grids, levels: _Levels, plates: list[Plate], factors: Factors
-) -> tuple[Factors, Pixels]:
-    basis, states = factors.left.T, distinct_states(factors.right)
-    weights, covered = [], []
+    samples: SampleMatrix, grids: Grids, levels: _Levels, plates: list[Plate], factors: Factors
+) -> tuple[Factors, Image]:
+    basis, prototypes = factors.left.T, illumination_prototypes(factors.right)
+    weights, occluded = [], []
     for block in np.array_split(samples.matrix, -(-len(samples.matrix) // 64)):
         frames = levels.stretched(np.stack([grids.to_coarse(frame) for frame in block]))
-        weights.append(project(frames.reshape(len(frames), -1)[:, ::5], basis[:, ::5], states))
-        covered.append(covered_cells(frames, (weights[-1] @ basis).reshape(frames.shape), plates))
-    return Factors(basis.T, np.concatenate(weights)), np.concatenate(covered) | samples.outside
+        weights.append(project(frames.reshape(len(frames), -1)[:, ::5], basis[:, ::5], prototypes))
+        occluded.append(occluded_cells(frames, (weights[-1] @ basis).reshape(frames.shape), plates))
+    return Factors(basis.T, np.concatenate(weights)), np.concatenate(occluded) | samples.outside
 
 
 def _on_working_grid(coarse: Factors, grids: Grids, levels: _Levels, rank: int | None) -> Factors:

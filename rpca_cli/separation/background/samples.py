@@ -1,13 +1,14 @@
-"""A window's samples as the matrix that a solver gets."""
+"""A window's samples as the matrix that the chosen method takes, and what it makes of them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rpca_cli.kernels.threads import mapped
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Indices, Mask, Pixels
 from rpca_cli.separation.camera.alignment import Aligner, tracking_view, warp, warp_plane
 from rpca_cli.separation.grids import Grids
+from rpca_cli.solvers.base import Array
 
 
 class Sample(NamedTuple):
@@ -20,25 +21,27 @@ class Sample(NamedTuple):
     sweeping: bool = False
 
 
-class Gathered(NamedTuple):
+class SampleMatrix(NamedTuple):
     """The samples, all steadied, with a row for each."""
 
-    numbers: Pixels
-    matrix: Pixels
+    numbers: Indices
+    matrix: Array
     full: dict[int, Pixels]
     motion: Pixels
     # On the coarse grid: what a displaced camera did not see.
-    outside: Pixels
+    outside: Mask
     # By frame number: the motion that was undone.
     shakes: dict[int, Pixels | None]
 
 
-def gather(samples: list[Sample], grids: Grids, aligner: Aligner | None, threads: int) -> Gathered:
+def gather(
+    samples: list[Sample], grids: Grids, aligner: Aligner | None, threads: int
+) -> SampleMatrix:
     """Takes the samples out of the list, so that each is held once."""
-    kind = grids.working
-    gathered = Gathered(
+    layout = grids.working
+    sampled = SampleMatrix(
         np.array([sample.number for sample in samples]),
-        np.empty((len(samples), kind.size), kind.dtype),
+        np.empty((len(samples), layout.size), layout.dtype),
         {},
         np.stack([sample.motion for sample in samples]),
         np.zeros((len(samples), *grids.coarse_shape), bool),
@@ -49,26 +52,26 @@ def gather(samples: list[Sample], grids: Grids, aligner: Aligner | None, threads
 
     def take(row: int) -> Pixels | None:
         _, working, whole, *_ = rows.pop(row)
-        shake = aligner.shake(tracking_view(kind.planes(working)[0])) if aligner else None
+        shake = aligner.shake(tracking_view(layout.planes(working)[0])) if aligner else None
         if shake is not None:
             undo = np.linalg.inv(shake)
-            working = warp(working, kind, undo)
+            working = warp(working, layout, undo)
             whole = None if whole is None else warp(whole, grids.full, undo)
-            gathered.outside[row] = (
+            sampled.outside[row] = (
                 warp_plane(np.zeros(grids.coarse_shape, np.uint8), undo, 255) > 64
             )
-        gathered.matrix[row] = working
+        sampled.matrix[row] = working
         if whole is not None:
-            gathered.full[row] = whole
+            sampled.full[row] = whole
         return shake
 
     shakes = mapped(take, range(len(rows)), threads)
     # An empty scene comes last, under a real frame's number.
-    gathered.shakes.update(reversed(list(zip(gathered.numbers.tolist(), shakes, strict=True))))
-    return gathered._replace(full=dict(sorted(gathered.full.items())))
+    sampled.shakes.update(reversed(list(zip(sampled.numbers.tolist(), shakes, strict=True))))
+    return sampled._replace(full=dict(sorted(sampled.full.items())))
 
 
-def stretches(numbers: Pixels, most: int) -> list[Pixels]:
+def stretches(numbers: Indices, most: int) -> list[Pixels]:
     """The places of these frame numbers, in up to `most` groups that last equally long."""
     if len(numbers) <= most:
         return list(np.arange(len(numbers))[:, None])

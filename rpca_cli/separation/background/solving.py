@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpca_cli.errors import SolverError
-from rpca_cli.media.frames import Pixels
 from rpca_cli.resources import available_cores
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import factored_svd
 from rpca_cli.solvers.base import (
+    Array,
     Factors,
     Solution,
     Solver,
@@ -54,11 +54,11 @@ class SolverCall:
         own = {name: getattr(self.settings, name) for name in ("method", "seed", "threads")}
         return replace(self, settings=SolverSettings(**own))
 
-    def __call__(self, frames: Pixels, missing: Pixels | None, start: Factors) -> Solution:
+    def __call__(self, frames: Array, missing: Array | None, start: Factors) -> Solution:
         """`frames` and `missing` have a row for each frame. The solver gets their transposes."""
         return self._solved(self._matrix(frames, missing), start)
 
-    def from_coarse_start(self, frames: Pixels, missing: Pixels, start: Factors) -> Solution:
+    def from_coarse_start(self, frames: Array, missing: Array, start: Factors) -> Solution:
         """After a few steps of plain completion, if the method goes on from its start.
 
         A coarse start is wrong at every edge. In a light that few frames have, a sparse term
@@ -71,13 +71,13 @@ class SolverCall:
             start = found if found.rank == start.rank else start
         return self._solved(matrix, start)
 
-    def _matrix(self, frames: Pixels, missing: Pixels | None) -> Pixels:
+    def _matrix(self, frames: Array, missing: Array | None) -> Array:
         if missing is None or not takes_missing(self.solver, self.settings):
             return frames.T
         matrix = SharedMatrix(frames.T, missing.T)
         return matrix if getattr(self.solver, "reads_masked_arrays", False) else with_nan(matrix)
 
-    def _solved(self, matrix: Pixels, start: Factors) -> Solution:
+    def _solved(self, matrix: Array, start: Factors) -> Solution:
         given, accepts = self.settings, self.solver.accepts
         share = sampled_share(self.solver, given)
         settings = replace(
@@ -102,7 +102,7 @@ class SolverCall:
         return solution
 
 
-def leading_components(factors: Factors, most: int) -> tuple[Pixels, Pixels]:
+def leading_components(factors: Factors, most: int) -> tuple[Array, Array]:
     """A basis with rows of unit mean square, and the frames' coefficients in grey levels.
 
     A method that chooses its own rank also fits noise, so only its leading part is kept.

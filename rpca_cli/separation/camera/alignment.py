@@ -8,8 +8,8 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.colour import resize
-from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.separation.order import order_statistic, spread_out
+from rpca_cli.media.frames import FrameFormat, Homography, Image, Pixels
+from rpca_cli.separation.images import order_statistic, spread_out
 
 _TRACKING_PIXELS = 120_000
 _CORNERS = 80
@@ -28,14 +28,14 @@ def tracking_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(side // 2 for side in shape) if math.prod(shape) > _TRACKING_PIXELS else shape
 
 
-def tracking_view(luma: Pixels) -> Pixels:
+def tracking_view(luma: Image) -> Image:
     return cv2.convertScaleAbs(resize(luma, tracking_shape(luma.shape)))
 
 
 class Aligner:
     """Measures affine maps from a reference view to others, in fractions of width and height."""
 
-    def __init__(self, reference: Pixels) -> None:
+    def __init__(self, reference: Image) -> None:
         self.reference = reference
         self._edges = [_Edges(reference, step) for step in (1, reference.shape[1])]
         spacing = math.sqrt(reference.size) / 16
@@ -43,7 +43,7 @@ class Aligner:
             reference, _CORNERS, 0.005, spacing, blockSize=5
         )
 
-    def measure(self, view: Pixels) -> Pixels | None:
+    def measure(self, view: Image) -> Homography | None:
         """None when most corners agree on no one motion."""
         if self._corners is None or len(self._corners) < _LEAST_CORNERS:
             return None
@@ -63,10 +63,10 @@ class Aligner:
         if motion is None or agreeing.sum() < max(_LEAST_CORNERS, 0.3 * len(self._corners)):
             return None
         to_pixels = _to_pixels(view.shape)
-        relative: Pixels = np.linalg.inv(to_pixels) @ np.vstack([motion, (0, 0, 1)]) @ to_pixels
+        relative: Homography = np.linalg.inv(to_pixels) @ np.vstack([motion, (0, 0, 1)]) @ to_pixels
         return relative
 
-    def shake(self, view: Pixels) -> Pixels | None:
+    def shake(self, view: Image) -> Homography | None:
         """None if the camera is where it was, or no motion brings its edges back."""
         before = self._in_place(view)
         if before >= _AT_REST:
@@ -78,13 +78,13 @@ class Aligner:
         after = self._in_place(warp_plane(view, np.linalg.inv(motion)))
         return motion if after >= before + _BROUGHT_BACK else None
 
-    def is_at_rest(self, view: Pixels) -> bool:
+    def is_at_rest(self, view: Image) -> bool:
         return self._in_place(view) >= _AT_REST
 
-    def _in_place(self, view: Pixels) -> float:
+    def _in_place(self, view: Image) -> float:
         return min(edges.share_in_place(view) for edges in self._edges)
 
-    def _shift(self, view: Pixels) -> Pixels:
+    def _shift(self, view: Image) -> Homography:
         """A jolt blurs the corners away, but phase correlation still finds the whole view."""
         window = cv2.createHanningWindow(view.shape[::-1], cv2.CV_32F)
         reference, moved = (each.astype(np.float32) for each in (self.reference, view))
@@ -96,7 +96,7 @@ class Aligner:
 class _Edges:
     """Points on strong edges across one axis, which show cheaply that nothing has shifted."""
 
-    def __init__(self, view: Pixels, step: int) -> None:
+    def __init__(self, view: Image, step: int) -> None:
         flat = view.ravel().astype(np.float32)
         rises = np.abs(flat[2 * step :] - flat[: -2 * step])
         stretches = rises[: len(rises) // _EDGE_POINTS * _EDGE_POINTS].reshape(_EDGE_POINTS, -1)
@@ -106,30 +106,28 @@ class _Edges:
         self._places = places + step * np.arange(3)[:, None]
         self._rest = self._crossings(view)
 
-    def _crossings(self, view: Pixels) -> Pixels:
+    def _crossings(self, view: Image) -> Image:
         """Where each edge is, in pixels, whatever the light."""
         before, at, after = view.ravel()[self._places].astype(np.float32)
-        crossings: Pixels = 2 * (at - before) / (after - before + 0.01) + 9 * np.sign(
-            after - before
-        )
+        crossings: Image = 2 * (at - before) / (after - before + 0.01) + 9 * np.sign(after - before)
         return crossings
 
-    def share_in_place(self, view: Pixels) -> float:
+    def share_in_place(self, view: Image) -> float:
         held = np.abs(self._crossings(view) - self._rest) < _LEAST_SHIFT / 2
         return np.count_nonzero(held) / len(held)
 
 
-def _to_pixels(shape: tuple[int, ...]) -> Pixels:
+def _to_pixels(shape: tuple[int, ...]) -> Homography:
     return np.array([[shape[1], 0, -0.5], [0, shape[0], -0.5], [0, 0, 1]])
 
 
-def reach(motion: Pixels) -> float:
+def reach(motion: Homography) -> float:
     """How far the frame's corners move on average, as a fraction of its diagonal."""
     corners = np.array([[0, 1, 0, 1], [0, 0, 1, 1], [1, 1, 1, 1]])
     return float(np.linalg.norm(motion @ corners - corners, axis=0).mean() / math.sqrt(2))
 
 
-def warp_plane(plane: Pixels, motion: Pixels, outside: float | None = None) -> Pixels:
+def warp_plane(plane: Image, motion: Homography, outside: float | None = None) -> Image:
     """Move a plane by `motion`. What comes from beyond its border is `outside`, or the border."""
     to_pixels = _to_pixels(plane.shape)
     matrix = (to_pixels @ motion @ np.linalg.inv(to_pixels))[:2]
@@ -139,11 +137,11 @@ def warp_plane(plane: Pixels, motion: Pixels, outside: float | None = None) -> P
     )
 
 
-def warp(pixels: Pixels, kind: FrameFormat, motion: Pixels) -> Pixels:
-    return np.concatenate([warp_plane(plane, motion).ravel() for plane in kind.planes(pixels)])
+def warp(pixels: Pixels, layout: FrameFormat, motion: Homography) -> Pixels:
+    return np.concatenate([warp_plane(plane, motion).ravel() for plane in layout.planes(pixels)])
 
 
-def survey_camera(lumas: Sequence[Pixels]) -> Aligner | None:
+def reference_aligner(lumas: Sequence[Image]) -> Aligner | None:
     """An aligner to the camera's usual place."""
     probes = spread_out(len(lumas), _PROBES)
     views = [tracking_view(lumas[probe]) for probe in probes]
@@ -159,5 +157,5 @@ def survey_camera(lumas: Sequence[Pixels]) -> Aligner | None:
     return Aligner(_median(steadied))
 
 
-def _median(views: Sequence[Pixels]) -> Pixels:
+def _median(views: Sequence[Image]) -> Image:
     return order_statistic(views, len(views) // 2)

@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from rpca_cli.kernels.pixels import means_of_picks
-from rpca_cli.media.frames import FrameFormat, Glimpse, Pixels
-from rpca_cli.separation.texture import log_luma, structure
+from rpca_cli.media.frames import Frame, FrameFormat, Image
+from rpca_cli.separation.images import log_luma, structure
 
 _THUMBNAIL = (40, 30)
 # Along each side of a thumbnail's pixel.
@@ -22,19 +22,19 @@ _LEAST_CHANGE = 0.04
 _UNRELATED, _RELATED = 0.25, 0.5
 # A view lives on while this share of its structure is untouched: something has only come near.
 _LEAST_SURVIVING = 0.1
-# A sweep changes this share of each half of the view; a lone thing or a river does not.
+# A sweep changes this share of each half of the view; a lone object or a river does not.
 _LEAST_SWEPT = 0.1
 # In pixels of a thumbnail.
 _MOST_SHIFT = 5
 
 
 class Watched(NamedTuple):
-    frame: Glimpse
+    frame: Frame
     opens_view: bool
     # A thumbnail of the largest change of log luma to the frames just before and after.
-    motion: Pixels
+    motion: Image
     # Thumbnails of this frame and of one a little later.
-    views: tuple[Pixels, Pixels]
+    views: tuple[Image, Image]
 
     def is_sweeping(self) -> bool:
         """Whether the whole view is sliding by, too quickly to follow between samples."""
@@ -47,9 +47,9 @@ class Watched(NamedTuple):
         return bool(likeness.max() > max(_RELATED, likeness[_MOST_SHIFT, _MOST_SHIFT] + _UNRELATED))
 
 
-def watch(frames: Iterable[Glimpse], kind: FrameFormat) -> Iterator[Watched]:
-    before: deque[Pixels] = deque(maxlen=LASTING_FRAMES)
-    after: deque[tuple[Glimpse, Pixels]] = deque()
+def watch(frames: Iterable[Frame], layout: FrameFormat) -> Iterator[Watched]:
+    before: deque[Image] = deque(maxlen=LASTING_FRAMES)
+    after: deque[tuple[Frame, Image]] = deque()
 
     def release() -> Watched:
         views = [view for _, view in after]
@@ -65,27 +65,29 @@ def watch(frames: Iterable[Glimpse], kind: FrameFormat) -> Iterator[Watched]:
         return Watched(frame, cut, motion, (view, views[-1]))
 
     for frame in frames:
-        after.append((frame, _thumbnail(frame.planes[1 if kind.is_rgb else 0], kind)))
+        after.append((frame, _thumbnail(frame.planes[1 if layout.is_rgb else 0], layout)))
         if len(after) == LASTING_FRAMES:
             yield release()
     while after:
         yield release()
 
 
-def _thumbnail(luma: Pixels, kind: FrameFormat) -> Pixels:
+def _thumbnail(luma: Image, layout: FrameFormat) -> Image:
     small = np.empty(_THUMBNAIL[::-1], np.float32)
     rows, columns = map(_picks, luma.shape, small.shape)
     means_of_picks(luma, rows, columns, small)
-    return log_luma((small - np.float32(kind.black)) * np.float32(255 / (kind.white - kind.black)))
+    return log_luma(
+        (small - np.float32(layout.black)) * np.float32(255 / (layout.white - layout.black))
+    )
 
 
 @functools.lru_cache(8)
-def _picks(length: int, cells: int) -> Pixels:
+def _picks(length: int, cells: int) -> Image:
     places = np.arange(cells * _PICKS) * length // (cells * _PICKS)
     return places.astype(np.uint32).reshape(cells, _PICKS)
 
 
-def _is_cut(before: deque[Pixels], after: list[Pixels]) -> bool:
+def _is_cut(before: deque[Image], after: list[Image]) -> bool:
     changed = cv2.absdiff(after[0], before[-1]) > _LEAST_CHANGE
     if np.count_nonzero(changed) < changed.size / 2:
         return False
@@ -98,16 +100,16 @@ def _is_cut(before: deque[Pixels], after: list[Pixels]) -> bool:
     return settled and unrelated and not _is_shifted(structure(before[-1]), structure(after[0]))
 
 
-def _is_shifted(old: Pixels, new: Pixels) -> bool:
+def _is_shifted(old: Image, new: Image) -> bool:
     """A knock, or a quick pan, shows the same view a little way off."""
     return bool(_likeness_by_shift(old, new).max() > _RELATED)
 
 
-def _likeness_by_shift(old: Pixels, new: Pixels) -> Pixels:
+def _likeness_by_shift(old: Image, new: Image) -> Image:
     inside = new[_MOST_SHIFT:-_MOST_SHIFT, _MOST_SHIFT:-_MOST_SHIFT]
     return cv2.matchTemplate(old, inside, cv2.TM_CCOEFF_NORMED)
 
 
-def _unit(picture: Pixels) -> Pixels:
-    unit: Pixels = picture.ravel() / (np.linalg.norm(picture) + 1e-6)
+def _unit(picture: Image) -> Image:
+    unit: Image = picture.ravel() / (np.linalg.norm(picture) + 1e-6)
     return unit

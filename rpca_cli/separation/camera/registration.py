@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Homography, Image, Mask
+from rpca_cli.solvers.base import Array
 
-# One corner a cell, so that a busy subject has no more votes than its area.
+# One corner a cell, so that a busy object has no more votes than its area.
 _CELLS = 260
 _LEAST_CORNERS = 12
 # In pixels: the error of a corner that agrees.
@@ -20,7 +21,7 @@ _NO_GUESS: Any = None
 
 class Match(NamedTuple):
     # From the first view's pixels to the second's.
-    homography: Pixels
+    homography: Homography
     # The shares of the tracked corners that agree, and of the frame that they span.
     agreeing: float
     span: float
@@ -28,22 +29,22 @@ class Match(NamedTuple):
     resting_span: float
 
 
-def corners_of(view: Pixels, usable: Pixels | None = None) -> Pixels:
+def corners_of(view: Image, usable: Mask | None = None) -> Array:
     side = max(4, round(math.sqrt(view.size / _CELLS)))
     rows, columns = view.shape[0] // side, view.shape[1] // side
     strength = cv2.cornerMinEigenVal(view, 5)
     if usable is not None:
         strength[usable == 0] = 0
-    cells: Pixels = strength[: rows * side, : columns * side].reshape(rows, side, columns, side)
+    cells: Mask = strength[: rows * side, : columns * side].reshape(rows, side, columns, side)
     cells = cells.transpose(0, 2, 1, 3).reshape(rows * columns, -1)
     best, (row, column) = cells.argmax(axis=1), np.divmod(np.arange(len(cells)), columns)
     points = np.column_stack([column * side + best % side, row * side + best // side])
     peaks = cells.max(axis=1)
-    corners: Pixels = points[peaks > max(3e-5, 0.01 * np.quantile(peaks, 0.9))].astype(np.float32)
+    corners: Array = points[peaks > max(3e-5, 0.01 * np.quantile(peaks, 0.9))].astype(np.float32)
     return corners
 
 
-def match(first: Pixels, corners: Pixels, second: Pixels, levels: int = 4) -> Match | None:
+def match(first: Image, corners: Array, second: Image, levels: int = 4) -> Match | None:
     """None if too few of the first view's `corners` agree on one motion."""
     if len(corners) < _LEAST_CORNERS:
         return None
@@ -70,11 +71,11 @@ def match(first: Pixels, corners: Pixels, second: Pixels, levels: int = 4) -> Ma
     return Match(homography, float(agrees.mean()), *spans)
 
 
-def _area(points: Pixels) -> float:
+def _area(points: Array) -> float:
     return cv2.contourArea(cv2.convexHull(points)) if len(points) >= _LEAST_CORNERS else 0.0
 
 
-def refined(key: Pixels, corners: Pixels, view: Pixels, guess: Pixels) -> Pixels:
+def refined(key: Image, corners: Array, view: Image, guess: Homography) -> Homography:
     """`guess` takes `view` to `key`. Measured against the key itself, errors do not add up."""
     shape = key.shape[::-1]
     warped = cv2.warpPerspective(
@@ -85,28 +86,28 @@ def refined(key: Pixels, corners: Pixels, view: Pixels, guess: Pixels) -> Pixels
     found = match(key, corners[seen], warped, levels=2)
     if found is None or found.span < 0.15:
         return guess
-    better: Pixels = np.linalg.inv(found.homography) @ guess
+    better: Homography = np.linalg.inv(found.homography) @ guess
     return better if is_plausible(better, view.shape) else guess
 
 
-def _in_light_of(first: Pixels, second: Pixels) -> Pixels:
+def _in_light_of(first: Image, second: Image) -> Image:
     return cv2.convertScaleAbs(second, alpha=(cv2.mean(first)[0] + 1) / (cv2.mean(second)[0] + 1))
 
 
-def moved_points(homography: Pixels, points: Pixels) -> Pixels:
+def moved_points(homography: Homography, points: Array) -> Array:
     moved = points @ homography[:, :2].T + homography[:, 2]
-    flat: Pixels = (
+    flat: Array = (
         moved[:, :2] / np.maximum(moved[:, 2:] / homography[2, 2], 1e-6) / homography[2, 2]
     )
     return flat
 
 
-def outline(homography: Pixels, shape: tuple[int, ...]) -> Pixels:
+def outline(homography: Homography, shape: tuple[int, ...]) -> Array:
     """Where a frame's four corners go."""
     return moved_points(homography, np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) * shape[1::-1])
 
 
-def is_plausible(homography: Pixels, shape: tuple[int, ...], zoom: float = _MOST_ZOOM) -> bool:
+def is_plausible(homography: Homography, shape: tuple[int, ...], zoom: float = _MOST_ZOOM) -> bool:
     corners = outline(homography, shape)
     if not np.isfinite(corners).all() or not cv2.isContourConvex(corners.astype(np.float32)):
         return False
@@ -114,15 +115,15 @@ def is_plausible(homography: Pixels, shape: tuple[int, ...], zoom: float = _MOST
     return bool(sides.max() ** 2 < zoom and sides.min() ** 2 > 1 / zoom)
 
 
-def scaled(homography: Pixels, before: float, after: float) -> Pixels:
+def scaled(homography: Homography, before: float, after: float) -> Homography:
     """The same motion, from a grid `before` times as fine to one `after` times as fine."""
 
-    def zoom(factor: float) -> Pixels:
+    def zoom(factor: float) -> Homography:
         return np.array([[factor, 0, (factor - 1) / 2], [0, factor, (factor - 1) / 2], [0, 0, 1]])
 
-    changed: Pixels = zoom(after) @ homography @ zoom(1 / before)
+    changed: Homography = zoom(after) @ homography @ zoom(1 / before)
     return changed
 
 
-def shifted(across: float, down: float) -> Pixels:
+def shifted(across: float, down: float) -> Homography:
     return np.array([[1, 0, across], [0, 1, down], [0, 0, 1]], float)

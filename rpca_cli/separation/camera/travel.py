@@ -1,4 +1,4 @@
-"""Whether a window's camera travels: pans, zooms or is carried. Shake and a knock do not count."""
+"""Whether a window's camera moves: pans, zooms or is carried. Shake and a knock do not count."""
 
 import itertools
 import math
@@ -7,25 +7,26 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Homography, Image
 from rpca_cli.separation.camera.alignment import Aligner, tracking_view
 from rpca_cli.separation.camera.registration import corners_of, match, outline
-from rpca_cli.separation.order import spread_out
+from rpca_cli.separation.images import spread_out
 
 _PROBES = 32
 # A motion is the camera's if the corners that agree on it span this share of the frame, which
 # those on a near object do not; and if those that rest span less.
 _LEAST_SPAN = 0.45
-# As shares of the frame's diagonal: a step that is no jitter, the least whole journey, and one
+# As shares of the frame's diagonal: a step that is no jitter, the least whole displacement, and one
 # that no shake goes.
-_LEAST_STEP, _LEAST_JOURNEY, _SURE_JOURNEY = 0.001, 0.02, 0.1
-# A journey takes this share of the steps, and goes this many steps' length from where it began.
+_LEAST_STEP, _LEAST_DISPLACEMENT, _SURE_DISPLACEMENT = 0.001, 0.02, 0.1
+# A displacement takes this share of the steps, and goes this many steps' length from where it
+# began.
 _MOVING_SHARE, _STEPS_AWAY = 0.15, 4.0
 # Undoing a real step leaves at most this share of the change between the two views.
 _MOST_LEFT = 0.7
 
 
-def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
+def camera_moves(lumas: Sequence[Image], sweeping: float) -> bool:
     """`sweeping` is the share of the samples that were taken in the middle of a quick pan."""
     if len(lumas) < 4 or min(lumas[0].shape) < 32:
         return False
@@ -36,7 +37,7 @@ def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
         return False
     if _stays(views):
         return False
-    position, steps, journey, lost = np.eye(3), [], 0.0, 0
+    position, steps, displacement, lost = np.eye(3), [], 0.0, 0
     for before, after in itertools.pairwise(views):
         found = match(before, corners_of(before), after)
         lost += found is None
@@ -45,26 +46,26 @@ def travels(lumas: Sequence[Pixels], sweeping: float) -> bool:
         if _explains(found.homography, before, after):
             position = found.homography @ position
             steps.append(_reach(found.homography, before.shape))
-            journey = max(journey, _reach(position, before.shape))
+            displacement = max(displacement, _reach(position, before.shape))
     steps = [step for step in steps if step > _LEAST_STEP]
     moves = len(steps) >= max(3, _MOVING_SHARE * len(views))
     if lost > len(views) / 3:
-        # With this many steps unknown, so is the journey.
+        # With this many steps unknown, so is the displacement.
         return moves or sweeping > _MOVING_SHARE
-    return moves and journey > max(
-        _LEAST_JOURNEY, min(_STEPS_AWAY * float(np.median(steps)), _SURE_JOURNEY)
+    return moves and displacement > max(
+        _LEAST_DISPLACEMENT, min(_STEPS_AWAY * float(np.median(steps)), _SURE_DISPLACEMENT)
     )
 
 
-def _stays(views: Sequence[Pixels]) -> bool:
-    """A journey would show in one of a few views, each as many steps apart as it must go."""
+def _stays(views: Sequence[Image]) -> bool:
+    """A displacement would show in one of a few views, each as many steps apart as it must go."""
     middle = views[len(views) // 2]
     corners, few = corners_of(middle), spread_out(len(views), math.ceil(_PROBES / _STEPS_AWAY) + 1)
     found = (match(middle, corners, views[index]) for index in few if views[index] is not middle)
     return all(each is not None and each.resting_span > _LEAST_SPAN for each in found)
 
 
-def _explains(homography: Pixels, before: Pixels, after: Pixels) -> bool:
+def _explains(homography: Homography, before: Image, after: Image) -> bool:
     """Corners in noise, or on specks in a blank tank, can agree on a motion by chance."""
     old, new = (cv2.GaussianBlur(view.astype(np.float32), (0, 0), 2) for view in (before, after))
     moved = cv2.warpPerspective(old, homography, old.shape[::-1], borderValue=(math.nan,))
@@ -76,6 +77,6 @@ def _explains(homography: Pixels, before: Pixels, after: Pixels) -> bool:
     return bool(left < _MOST_LEFT * whole)
 
 
-def _reach(homography: Pixels, shape: tuple[int, ...]) -> float:
+def _reach(homography: Homography, shape: tuple[int, ...]) -> float:
     moves = outline(homography, shape) - outline(np.eye(3), shape)
     return float(np.linalg.norm(moves, axis=1).mean() / math.hypot(*shape))

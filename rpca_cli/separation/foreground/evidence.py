@@ -1,15 +1,75 @@
-"""How unlikely each pixel's change is, given what the background does on its own."""
+"""How far each pixel's change stands out of the background's noise, as a z-score."""
 
+import functools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rpca_cli.kernels.foreground import total_evidence
-from rpca_cli.media.frames import Pixels
+from rpca_cli.kernels.foreground import (
+    DARKENINGS,
+    darkening_bins,
+    half_changes,
+    local_means,
+    total_evidence,
+)
+from rpca_cli.media.frames import Homography, Image
 from rpca_cli.separation.camera.alignment import warp_plane
-from rpca_cli.separation.foreground.changes import Changes
 from rpca_cli.separation.foreground.parameters import MaskParameters
-from rpca_cli.separation.texture import DARK
+from rpca_cli.separation.images import DARK
+from rpca_cli.solvers.base import Array
+
+Planes = tuple[Image, ...]
+NO_DARKENING = math.prod(DARKENINGS)
+
+
+class Changes:
+    """The planes are Y Cb Cr 4:2:0 or grey, and `zeros` are their values for black."""
+
+    def __init__(
+        self, seen: Sequence[Image], expected: Sequence[Image], zeros: Sequence[float]
+    ) -> None:
+        self.seen, self.expected = with_chroma(seen), with_chroma(expected)
+        self._dark = np.float32(DARK - zeros[0])
+        self._neutral = np.float32(zeros[1] if len(seen) == 3 else 0)
+        # A frame with no colour at all, such as a night shot, says nothing of colour.
+        if len(seen) == 3 and all(_is_flat(each[::7, ::7], zeros[1]) for each in seen[1:]):
+            self.expected = self.expected[0], *self.seen[1:]
+        # At half size: the frame's luma, its change, and the squared change of colour.
+        self.halves = np.empty((3, *self.seen[1].shape), np.float32)
+        half_changes(self.seen, self.expected, self._neutral, self.halves)
+        self.colour = self.halves[2]
+        # The change over 10 x 10 pixels, and its square over 6 x 6.
+        self.smooth, self.pooled = np.empty((2, *self.colour.shape), np.float32)
+        rows = np.empty((2, self.colour.shape[1] + 4), np.float32)
+        local_means(self.halves[1], rows, self.smooth, self.pooled)
+
+    def luma(self, where: tuple[slice, slice] | tuple[Image, ...]) -> Image:
+        change: Image = self.seen[0][where].astype(np.float32) - self.expected[0][where]
+        return change
+
+    def darkening(self) -> Image:
+        bins = np.empty(self.colour.shape, np.uint16)
+        darkening_bins(self.seen, self.expected, self.halves, self._dark, self._neutral, bins)
+        return bins
+
+
+def _is_flat(plane: Image, level: float) -> bool:
+    return bool(plane.item(0) == level and (plane == level).all())
+
+
+def with_chroma(planes: Sequence[Image]) -> Planes:
+    if len(planes) == 3:
+        return tuple(planes)
+    none = _no_chroma(tuple(-(-side // 2) for side in planes[0].shape), planes[0].dtype.str)
+    return planes[0], none, none
+
+
+@functools.lru_cache(4)
+def _no_chroma(shape: tuple[int, ...], dtype: str) -> Image:
+    return np.zeros(shape, dtype)
+
 
 UNKNOWN = 1e6
 
@@ -17,39 +77,39 @@ UNKNOWN = 1e6
 class Noise(NamedTuple):
     """What the background may do unnoticed. The maps are variances, floors included."""
 
-    rising: Pixels
-    falling: Pixels
-    detail: Pixels
+    rising: Image
+    falling: Image
+    detail: Image
     # At half size.
-    colour: Pixels
-    pooled: Pixels
+    colour: Image
+    pooled: Image
     # For each bin of darkening, the share of its evidence that stands: none for a shadow.
-    solidity: Pixels
-    # How far the clip's things stand out, in grey levels, and their usual area in pixels.
+    solidity: Array
+    # How far the clip's objects stand out, in grey levels, and their usual area in pixels.
     contrast: float
-    thing_area: float
+    object_area: float
 
     @property
-    def maps(self) -> tuple[Pixels, ...]:
+    def maps(self) -> tuple[Image, ...]:
         return self[:5]
 
-    def with_maps(self, maps: list[Pixels]) -> "Noise":
+    def with_maps(self, maps: list[Image]) -> "Noise":
         return self._replace(**dict(zip(self._fields, maps, strict=False)))  # type: ignore[arg-type]
 
-    def moved(self, motion: Pixels) -> "Noise":
+    def moved(self, motion: Homography) -> "Noise":
         """Where the camera looks beyond the model, nothing is known and nothing is flagged."""
         return self.with_maps([warp_plane(each, motion, UNKNOWN) for each in self.maps])
 
 
-def dimness(luma: Pixels, typical: Pixels, black: float, parameters: MaskParameters) -> Pixels:
-    """In a scene's darker parts, light and things alike change less: by this share at `luma`."""
+def dimness(luma: Image, typical: Image, black: float, parameters: MaskParameters) -> Image:
+    """In a scene's darker parts, light and objects alike change less: by this share at `luma`."""
     dark = np.float32(black - DARK)
     middle = max(float(np.median(typical[::4, ::4]) - dark), DARK)
-    shares: Pixels = ((luma - dark) / np.float32(middle)).clip(parameters.dimmest, 1)
+    shares: Image = ((luma - dark) / np.float32(middle)).clip(parameters.dimmest, 1)
     return shares
 
 
-def evidence(changed: Changes, noise: Noise, certain: float, shadows: bool = True) -> Pixels:
+def evidence(changed: Changes, noise: Noise, certain: float, shadows: bool = True) -> Image:
     """0 to 255, which stands for `certain` deviations. With `shadows`, those have none."""
     gain, found = np.float32(255 / certain), np.empty(changed.seen[0].shape, np.uint8)
     if shadows and noise.solidity.min() < 1:

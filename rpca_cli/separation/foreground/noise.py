@@ -1,4 +1,4 @@
-"""Measures what each pixel does when nothing passes, and how far the clip's things stand out."""
+"""Measures what each pixel does when nothing passes, the objects' contrast, and what is shadow."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,18 +8,23 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.foreground import add_changes
+from rpca_cli.kernels.foreground import DARKENINGS, add_changes
 from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.colour import resize
-from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.foreground.changes import Changes
-from rpca_cli.separation.foreground.evidence import Noise, dimness, evidence
-from rpca_cli.separation.foreground.parameters import MaskParameters
-from rpca_cli.separation.foreground.shadows import learn_solidity, no_shadows
+from rpca_cli.media.frames import Image, Mask, Pixels
+from rpca_cli.separation.foreground.evidence import (
+    NO_DARKENING,
+    UNKNOWN,
+    Changes,
+    Noise,
+    dimness,
+    evidence,
+)
+from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
 from rpca_cli.separation.foreground.shapes import length_unit, shapes, usual_area
 from rpca_cli.separation.grids import Grids, nearest
+from rpca_cli.separation.images import detail, log_luma, order_statistic
 from rpca_cli.separation.morphology import dilated, disc
-from rpca_cli.separation.order import order_statistic
 
 _ROUNDS = 2
 _PLAIN_DEVIATIONS = 6.0
@@ -32,21 +37,21 @@ _BAND_PIXELS = 30_000
 class _Measured(NamedTuple):
     """Mean squares, in the order of the maps of `Noise`."""
 
-    rising: Pixels
-    falling: Pixels
-    detail: Pixels
-    colour: Pixels
-    pooled: Pixels
+    rising: Image
+    falling: Image
+    detail: Image
+    colour: Image
+    pooled: Image
 
 
 def measure_noise(
     frames: Sequence[Changes],
-    covered: Sequence[Pixels],
-    typical: Pixels,
+    occluded: Sequence[Mask],
+    typical: Image,
     grids: Grids,
     parameters: MaskParameters,
     threads: int,
-) -> tuple[Noise, list[Pixels]]:
+) -> tuple[Noise, list[Image]]:
     """Start from what the solver saw of each pixel, then average what the masks leave.
 
     `typical` is the luma of the usual background. Returns those masks too.
@@ -55,7 +60,7 @@ def measure_noise(
     # In a window where nothing passes, a change must still be large beside the scene's own edges.
     least_contrast = float(np.quantile(edges[::2, ::2], 0.95))
     dim = dimness(typical, typical, grids.zeros[0], parameters)
-    masks = list(map(cv2.bitwise_or, covered, _plain_things(frames, parameters.plain)))
+    masks = list(map(cv2.bitwise_or, occluded, _plain_objects(frames, parameters.plain)))
     area, hole = math.inf, parameters.largest_hole * typical.size
     for turn in range(_ROUNDS + 1):
         measured = _mean_squares(frames, masks, 3 if turn else 5, threads)
@@ -68,7 +73,7 @@ def measure_noise(
             certain = parameters.certain / _SENSITIVITY * min(1.0, length_unit(typical.size, area))
             found = mapped(partial(evidence, noise=noise, certain=certain), frames, threads)
             if turn == 0:
-                # Only what is twice as certain says how large things are: leaves make specks too.
+                # Only what is twice as certain says how large objects are: leaves make specks too.
                 surer = partial(evidence, noise=noise, certain=2 * parameters.certain)
                 area = usual_area(found[::2], mapped(surer, frames[::2], threads))
             unit = length_unit(typical.size, area)
@@ -83,7 +88,7 @@ def frame_changes(frame: Pixels, background: Pixels, grids: Grids) -> Changes:
     return Changes(grids.working.planes(frame), grids.working.planes(background), grids.zeros)
 
 
-def _plain_things(frames: Sequence[Changes], share: float) -> Iterator[Pixels]:
+def _plain_objects(frames: Sequence[Changes], share: float) -> Iterator[Image]:
     """Strong changes of pixels that are calm a third of the time, which the start may not see."""
     squares = [np.square(each.luma(np.s_[::2, ::2])) for each in frames]
     few = squares[:: -(-len(squares) // 16)]
@@ -94,7 +99,7 @@ def _plain_things(frames: Sequence[Changes], share: float) -> Iterator[Pixels]:
         yield nearest(cv2.dilate((each > least).view(np.uint8), disc(1)), frames[0].seen[0].shape)
 
 
-def _contrast(frames: Sequence[Changes], masks: Sequence[Pixels], share: float) -> float:
+def _contrast(frames: Sequence[Changes], masks: Sequence[Mask], share: float) -> float:
     paired = zip(frames, masks, strict=True)
     sizes = np.concatenate(
         [each.luma(np.s_[::2, ::2])[mask[::2, ::2] > 0] for each, mask in paired]
@@ -103,7 +108,7 @@ def _contrast(frames: Sequence[Changes], masks: Sequence[Pixels], share: float) 
 
 
 def _mean_squares(
-    frames: Sequence[Changes], masks: Sequence[Pixels], side: int, threads: int
+    frames: Sequence[Changes], masks: Sequence[Mask], side: int, threads: int
 ) -> _Measured:
     sums = np.zeros((5, *frames[0].seen[0].shape), np.float32)
     halves = np.zeros((3, *frames[0].colour.shape), np.float32)
@@ -123,7 +128,8 @@ def _mean_squares(
         lambda each: np.maximum(cv2.blur(each, (side, side)), 0), (*sums, *halves), threads
     )
     either = squares / (count + 1e-3)
-    # Foam only brightens water, and leaves only darken the sky. One frame's worth is shared.
+    # Foam only brightens water, and leaves only darken the sky. Each direction also gets one
+    # sample of the overall mean, in case it was never seen.
     return _Measured(
         (rise_squares + either) / (rises + 1),
         np.maximum(squares - rise_squares + either, 0) / (count - rises + 1),
@@ -134,9 +140,9 @@ def _mean_squares(
 
 
 def _allowed(
-    measured: _Measured, edges: Pixels, dim: Pixels, contrast: float, parameters: MaskParameters
+    measured: _Measured, edges: Image, dim: Image, contrast: float, parameters: MaskParameters
 ) -> _Measured:
-    reach, weight = parameters.restless_reach, parameters.noise_weight**2
+    reach, weight = parameters.dynamic_reach, parameters.noise_weight**2
     floor, fine_floor = (
         (share * contrast) ** 2 + parameters.rounding**2
         for share in (parameters.luma_floor, parameters.fine_floor)
@@ -148,9 +154,11 @@ def _allowed(
     floors = np.square(np.float32(parameters.luma_floor * contrast) * dim) + parameters.rounding**2
     # Pooling blurs outlines, so it counts only where noise hides more than the floor does, and
     # is fine enough to average away.
-    hidden = resize(rising + falling, measured.pooled.shape) / 2 + 1e-3
+    occlusions = resize(rising + falling, measured.pooled.shape) / 2 + 1e-3
     left = weight * _with_surroundings(measured.pooled, reach // 2)
-    trust = parameters.pooling * np.square(hidden / (hidden + floor) * (1 - left / hidden).clip(0))
+    trust = parameters.pooling * np.square(
+        occlusions / (occlusions + floor) * (1 - left / occlusions).clip(0)
+    )
     pooled = (floor + left) / (trust + 1e-9)
     return _Measured(
         rising + floors,
@@ -161,14 +169,70 @@ def _allowed(
     )
 
 
-def _with_surroundings(variance: Pixels, reach: int) -> Pixels:
+def _with_surroundings(variance: Image, reach: int) -> Image:
     if reach == 0:
         return variance
-    restless = cv2.erode(cv2.blur(variance, (3, 3)), _square(reach))
-    around = cv2.blur(cv2.dilate(restless, _square(2 * reach + 3)), (reach + 2, reach + 2))
-    widened: Pixels = np.maximum(variance, around)
+    dynamic = cv2.erode(cv2.blur(variance, (3, 3)), _square(reach))
+    around = cv2.blur(cv2.dilate(dynamic, _square(2 * reach + 3)), (reach + 2, reach + 2))
+    widened: Image = np.maximum(variance, around)
     return widened
 
 
-def _square(side: int) -> Pixels:
+def _square(side: int) -> Image:
     return np.ones((side, side), np.uint8)
+
+
+# In log luma: detail of this size counts in full, in the frame and in the background.
+_SEEN_DETAIL, _EXPECTED_DETAIL = 0.02, 0.05
+# From solid to shadow, over this range of the share that shows through.
+_RAMP = 0.2
+
+
+def no_shadows() -> Image:
+    return np.ones(NO_DARKENING + 1, np.float32)
+
+
+def learn_solidity(
+    frames: Sequence[Changes], masks: Sequence[Mask], black: float, shadow_texture: float
+) -> Image:
+    """For each bin, 0 if it is shadow and 1 if it is an object. A bin seldom seen is an object."""
+    shown, there = np.zeros((2, NO_DARKENING + 1))
+    for changed, mask in zip(frames, masks, strict=True):
+        inside = cv2.erode(nearest(mask, changed.colour.shape), disc(1)) > 0
+        if inside.any():
+            luma, bins = changed.halves[0] - np.float32(black), changed.darkening()[inside]
+            seen = np.tanh(detail(log_luma(luma))[inside] / _SEEN_DETAIL)
+            expected = np.tanh(
+                detail(log_luma(luma - changed.halves[1]))[inside] / _EXPECTED_DETAIL
+            )
+            shown += np.bincount(bins, seen * expected, NO_DARKENING + 1)
+            there += np.bincount(bins, expected * expected, NO_DARKENING + 1)
+    share = _smoothed(shown[:-1]) / (_smoothed(there[:-1]) + 1)
+    solidity = no_shadows()
+    solidity[:-1] = (0.5 - (share - shadow_texture) / _RAMP).clip(0, 1)
+    return solidity
+
+
+def _smoothed(counts: Image) -> Image:
+    cube = counts.reshape(DARKENINGS)
+    for _ in DARKENINGS:
+        padded = np.concatenate([cube[:1], cube, cube[-1:]])
+        cube = np.moveaxis((padded[:-2] + 4 * cube + padded[2:]) / 6, 0, -1)
+    return cube.ravel()
+
+
+def registration_noise(changed: Changes, objects: Mask, known: Mask, grids: Grids) -> Noise:
+    """The noise of one frame of a moving camera, which sees no pixel for long enough to measure it.
+
+    Parallax shifts the background by a pixel or so, so its own edges say how far a pixel may stray.
+    """
+    sizes, inside = np.abs(changed.luma(np.s_[::4, ::4])), objects[::4, ::4] > 0
+    usual = float(np.quantile(sizes[~inside], 0.8)) if not inside.all() else 0.0
+    contrast = float(np.quantile(sizes[inside], 0.9)) if inside.any() else 0.0
+    edges = cv2.morphologyEx(changed.expected[0], cv2.MORPH_GRADIENT, disc(1)).astype(np.float32)
+    floor = usual**2 + (DEFAULTS.luma_floor * contrast) ** 2 + DEFAULTS.rounding**2
+    variance = np.where(known > 127, np.square(edges / 2) + np.float32(floor), np.float32(UNKNOWN))
+    unused = np.full_like(changed.colour, UNKNOWN)
+    solidity = learn_solidity([changed], [objects], grids.zeros[0], DEFAULTS.shadow_texture)
+    colour = resize(variance, unused.shape)
+    return Noise(variance, variance, variance, colour, unused, solidity, contrast, math.inf)

@@ -3,10 +3,11 @@
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import Pixels
-from rpca_cli.separation.morphology import Box, disc
+from rpca_cli.media.frames import Box, Image
+from rpca_cli.separation.images import order_statistic, spread_out
+from rpca_cli.separation.morphology import disc
 
-_STRETCHES = 6
+_STRETCHES, _MOST_FRAMES = 6, 49
 # Shares of the scene's range of luma: the change of a glyph, and of the frame's height: a line.
 _LEAST_CHANGE, _TALLEST = 0.2, 0.15
 # A line is this many times as long as it is high, and has this many times the edges of the
@@ -14,10 +15,19 @@ _LEAST_CHANGE, _TALLEST = 0.2, 0.15
 _LEAST_LENGTH, _LEAST_CRISPNESS = 2.5, 2.0
 
 
-def find_overlays(lumas: list[Pixels], typical: Pixels) -> list[Box]:
-    """`lumas` are a window's frames in order, and `typical` is its background."""
+def find_overlays(lumas: list[Image], typical: Image | None = None) -> list[Box]:
+    """The boxes of clocks, on the working grid.
+
+    Args:
+        lumas: A window's samples, in order.
+        typical: Their background. A moving camera has none, but its clock outlasts a median.
+    """
     if len(lumas) <= 2 * _STRETCHES:
         return []
+    lumas = [lumas[index] for index in spread_out(len(lumas), _MOST_FRAMES)]
+    if typical is None:
+        few = lumas[::4]
+        typical = order_statistic(few, len(few) // 2)
     low, high = np.quantile(typical[::2, ::2], [0.002, 0.998])
     least = _LEAST_CHANGE * max(float(high - low), 40)
     active = np.zeros(typical.shape, np.uint8)
@@ -40,7 +50,7 @@ def find_overlays(lumas: list[Pixels], typical: Pixels) -> list[Box]:
     return boxes
 
 
-def _repeats(glyphs: Pixels, least: float) -> bool:
+def _repeats(glyphs: Image, least: float) -> bool:
     """A digit has many looks, and each comes back exactly: unlike leaves, water or passers-by."""
     width = max(3, glyphs.shape[1] // 2)
     for left in range(0, glyphs.shape[2], width):
@@ -57,7 +67,7 @@ def _repeats(glyphs: Pixels, least: float) -> bool:
     return False
 
 
-def _line(edges: Pixels, glyph: Box) -> Box | None:
+def _line(edges: Image, glyph: Box) -> Box | None:
     """The glyph's box, drawn out over the upright strokes on either side of it."""
     x, y, width, height = glyph
     band = edges[y : y + height].mean(axis=0)

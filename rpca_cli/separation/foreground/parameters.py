@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class MaskParameters:
-    """Shares of `contrast` refer to the clip's: how far its things stand out of the background.
+    """Shares of `contrast` refer to the clip's: how far its objects stand out of the background.
 
-    Lengths are in pixels of a 320 x 240 frame, and shrink where the clip's things are small.
+    Lengths are in pixels of a 320 x 240 frame, and shrink where the clip's objects are small.
     """
 
     # Evidence of this many deviations is certain, and smoothed evidence of half as many is a match.
@@ -17,7 +17,7 @@ class MaskParameters:
     # A change of this share of the strongest is never noise, if its pixel is often calm.
     plain: float = 0.25
     # The least deviation of luma, as a share of contrast. Reflections, soft shadows and waves
-    # are weaker than the things that a clip is of.
+    # are weaker than the objects that a clip is of.
     luma_floor: float = 0.06
     # That floor falls with the brightness in dark parts of the scene, down to this share.
     dimmest: float = 0.4
@@ -27,21 +27,22 @@ class MaskParameters:
     detail_weight: float = 1.5
     # In grey levels: rounding, which a codec that repeats its blocks hides from any measure.
     rounding: float = 0.6
-    # The weight of a change pooled over 6 x 6 pixels, which shows a thing on choppy water.
+    # The weight of a change pooled over 6 x 6 pixels, which shows an object on choppy water.
     pooling: float = 0.8
     # Noise in a patch this wide is water or leaves, and also counts this far around itself.
-    restless_reach: int = 11
+    dynamic_reach: int = 11
     # A darkening is shadow if this share of the scene's texture shows through it.
     shadow_texture: float = 0.5
-    # Evidence counts this much more where the last frame had a thing, so that masks do not flicker.
+    # Evidence counts this much more where the last frame had an object, so that masks do not
+    # flicker.
     persistence: float = 0.15
     # The deviation of the smoothing of evidence, in pixels.
     smoothing: float = 1.6
-    # A thing has this many certain pixels, and they are this share of it.
+    # An object has this many certain pixels, and they are this share of it.
     least_area: float = 6.0
     least_certain_share: float = 0.2
     # Gaps up to this radius are closed, and holes up to this share of the frame are filled:
-    # there a thing matches the background.
+    # there an object matches the background.
     closing: float = 3.5
     largest_hole: float = 0.04
     # An edge lies where the change falls to this share of the largest nearby.

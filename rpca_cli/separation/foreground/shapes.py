@@ -1,25 +1,25 @@
-"""From evidence to whole things."""
+"""From evidence to whole objects."""
 
 import math
 
 import numpy as np
 
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Image
 from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.morphology import Regions, closed, mostly_high, with_holes_filled
 
 _REFERENCE_PIXELS = 320 * 240
-# Things narrower than this many pixels shrink every length, down to the share that keeps 2 x 2.
+# Objects narrower than this many pixels shrink every length, down to the share that keeps 2 x 2.
 _USUAL_WIDTH, _LEAST_UNIT = 8.0, 0.35
 
 
-def length_unit(pixels: int, thing_area: float) -> float:
-    """Things grow with the frame and lens blur does not, so lengths take the middle way."""
+def length_unit(pixels: int, object_area: float) -> float:
+    """Objects grow with the frame and lens blur does not, so lengths take the middle way."""
     by_frame: float = (pixels / _REFERENCE_PIXELS) ** 0.25
-    return max(_LEAST_UNIT, min(by_frame, math.sqrt(thing_area) / _USUAL_WIDTH))
+    return max(_LEAST_UNIT, min(by_frame, math.sqrt(object_area) / _USUAL_WIDTH))
 
 
-def shapes(evidence: Pixels, unit: float, hole_area: float, parameters: MaskParameters) -> Pixels:
+def shapes(evidence: Image, unit: float, hole_area: float, parameters: MaskParameters) -> Image:
     """Smooth, keep the regions that hold enough certain pixels, close gaps and fill holes."""
     mask = np.zeros_like(evidence)
     if evidence.max() < 255:
@@ -33,7 +33,7 @@ def shapes(evidence: Pixels, unit: float, hole_area: float, parameters: MaskPara
     return with_holes_filled(closed(mask, round(parameters.closing * unit)), hole_area)
 
 
-def usual_area(evidences: list[Pixels], seeds: list[Pixels]) -> float:
+def usual_area(evidences: list[Image], seeds: list[Image]) -> float:
     """The area of the patch that the middle certain pixel is in, among those that hold a seed."""
     areas = np.sort(
         np.concatenate([_patch_areas(*pair) for pair in zip(evidences, seeds, strict=True)])
@@ -44,7 +44,7 @@ def usual_area(evidences: list[Pixels], seeds: list[Pixels]) -> float:
     return float(areas[np.searchsorted(below, below[-1] / 2)])
 
 
-def _patch_areas(evidence: Pixels, seeds: Pixels) -> Pixels:
+def _patch_areas(evidence: Image, seeds: Image) -> Image:
     patches = Regions((evidence == 255).view(np.uint8), seeds)
-    areas: Pixels = patches.area[patches.full > 0]
+    areas: Image = patches.area[patches.full > 0]
     return areas

@@ -1,0 +1,56 @@
+"""events.json: the stretches of time in which something moves."""
+
+from rpca_cli.errors import UsageError
+from rpca_cli.media.recordings import Stretch, stretches_of
+from rpca_cli.media.source import Source
+from rpca_cli.outputs.formats import write_json
+from rpca_cli.outputs.sink import Event, Findings, Sink
+
+EVENTS_VERSION = 1
+
+
+class EventsSink(Sink):
+    # After the clips, which give each event its file.
+    file, turn, can_join = "events.json", 2, True
+
+    def summarise(self, findings: Findings) -> None:
+        write_json(self.path, {"schema_version": EVENTS_VERSION, "events": findings.events})
+
+
+class RecordingSink(Sink):
+    """An output that goes back to the input's files for its events."""
+
+    can_join = True
+
+    def check(self, is_stream: bool) -> None:
+        if is_stream:
+            raise UsageError(
+                f"--outputs {self.name} needs the recording as a file, and a stream is gone once "
+                "read. Have ffmpeg save it, and separate that."
+            )
+
+
+def stretches_in(source: Source, event: Event) -> list[Stretch]:
+    frames = range(event["first_frame"], event["last_frame"] + 1)
+    return stretches_of(source, frames, event["start"], event["end"])
+
+
+def name_files(source: Source, findings: Findings) -> None:
+    """Of a recording in several files, say where each begins and which ones each event is in."""
+    if len(source.pieces) == 1:
+        return
+    findings.report["input"]["files"] = [
+        {"path": str(file.path), "first_frame": first, "start_time": float(start)}
+        for file, first, start in source.pieces
+    ]
+    for event in findings.events:
+        event["files"] = [
+            {
+                "path": str(file.path),
+                "first_frame": first,
+                "last_frame": first + frames - 1,
+                "start": float(start),
+                "end": float(end),
+            }
+            for file, first, frames, start, end in stretches_in(source, event)
+        ]

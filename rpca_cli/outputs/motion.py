@@ -1,0 +1,209 @@
+"""Motion over time: a row for each frame, the events that they make, and a curve to plot."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from rpca_cli.outputs.sink import Event, Findings, PartResult, Sink, open_table
+from rpca_cli.pipeline.results import FrameResult
+from rpca_cli.settings.video import Settings, seconds
+
+_HEADER = "frame,time,foreground_fraction\n"
+_CURVE_POINTS = 1200
+
+Curve = list[tuple[float, float]]
+
+
+class FramesSink(Sink):
+    file, can_join = "frames.csv", True
+
+    def open(self) -> None:
+        self._table = open_table(self.run, self.path, _HEADER)
+
+    def on_frame(self, result: FrameResult) -> None:
+        number, time, _ = result.timing
+        self._table.write(f"{number},{float(time):.6f},{result.fraction:.8f}\n")
+
+    def close(self, findings: Findings) -> None:
+        self._table.close()
+
+    def join(self, parts: Sequence[PartResult], findings: Findings) -> None:
+        self.open()
+        for part in parts:
+            with (part.folder / self.file).open(encoding="utf-8", newline="") as rows:
+                self._table.writelines(itertools.islice(rows, 1, None))
+        self.close(findings)
+
+
+class MotionLog:
+    """Holds only the events and a bounded curve, however many frames it is shown."""
+
+    def __init__(self, events: "EventFinder") -> None:
+        self.events = events
+        self._frames = self._moving_frames = self._full_frames = 0
+        self._total = self._peak = 0.0
+        self._curve: Curve = []
+        self._frames_per_point = 1
+
+    def add(
+        self,
+        frame: int,
+        time: float,
+        duration: float,
+        fraction: float,
+        boxes: Sequence[Sequence[int]],
+    ) -> None:
+        self.add_row(frame, time, fraction)
+        if boxes:
+            self.events.add(
+                {
+                    "start": time,
+                    "end": time + duration,
+                    "first_frame": frame,
+                    "last_frame": frame,
+                    "box": enclosing(boxes),
+                    "peak_time": time,
+                    "peak_fraction": fraction,
+                    "boxes": boxes,
+                }
+            )
+
+    def add_row(self, frame: int, time: float, fraction: float) -> None:
+        self.events.see(frame, time)
+        if len(self._curve) == _CURVE_POINTS and self._frames % self._frames_per_point == 0:
+            pairs = zip(self._curve[::2], self._curve[1::2], strict=True)
+            self._curve = [(first[0], max(first[1], second[1])) for first, second in pairs]
+            self._frames_per_point *= 2
+        if self._frames % self._frames_per_point == 0:
+            self._curve.append((time, fraction))
+        else:
+            self._curve[-1] = self._curve[-1][0], max(self._curve[-1][1], fraction)
+        self._frames += 1
+        self._moving_frames += fraction > 0
+        self._full_frames += fraction > 0.5
+        self._total += fraction
+        self._peak = max(self._peak, fraction)
+
+    def curve(self) -> Curve:
+        return self._curve
+
+    def summary(self) -> dict[str, float]:
+        """Empty if no frame was separated."""
+        if not self._frames:
+            return {}
+        return {
+            "mean_fraction": self._total / self._frames,
+            "peak_fraction": self._peak,
+            "frames_with_motion": self._moving_frames,
+            "frames_mostly_full": self._full_frames,
+            "events": len(self.events.ended),
+        }
+
+
+Listener = Callable[[Event], None]
+
+# In seconds. A part's table rounds times to a microsecond.
+_ROUNDING = 2e-6
+
+
+class _Length:
+    """A number of frames, or a time."""
+
+    def __init__(self, given: int | str | None) -> None:
+        self._is_time = isinstance(given, str)
+        self.amount = float(seconds(given) if isinstance(given, str) else given or 0)
+
+    def excess(self, frames: int, time: float) -> float:
+        """By how much a stretch of that many frames and seconds is longer than this."""
+        excess = (time if self._is_time else frames) - self.amount
+        return excess if abs(excess) > _ROUNDING else 0.0
+
+
+@dataclass
+class _Pending:
+    event: Event
+    # The number and time of the first padded frame, and of the frame after the last.
+    lead: tuple[int, float]
+    tail: tuple[int, float] | None = None
+
+
+class EventFinder:
+    """Is shown every frame in order, and tells `listener` of each event as soon as it is over.
+
+    A part's events may go on in the next part, so they are only merged.
+    """
+
+    def __init__(
+        self, settings: Settings, is_part: bool = False, listener: Listener | None = None
+    ) -> None:
+        self.ended: list[Event] = []
+        self._gap, self._listener = _Length(settings.merge_gap), listener
+        self._least = _Length(None if is_part else settings.min_event)
+        self._pad = _Length(None if is_part else settings.pad)
+        self._recent: deque[tuple[int, float]] = deque()
+        self._open: _Pending | None = None
+        self._closed: deque[_Pending] = deque()
+
+    def see(self, frame: int, time: float) -> None:
+        recent = self._recent
+        recent.append((frame, time))
+        # The frame that is showing as the padding begins is part of it.
+        while len(recent) > 1 and self._pad.excess(frame - recent[1][0], time - recent[1][1]) >= 0:
+            recent.popleft()
+        for pending in filter(None, (*self._closed, self._open)):
+            if pending.tail is None and self._pad.excess(*_since(pending.event, frame, time)) >= 0:
+                pending.tail = frame, time
+        if self._open and self._gap.excess(*_since(self._open.event, frame, time)) > 0:
+            self._close()
+        while self._closed and (tail := self._closed[0].tail):
+            self._end(self._closed.popleft(), tail)
+
+    def add(self, event: Event) -> None:
+        """Motion that begins at the frame last seen."""
+        if self._open is None:
+            self._open = _Pending(event, self._recent[0])
+            return
+        last, self._open.tail = self._open.event, None
+        last.update(
+            end=event["end"],
+            last_frame=event["last_frame"],
+            box=enclosing([last["box"], event["box"]]),
+        )
+        if event["peak_fraction"] > last["peak_fraction"]:
+            last.update({key: event[key] for key in ("peak_time", "peak_fraction", "boxes")})
+
+    def finish(self, end: float) -> None:
+        """`end` is the time at which the last frame is over."""
+        self._close()
+        while self._closed:
+            pending = self._closed.popleft()
+            self._end(pending, pending.tail or (self._recent[-1][0] + 1, end))
+
+    def _close(self) -> None:
+        if self._open is not None:
+            event = self._open.event
+            frames = event["last_frame"] + 1 - event["first_frame"]
+            if self._least.excess(frames, event["end"] - event["start"]) >= 0:
+                self._closed.append(self._open)
+        self._open = None
+
+    def _end(self, pending: _Pending, tail: tuple[int, float]) -> None:
+        event = pending.event
+        if self._pad.amount:
+            event["motion"] = {k: event[k] for k in ("start", "end", "first_frame", "last_frame")}
+            event["first_frame"], event["start"] = pending.lead
+            event["last_frame"], event["end"] = tail[0] - 1, tail[1]
+        self.ended.append(event)
+        if self._listener is not None:
+            self._listener(event)
+
+
+def _since(event: Event, frame: int, time: float) -> tuple[int, float]:
+    return frame - 1 - event["last_frame"], time - event["end"]
+
+
+def enclosing(boxes: Sequence[Sequence[int]]) -> list[int]:
+    left, top = min(box[0] for box in boxes), min(box[1] for box in boxes)
+    right, bottom = max(box[0] + box[2] for box in boxes), max(box[1] + box[3] for box in boxes)
+    return [left, top, right - left, bottom - top]

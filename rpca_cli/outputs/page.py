@@ -1,0 +1,180 @@
+"""Self-contained HTML pages: report.html and a batch's index. Templates escape what they get."""
+
+import base64
+import contextlib
+import functools
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePath
+from typing import Any
+from urllib.parse import quote
+
+import jinja2
+import numpy as np
+
+from rpca_cli.media.pictures import preview_jpeg
+from rpca_cli.outputs.formats import shown
+from rpca_cli.outputs.report import MOST_COMPONENTS
+from rpca_cli.outputs.sink import Findings, Sink
+from rpca_cli.outputs.videos import view
+from rpca_cli.pipeline.results import FrameResult, WindowResult
+from rpca_cli.separation.grids import Grids
+from rpca_cli.solvers.base import Array
+
+# The drawing area of a chart, in the units of its viewBox.
+_WIDTH, _HEIGHT = 1000, 100
+# In pixels: the longer sides of pictures.
+_PREVIEW_SIDE, _COMPONENT_SIDE, _THUMBNAIL_SIDE = 960, 320, 160
+
+
+class PageSink(Sink):
+    """Of all frames it draws only the busiest, so no other needs a background."""
+
+    file, turn, can_join = "report.html", 3, True
+
+    def open(self) -> None:
+        self._busiest: FrameResult | None = None
+        self._basis: Array = np.empty((0, 0))
+
+    def on_frame(self, result: FrameResult) -> None:
+        if self._busiest is None or result.fraction > self._busiest.fraction:
+            self._busiest = result
+
+    def on_window(self, window: WindowResult) -> None:
+        if window.is_main and (scene := window.model.scene) is not None:
+            self._basis = scene.basis[: min(window.model.summary.rank, MOST_COMPONENTS)]
+
+    def close(self, findings: Findings) -> None:
+        assert self._busiest is not None
+        for name in ("input", "background", "foreground", "overlay"):
+            layout, draw = view(name, self.run.format)
+            drawn = draw(self._busiest), layout
+            findings.pictures[name] = preview_jpeg(*drawn, _PREVIEW_SIDE)
+        findings.pictures["thumbnail"] = preview_jpeg(*drawn, _THUMBNAIL_SIDE)
+        grids = Grids(self.run.format)
+        grey = replace(grids.working.as_mask(), pixel_aspect=grids.full.pixel_aspect)
+        for index, component in enumerate(self._basis):
+            luma = grids.working.planes(component)[0].ravel()
+            shares = luma / (np.quantile(np.abs(luma[::7]), 0.995) + 1e-9)
+            # After the first component, mid-grey is zero.
+            levels = (
+                (127.5 + 127.5 * shares if index else 255 * shares).clip(0, 255).astype(np.uint8)
+            )
+            findings.pictures[f"component {index + 1}"] = preview_jpeg(
+                levels, grey, _COMPONENT_SIDE
+            )
+
+    def summarise(self, findings: Findings) -> None:
+        write_report_page(self.path, findings)
+
+
+class _QuietCache(jinja2.FileSystemBytecodeCache):
+    """Compiling the templates is a twentieth of a short run. A cache that fails is passed over."""
+
+    @classmethod
+    def made(cls) -> "_QuietCache | None":
+        try:
+            return cls()
+        except (OSError, RuntimeError):
+            return None
+
+    def load_bytecode(self, bucket: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        bytecode_cache=_QuietCache.made(),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters.update(
+        shown=shown,
+        jpeg=_data_url,
+        link=lambda path: quote(os.fsencode(path)),
+        clock=_clock,
+        file_name=lambda path: PurePath(path).name,
+    )
+    return environment
+
+
+def _clock(seconds: float) -> str:
+    minutes, tenths = divmod(max(0, round(10 * seconds)), 600)
+    return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
+
+
+def _data_url(jpeg: bytes) -> str:
+    return "data:image/jpeg;base64," + base64.b64encode(jpeg).decode()
+
+
+def write_page(path: Path, template: str, **values: Any) -> None:
+    page = _templates().get_template(template).render(**values)
+    path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def write_report_page(path: Path, findings: Findings) -> None:
+    report, pictures = findings.report, findings.pictures
+    start, duration = report["input"]["start_time"], report["input"]["duration"]
+    peak = report["motion"]["peak_fraction"] or 1.0
+    heights = [((time - start) / duration, fraction / peak) for time, fraction in findings.curve]
+    changes = [math.log10(max(line["change"] or 0, 1e-12)) for line in report["history"]]
+    low, high = math.floor(min(changes, default=0)), math.floor(max(changes, default=0)) + 1
+    steps = [
+        (i / max(1, len(changes) - 1), (c - low) / (high - low)) for i, c in enumerate(changes)
+    ]
+    write_page(
+        path,
+        "report.html",
+        report=report,
+        name=PurePath(report["input"]["path"]).name,
+        pictures=pictures,
+        files=[name for name in report["files"] if "/" not in name],
+        videos=[name for name in report["files"] if name.endswith(".mp4") and "/" not in name],
+        events=findings.events,
+        paths=findings.paths,
+        motion=_points([(0, 0), *heights, (1, heights[-1][1]), (1, 0)]),
+        convergence=_points(steps),
+        decades=(low, high),
+        components=_components(report.get("components"), pictures),
+    )
+
+
+def _components(summary: Mapping[str, Any] | None, pictures: Mapping[str, bytes]) -> list[Any]:
+    shown = []
+    for index, weights in enumerate(summary["weights"] if summary else [], 1):
+        low, high, last = min(weights), max(weights), max(1, len(weights) - 1)
+        # A weight that holds within a grey level is drawn flat.
+        middle, span = (low + high) / 2, max(high - low, 1.0)
+        curve = [(at / last, 0.5 + (weight - middle) / span) for at, weight in enumerate(weights)]
+        picture = pictures[f"component {index}"]
+        shown.append({"picture": picture, "curve": _points(curve), "low": low, "high": high})
+    return shown
+
+
+def write_index_page(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Each row is a line of a batch's summary, with its `thumbnail` and the `page` to link to."""
+    write_page(path, "index.html", rows=rows)
+
+
+def thumbnail_of(page: Path) -> bytes | None:
+    """The small picture that a report page has as its icon."""
+    with page.open("rb") as file:
+        icon = re.search(
+            rb'rel="icon" href="data:image/jpeg;base64,([\w+/=]+)"', file.read(1 << 16)
+        )
+    return base64.b64decode(icon[1]) if icon else None
+
+
+def _points(fractions: Sequence[tuple[float, float]]) -> str:
+    return " ".join(f"{x * _WIDTH:.1f},{(1 - y) * _HEIGHT:.1f}" for x, y in fractions)

@@ -1,0 +1,189 @@
+"""report.json: what a separation found and how it went. Every job writes it."""
+
+import base64
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rpca_cli.media.frames import Timing
+from rpca_cli.outputs.events import name_files
+from rpca_cli.outputs.formats import plain_values, write_json
+from rpca_cli.outputs.motion import EventFinder, FramesSink, Listener, MotionLog
+from rpca_cli.outputs.result import SCHEMA_VERSION
+from rpca_cli.outputs.sink import Findings, Run, Sink
+from rpca_cli.pipeline.loop import Pipeline
+from rpca_cli.pipeline.results import FrameResult, WindowResult
+from rpca_cli.resources import peak_memory
+from rpca_cli.settings.video import Settings
+from rpca_cli.solvers.base import Array, Solution, StopReason
+from rpca_cli.version import __version__
+
+# What a part leaves for the join, besides the outputs that were asked for.
+PART_NOTES, PART_ROWS = "part.json", "part.csv"
+# A stream has no end, so only its first window and its latest are listed.
+_MOST_STREAM_WINDOWS = 1000
+# Of the components: how many are shown, and the points on the curve of each one's weight.
+MOST_COMPONENTS, _MOST_POINTS = 8, 200
+_ONE_FRAME = "The input has a single frame, so nothing in it can move. Give a video or a series."
+
+
+class PartRowsSink(FramesSink):
+    """The join finds events and the curve of motion in these rows."""
+
+    file = PART_ROWS
+
+
+class Reporter:
+    """Is shown every result, like a sink, and makes the `Findings` that the sinks close with."""
+
+    def __init__(self, run: Run, settings: Settings, on_event: Listener | None) -> None:
+        self._run, self._settings = run, settings
+        self._motion = MotionLog(EventFinder(settings, run.is_part, on_event))
+        self._windows: list[dict[str, Any]] = []
+        self._warnings: dict[str, None] = {}
+        self._solution: Solution | None = None
+        self._weights: list[tuple[int, Array]] = []
+        self._latest: Array = np.empty(0)
+        self._seen, self._stride = 0, 1
+        self._components: dict[str, Any] = {"frames": [], "weights": []}
+
+    def on_frame(self, result: FrameResult) -> None:
+        number, time, duration = result.timing
+        self._motion.add(number, float(time), float(duration), result.fraction, result.boxes)
+        if not result.prediction.is_quiet:
+            self._latest = result.prediction.coefficients
+        if self._seen % self._stride == 0:
+            self._weights.append((number, self._latest))
+        if len(self._weights) > _MOST_POINTS:
+            self._weights, self._stride = self._weights[::2], 2 * self._stride
+        self._seen += 1
+
+    def on_window(self, window: WindowResult) -> None:
+        summary = window.model.summary
+        solution = summary.solution
+        self._windows.append(
+            {"first_frame": window.first, "frames": window.frames, "after_cut": window.after_cut}
+            | {name: value for name, value in vars(summary).items() if name != "solution"}
+            | _ending(solution)
+        )
+        if not self._run.source.can_reread:
+            del self._windows[1:-_MOST_STREAM_WINDOWS]
+        if window.is_main and window.model.scene is not None and self._weights:
+            # A component's weight is its root mean square in a frame, in grey levels.
+            frames, weights = zip(*self._weights, strict=True)
+            shown = np.array(weights, float)[:, : min(summary.rank, MOST_COMPONENTS)]
+            self._components = {"frames": frames, "weights": shown.T.round(2)}
+        self._weights, self._seen, self._stride = [], 0, 1
+        self._warnings.update(dict.fromkeys(window.all_warnings()))
+        if solution and (
+            self._solution is None or solution.stop_reason is not StopReason.CONVERGED
+        ):
+            self._solution = solution
+
+    def findings(self, pipeline: Pipeline, files: list[str], extra: Mapping[str, Any]) -> Findings:
+        source, layout, windows = self._run.source, self._run.format, pipeline.source
+        first, last, solution = windows.span[0], windows.span[-1], self._solution
+        self._motion.events.finish(float(last.time + last.duration))
+        settings = self._settings.as_dict() | (solution.settings.as_dict() if solution else {})
+        settings |= {"threads": pipeline.threads, "max_memory": windows.plan.limit}
+        faults = windows.faults.between(
+            first.number, windows.following and windows.following.number
+        )
+        if windows.count == source.estimated_frames == 1:
+            self._warnings[_ONE_FRAME] = None
+        report = {
+            "schema_version": SCHEMA_VERSION,
+            "rpca_version": __version__,
+            "input": {
+                "path": source.path,
+                "frames": windows.count,
+                "width": source.format.width,
+                "height": source.format.height,
+                "channels": source.format.channels,
+                "bits": source.format.bits,
+                "fps": layout.rate,
+                "first_frame": first.number,
+                "start_time": first.time,
+                "duration": last.time + last.duration - first.time,
+                "faults": [dataclasses.asdict(fault) for fault in faults.found],
+            },
+            "output": {"width": layout.width, "height": layout.height, "levels": layout.levels},
+            "method": self._settings.method,
+            "settings": settings,
+            "timings": self._run.stopwatch.timings(),
+            "peak_memory_bytes": peak_memory(),
+            "warnings": [*faults.messages(), *source.warnings, *self._warnings],
+            **_ending(solution),
+            "history": [dataclasses.asdict(line) for line in solution.history] if solution else [],
+            "windows": self._windows,
+            "components": self._components,
+            "motion": self._motion.summary(),
+            "panoramas": [],
+            "files": files,
+            **windows.notes,
+            **extra,
+        }
+        return Findings(plain_values(report), self._motion.events.ended, self._motion.curve())
+
+
+def _ending(solution: Solution | None) -> dict[str, Any]:
+    if solution is None:
+        return {"iterations": 0, "stop_reason": "saved_model"}
+    return {"iterations": solution.iterations, "stop_reason": solution.stop_reason}
+
+
+def summarise(sinks: Sequence[Sink], run: Run, findings: Findings) -> None:
+    """The last step for a whole input, after its frames or after the join of its parts."""
+    report = findings.report
+    report["warnings"] += diagnose(report)
+    name_files(run.source, findings)
+    for sink in sinks:
+        sink.summarise(findings)
+        if "parts" not in report:
+            report.update(timings=run.stopwatch.timings(), peak_memory_bytes=peak_memory())
+
+
+def write_part_notes(run: Run, findings: Findings, first: Timing, following: Timing | None) -> None:
+    start, after = (timing and [timing.number, str(timing.time)] for timing in (first, following))
+    pictures = {name: base64.b64encode(jpeg).decode() for name, jpeg in findings.pictures.items()}
+    notes = {
+        "first": start,
+        "next": after,
+        "files": findings.report["files"],
+        "events": findings.events,
+        "pictures": pictures,
+    }
+    write_json(run.folder / PART_NOTES, notes)
+    findings.report["files"] = sorted(path.name for path in run.folder.glob("[!.]*"))
+
+
+# An object is certain at five or six deviations, so noise of this share of its contrast hides it.
+_HIDING_NOISE = 0.15
+
+
+def diagnose(report: Mapping[str, Any]) -> list[str]:
+    """At most one warning, from a whole clip's report."""
+    motion, frames, windows = report["motion"], report["input"]["frames"], report["windows"]
+    if frames < 2 or not motion:
+        return []
+    if motion["frames_mostly_full"] > frames / 2:
+        return [
+            f"The mask covers most of {motion['frames_mostly_full']} of the {frames} frames. "
+            "If the scene is not that crowded, try --sensitivity 0.5, --rank 4 or --background."
+        ]
+    noisy = [
+        w for w in windows if w["noise"] > max(2.0, _HIDING_NOISE * w["contrast"]) and w["contrast"]
+    ]
+    if sum(window["frames"] for window in noisy) > frames / 2:
+        return [
+            f"The background fits badly: frames stray from it by {noisy[0]['noise']:.0f} grey "
+            "levels, which hides things. Try a higher --rank, a shorter --window, or --scale 0.5."
+        ]
+    if motion["frames_with_motion"] == 0:
+        return [
+            "Nothing was found: every mask is empty. For faint things try --sensitivity 2, for "
+            "tiny ones --min-area 4, and for one that never moves --background."
+        ]
+    return []

@@ -1,0 +1,261 @@
+"""The one loop: for each window fit a model, segment its frames, and tell the sinks."""
+
+import contextlib
+import itertools
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+from rpca_cli.errors import UsageError
+from rpca_cli.kernels.threads import one_thread_per_library
+from rpca_cli.pipeline.clip import Clip, allowed_area, read_empty_scene
+from rpca_cli.pipeline.memory import plan_memory, returning_memory
+from rpca_cli.pipeline.queues import prefetched
+from rpca_cli.pipeline.results import Consumer, FrameResult, Needs, WindowResult
+from rpca_cli.pipeline.sources import (
+    FileWindows,
+    SampledWindow,
+    StreamWindows,
+    UnsampledWindow,
+    WindowSource,
+)
+from rpca_cli.pipeline.windows import Part, Window
+from rpca_cli.progress import Progress, no_progress
+from rpca_cli.separation.background.fitting import Fit, Fitter
+from rpca_cli.separation.background.fixed import FixedBackground
+from rpca_cli.separation.background.model import BackgroundModel, FitSummary, SceneModel
+from rpca_cli.separation.background.model_file import load_model
+from rpca_cli.separation.background.moving import MovingBackground
+from rpca_cli.separation.background.projection import background
+from rpca_cli.separation.background.solving import SolverCall, takes_missing
+from rpca_cli.separation.camera.flow import SERVED
+from rpca_cli.separation.camera.travel import camera_moves
+from rpca_cli.separation.foreground.overlays import find_overlays
+from rpca_cli.separation.foreground.parameters import DEFAULTS
+from rpca_cli.separation.foreground.quiet import harmless_changes, quiet_frames
+from rpca_cli.separation.foreground.segmenter import Segmenter
+from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.tracking import CONFIRMING_FRAMES, Track, Tracker
+from rpca_cli.settings.option import flag
+from rpca_cli.settings.video import Settings
+from rpca_cli.solvers.base import Array
+from rpca_cli.solvers.registry import solver_for
+from rpca_cli.stopwatch import Stopwatch
+
+_RUNS_NAMED = 6
+
+
+class Pipeline:
+    """Wires a source of windows, the background models and the segmenter.
+
+    Making one checks the options against the clip, and allocates nothing large.
+
+    Args:
+        clip: The input.
+        settings: The job's options.
+        needs: What the sinks will ask for.
+        stopwatch: Gets the time of each stage.
+        progress: Is told how far each stage has come, in frames.
+        part: The share of the input to separate. Default: all of it.
+    """
+
+    def __init__(
+        self,
+        clip: Clip,
+        settings: Settings,
+        needs: Needs,
+        stopwatch: Stopwatch,
+        progress: Progress = no_progress,
+        part: Part | None = None,
+    ) -> None:
+        self._clip, self._settings, self._needs = clip, settings, needs
+        self._stopwatch, self._progress = stopwatch, progress
+        self._solve = SolverCall(solver_for(settings), settings.solver_settings(), stopwatch)
+        self._check_camera()
+        self.threads = self._solve.threads
+        self._saved: SceneModel | None = None
+        source: type[WindowSource] = FileWindows if needs.frames else SampledWindow
+        if settings.model is not None:
+            self._saved, clip.format = load_model(Path(settings.model), clip.format)
+            source = UnsampledWindow
+        elif not clip.source.can_reread:
+            source = StreamWindows
+        self._grids = grids = Grids(clip.format)
+        plan_for = partial(plan_memory, grids, settings, self._solve.solver, needs)
+        self.source = source(clip, settings, plan_for, part or Part(), progress)
+        empty_scene = None
+        if settings.background is not None:
+            empty_scene = read_empty_scene(Path(settings.background), clip.format, settings.channel)
+        most_rank, keeps_every_frame = self.source.plan.most_rank, settings.fit_frames is not None
+        self._fitter = Fitter(grids, self._solve, most_rank, empty_scene, keeps_every_frame)
+        original = clip.source.format
+        shrink = clip.format.width * clip.format.height / (original.width * original.height)
+        self._segmenter = Segmenter(
+            grids,
+            settings.sensitivity,
+            None if settings.min_area is None else settings.min_area * shrink,
+            allowed_area(settings, original, clip.format),
+            settings.keep_overlays,
+            self.threads,
+        )
+        self._tracker = Tracker(float(clip.format.rate))
+
+    def run(self, sinks: Sequence[Consumer]) -> Generator[FrameResult]:
+        """Separate the input. Each result is yielded once the sinks have had it."""
+        source, done, longest = self.source, 0, 0
+        scene: SceneModel | None = None
+        with contextlib.closing(source.windows()) as windows:
+            while True:
+                # Only for the fit: between frames a caller's own code may run, with its threads.
+                with one_thread_per_library():
+                    if (window := next(windows, None)) is None:
+                        break
+                    if window.preceding is not None and not window.after_cut:
+                        scene = self._fitted(window.preceding, None).model.scene
+                    fitted = self._fitted(window, None if window.after_cut else scene)
+                scene, before = fitted.model.scene, source.count
+                with contextlib.closing(self._results(window, fitted)) as results:
+                    for result in self._tracked(results, window) if self._needs.tracks else results:
+                        for sink in sinks:
+                            sink.on_frame(result)
+                        done += 1
+                        self._progress("separating", done, self._clip.expected_frames)
+                        yield result
+                fitted.frames = source.count - before
+                # A stream's latest model has learnt the most, unless a cut has just made it forget.
+                is_latest = not (self._clip.source.can_reread or window.after_cut)
+                fitted.is_main, longest = (
+                    is_latest or fitted.frames > longest,
+                    max(longest, fitted.frames),
+                )
+                fitted.warnings += _unregistered(fitted.model.summary.unregistered)
+                for sink in sinks:
+                    sink.on_window(fitted)
+                del fitted
+        source.check_faults()
+
+    def _results(self, window: Window, fitted: WindowResult) -> Generator[FrameResult]:
+        model = fitted.model
+        self._segmenter.forget()
+        with (
+            contextlib.closing(
+                self.source.frames(window, () if self._needs.pictures else model.quiet)
+            ) as frames,
+            contextlib.closing(model.predict(frames)) as batches,
+        ):
+            for predictions in batches:
+                with self._stopwatch.stage("mask"):
+                    found = self._segmenter.segment(predictions)
+                for prediction, segmentation in zip(predictions, found, strict=True):
+                    result = FrameResult(fitted, prediction, segmentation)
+                    self.source.observe(result)
+                    yield result
+
+    def _tracked(self, results: Iterable[FrameResult], window: Window) -> Iterator[FrameResult]:
+        """Frames wait until their objects are confirmed, so that tracks begin where they do."""
+        if window.after_cut:
+            self._tracker.forget()
+        waiting: deque[tuple[FrameResult, list[tuple[Track, Array]]]] = deque()
+        for result in itertools.chain(results, [None]):
+            if result is not None:
+                waiting.append((result, self._tracker.follow(result.boxes)))
+            while len(waiting) >= (1 if result is None else CONFIRMING_FRAMES):
+                ready, followed = waiting.popleft()
+                known = {track.id: edges for track, edges in followed if track.id is not None}
+                ready.tracks = sorted(known.items())
+                yield ready
+
+    def _fitted(self, window: Window, before: SceneModel | None) -> WindowResult:
+        """`before` is the last window's scene, if this one goes on from it."""
+        warnings: list[str] = []
+        model: BackgroundModel
+        if self._saved is not None:
+            model = self._fixed(self._saved, FitSummary("fixed", len(self._saved.basis)))
+        elif self._should_follow(window, warnings):
+            model = self._moving(window)
+        else:
+            with returning_memory() if self.source.count else contextlib.nullcontext():
+                fit = self._fitter.fit(window.samples)
+            fit.summary.sampled_frames = window.own_samples
+            model = fixed = self._fixed(fit.scene, fit.summary)
+            fixed.shakes, fixed.quiet = fit.shakes, self._quiet(window, fit)
+            if before is not None:
+                fixed.fade_in(before, window.first, window.frames)
+            asked = self._settings.fit_frames
+            if isinstance(asked, int) and window.own_samples <= min(asked, window.frames) / 2:
+                warnings.append(
+                    "Far fewer frames than --fit-frames fit in memory. Raise --max-memory."
+                )
+        return WindowResult(window.first, window.after_cut, model, warnings=warnings)
+
+    def _fixed(self, scene: SceneModel, summary: FitSummary) -> FixedBackground:
+        return FixedBackground(scene, summary, self._grids, self.threads, self.source.batch)
+
+    def _moving(self, window: Window) -> MovingBackground:
+        plan, grids = self.source.plan, self._grids
+        lumas = [grids.working.planes(each.working)[0] for each in window.samples]
+        window.samples.clear()
+        served = max(4, min(SERVED, plan.samples.full or SERVED))
+        depth = min(4 * plan.queue_depth, served) if self._clip.source.allows_prefetch else 0
+        ahead = partial(prefetched, depth=depth)
+        return MovingBackground(grids, self._solve, served, find_overlays(lumas), ahead)
+
+    def _quiet(self, window: Window, fit: Fit) -> set[int]:
+        scene, grids = fit.scene, self._grids
+        usual = grids.working.planes(background(scene.basis, scene.prototypes[0], grids.working))[0]
+        harmless = (
+            harmless_changes(scene.noise, usual, grids, DEFAULTS) / self._settings.sensitivity
+        )
+        ignored = () if self._settings.keep_overlays else scene.overlays
+        return quiet_frames(window.calm, fit.tile_changes, harmless, ignored)
+
+    def _check_camera(self) -> None:
+        if self._settings.camera != "moving":
+            return
+        if not self._needs.frames:
+            raise UsageError("A moving camera has no one still. Use --outputs panorama.")
+        if not takes_missing(self._solve.solver, self._settings):
+            raise UsageError(
+                f"A moving camera leaves entries missing, which {self._method} does not take. "
+                "Use --method gd, in its tuned variant."
+            )
+
+    def _should_follow(self, window: Window, warnings: list[str]) -> bool:
+        """Whether the camera moves and can be followed. If only the first holds, a warning."""
+        settings = self._settings
+        if settings.camera != "auto":
+            return settings.camera == "moving"
+        own = window.samples[-window.own_samples :]
+        lumas = [self._grids.working.planes(sample.working)[0] for sample in own]
+        with self._stopwatch.stage("survey"):
+            if not camera_moves(lumas, sum(sample.sweeping for sample in own) / len(own)):
+                return False
+        name = settings.needs_fixed_camera()
+        if name is not None or not takes_missing(self._solve.solver, settings):
+            warnings.append(
+                f"The camera pans or zooms, and {flag(name) if name else self._method} needs a "
+                "fixed one, so the masks will be poor. Leave that out, or pick a still stretch "
+                "with --start."
+            )
+        elif not self._needs.frames:
+            warnings.append(
+                "The camera moves, so one still may not hold the scene. Try --outputs panorama."
+            )
+        return not warnings
+
+    @property
+    def _method(self) -> str:
+        settings = self._settings
+        return "--variant paper" if settings.variant == "paper" else f"--method {settings.method}"
+
+
+def _unregistered(runs: list[list[int]]) -> Iterator[str]:
+    if runs:
+        named = ", ".join(f"{a}" if a == b else f"{a} to {b}" for a, b in runs[:_RUNS_NAMED])
+        more = f" and {len(runs) - _RUNS_NAMED} more runs" if len(runs) > _RUNS_NAMED else ""
+        yield (
+            f"The camera could not be followed well in frames {named}{more}, as happens with a "
+            "blank wall, a whip pan or driving forward. Do not trust their masks; leave them out "
+            "with --start and --end."
+        )

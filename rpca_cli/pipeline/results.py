@@ -1,0 +1,91 @@
+"""What the loop hands to its sinks, and what they may ask of it."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from rpca_cli.laziness import lazy
+from rpca_cli.media.frames import Pixels
+from rpca_cli.separation.background.model import BackgroundModel, Prediction
+from rpca_cli.separation.foreground.segmenter import Segmentation
+from rpca_cli.solvers.base import Array
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a sink will ask for. It sets what is read ahead and the memory plan, never a mask."""
+
+    # A result for each frame. If no sink needs that, no frame is separated.
+    frames: bool = True
+    # The pixels or the background even of frames that hold no object.
+    pictures: bool = False
+    tracks: bool = False
+    # Videos that are written, and how many frames' worth of H.264 encoders they run.
+    videos: int = 0
+    compressed: int = 0
+
+    def __or__(self, other: "Needs") -> "Needs":
+        return Needs(
+            self.frames or other.frames,
+            self.pictures or other.pictures,
+            self.tracks or other.tracks,
+            self.videos + other.videos,
+            self.compressed + other.compressed,
+        )
+
+
+@dataclass
+class WindowResult:
+    """A window and its model. `frames` and the model's summary are whole once it is over."""
+
+    first: int
+    after_cut: bool
+    model: BackgroundModel
+    frames: int = 0
+    # Whether, of the windows so far, this one best stands for the whole input.
+    is_main: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+    def all_warnings(self) -> list[str]:
+        solution = self.model.summary.solution
+        return [*(solution.warnings if solution else ()), *self.warnings]
+
+
+class FrameResult:
+    """One frame's parts. The arrays are shared, and must not be changed.
+
+    Attributes:
+        frame: Its timing and its pixels. Asking for those of a quiet frame decodes it.
+        probability: On the working grid, with 255 for certain foreground.
+        mask: 255 on objects, at the frame's size.
+        boxes: Around each object, in the frame's pixels.
+        fraction: The share of the frame that the mask covers.
+        tracks: Each followed object's id and edges, if a sink needs tracks.
+    """
+
+    def __init__(self, window: WindowResult, prediction: Prediction, found: Segmentation) -> None:
+        self.window, self.prediction, self.frame = window, prediction, prediction.frame
+        self.timing = self.frame.timing
+        self.probability, self.mask, self.boxes, self.fraction = found
+        self.tracks: list[tuple[int, Array]] = []
+
+    @lazy
+    def _shown(self) -> tuple[Pixels, Array]:
+        return self.prediction.shown()
+
+    @property
+    def background(self) -> Pixels:
+        """In the frame's format."""
+        return self._shown[0]
+
+    @property
+    def coefficients(self) -> Array:
+        """The weights of the components that make `background`."""
+        return self._shown[1]
+
+
+class Consumer(Protocol):
+    """The part of a sink that the loop sees."""
+
+    def on_frame(self, result: FrameResult) -> None: ...
+
+    def on_window(self, window: WindowResult) -> None: ...

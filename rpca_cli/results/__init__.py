@@ -1,1 +1,0 @@
-"""All that is written: ownership and staging, videos, reports and models."""

@@ -1,1 +1,0 @@
-"""JSON, CSV, HTML and plots."""

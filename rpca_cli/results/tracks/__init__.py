@@ -1,1 +1,0 @@
-"""Things followed from frame to frame: their ids, boxes and paths."""

@@ -1,0 +1,179 @@
+"""A fixed camera's background, frame by frame: a projection onto the solved basis."""
+
+import itertools
+from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
+
+import cv2
+import numpy as np
+
+from rpca_cli.kernels.threads import mapped
+from rpca_cli.laziness import lazy
+from rpca_cli.media.frames import Frame, Homography, Image, Pixels
+from rpca_cli.separation.background.model import FitSummary, Prediction, SceneModel
+from rpca_cli.separation.background.projection import background, fitted_places, project
+from rpca_cli.separation.camera.alignment import tracking_view, warp
+from rpca_cli.separation.foreground.evidence import Noise
+from rpca_cli.separation.grids import Grids
+from rpca_cli.solvers.base import Array
+
+_BATCH_BYTES = 8 << 20
+_FADE_FRAMES = 50
+# A smaller change than this share of a level is noise of the fit; holding still encodes faster.
+_LEAST_UPDATE = 0.25
+
+
+class Projector:
+    """Finds frames' coefficients in a scene's basis, and draws the backgrounds that they give."""
+
+    def __init__(self, scene: SceneModel, grids: Grids) -> None:
+        self.scene, self._grids = scene, grids
+        self._places = fitted_places(grids.working.size)
+        self._basis = scene.basis[:, self._places]
+        self._least_update = _LEAST_UPDATE * grids.level if grids.full.bits != 32 else 0.0
+        self._pictures: dict[bool, tuple[Array, Pixels]] = {}
+
+    def shake(self, working: Pixels) -> Homography | None:
+        aligner, luma = self.scene.aligner, self._grids.working.planes(working)[0]
+        return aligner.shake(tracking_view(luma)) if aligner else None
+
+    def project(self, frames: Sequence[Pixels], shakes: Sequence[Homography | None]) -> Array:
+        steady = (
+            frame if shake is None else warp(frame, self._grids.working, np.linalg.inv(shake))
+            for frame, shake in zip(frames, shakes, strict=True)
+        )
+        values = np.stack([frame[self._places] for frame in steady]).astype(np.float32)
+        return project(values, self._basis, self.scene.prototypes)
+
+    def held(self, before: Array, found: Array) -> Array:
+        """The coefficients of the frame before, unless these differ enough to show."""
+        return found if np.linalg.norm(found - before) > self._least_update else before
+
+    def picture(self, coefficients: Array, shake: Homography | None, full: bool) -> Pixels:
+        """The background as the camera saw it. Equal coefficients give the very same array."""
+        full = full and self._grids.loses_detail
+        layout = self._grids.full if full else self._grids.working
+        made_of, picture = self._pictures.get(full, (None, np.empty(0)))
+        if made_of is not coefficients:
+            basis = self.scene.full_size().basis if full else self.scene.basis
+            picture = background(basis, coefficients, layout)
+            self._pictures[full] = coefficients, picture
+        return picture if shake is None else warp(picture, layout, shake)
+
+
+class FixedBackground:
+    """The `BackgroundModel` of a fixed camera, fitted or saved.
+
+    Args:
+        scene: The basis and its noise.
+        summary: What is known of its fit.
+        grids: The frames' sizes.
+        threads: How many frames are aligned at once.
+        batch: The most frames that wait for each other.
+    """
+
+    def __init__(
+        self, scene: SceneModel, summary: FitSummary, grids: Grids, threads: int, batch: int
+    ) -> None:
+        self.scene: SceneModel | None = scene
+        self.summary, self.grids, self._threads = summary, grids, threads
+        summary.contrast = scene.noise.contrast
+        summary.overlays = [grids.box_in_full(box) for box in scene.overlays]
+        self._batch = max(
+            1, min(batch, _BATCH_BYTES // (grids.full.size * grids.full.dtype.itemsize))
+        )
+        self.projector = Projector(scene, grids)
+        self.quiet: Collection[int] = ()
+        # By frame number: the camera's displacement, where the fit has measured it already.
+        self.shakes: Mapping[int, Homography | None] = {}
+        # Masks and videos each hold their own, so that asking for a video changes no mask.
+        self._for_masks = self._for_videos = scene.prototypes[0]
+        self._fading: Projector | None = None
+        self._fade = range(0)
+
+    def fade_in(self, before: SceneModel, first: int, frames: int) -> None:
+        """Blend in from the last window's background, so that a window's edge does not show."""
+        self._fading = Projector(before, self.grids)
+        self._fade = range(first, first + min(_FADE_FRAMES, frames))
+
+    def still(self) -> Pixels:
+        return self.projector.scene.still()
+
+    def predict(self, frames: Iterable[Frame]) -> Generator[list[Prediction]]:
+        for is_quiet, alike in itertools.groupby(frames, lambda f: f.timing.number in self.quiet):
+            while batch := list(itertools.islice(alike, self._batch)):
+                predictions = [_FixedPrediction(frame, self, is_quiet) for frame in batch]
+                if batch[0].timing.number >= self._fade.stop + _FADE_FRAMES:
+                    self._fading = None
+                if not is_quiet:
+                    self._project(predictions)
+                yield list(predictions)
+
+    def _project(self, predictions: list["_FixedPrediction"]) -> None:
+        shakes = mapped(lambda each: each.shake, predictions, self._threads)
+        working = [self.grids.working_of(each.frame) for each in predictions]
+        for each, found in zip(predictions, self.projector.project(working, shakes), strict=True):
+            each.fitted = found
+            each.held = self._for_masks = self.projector.held(self._for_masks, found)
+        self.summary.stabilised |= any(shake is not None for shake in shakes)
+
+    def shown(self, prediction: "_FixedPrediction") -> tuple[Pixels, Array]:
+        frame, projector = prediction.frame, self.projector
+        held = self._for_videos = projector.held(self._for_videos, prediction.fitted)
+        if held is prediction.held:
+            picture = prediction.full_background
+        else:
+            picture = projector.picture(held, prediction.shake, full=True)
+        if (fading := self._fading) is not None and frame.timing.number in self._fade:
+            working = self.grids.working_of(frame)
+            shake = fading.shake(working)
+            before = fading.picture(fading.project([working], [shake])[0], shake, full=True)
+            share = (self._fade.index(frame.timing.number) + 1) / len(self._fade)
+            picture = cv2.addWeighted(picture, share, before, 1 - share, 0).ravel()
+        return picture, held
+
+
+class _FixedPrediction(Prediction):
+    def __init__(self, frame: Frame, model: FixedBackground, is_quiet: bool) -> None:
+        self.frame, self.is_quiet, self._model = frame, is_quiet, model
+        self._projector = model.projector
+        self.overlays = model.projector.scene.overlays
+        # The coefficients that the mask was made with.
+        self.held: Array | None = None
+
+    @lazy
+    def shake(self) -> Homography | None:
+        working = self._model.grids.working_of(self.frame)
+        number, known = self.frame.timing.number, self._model.shakes
+        return known[number] if number in known else self._projector.shake(working)
+
+    @lazy
+    def fitted(self) -> Array:
+        working = self._model.grids.working_of(self.frame)
+        fitted: Array = self._projector.project([working], [self.shake])[0]
+        return fitted
+
+    @property
+    def coefficients(self) -> Array:
+        return self.fitted if self.held is None else self.held
+
+    @lazy
+    def background(self) -> Pixels:
+        return self._projector.picture(self.coefficients, self.shake, full=False)
+
+    @lazy
+    def full_background(self) -> Pixels:
+        if not self._model.grids.loses_detail:
+            return self.background
+        return self._projector.picture(self.coefficients, self.shake, full=True)
+
+    @property
+    def noise(self) -> Noise:
+        noise = self._projector.scene.noise
+        return noise if self.shake is None else noise.moved(self.shake)
+
+    @property
+    def grain(self) -> Image | None:
+        return self._projector.scene.full_size().grain
+
+    def shown(self) -> tuple[Pixels, Array]:
+        return self._model.shown(self)

@@ -1,0 +1,119 @@
+"""What `decompose` returns."""
+
+import functools
+import itertools
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from rpca_cli.matrices.arrangement import Arrangement
+from rpca_cli.solvers.base import Array, Factors
+from rpca_cli.tables.residuals import Outliers
+
+
+class Outlier(NamedTuple):
+    """A row and a column go by their labels, or by their numbers counting from 1."""
+
+    row: str | int
+    column: str | int
+    value: float
+    expected: float
+    # The distance from what the rest predicts, in standard deviations of the noise.
+    score: float
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """The matrix is `low_rank + sparse`, up to noise, on its observed entries.
+
+    Both are formed on first use. Given a data frame, both are data frames with its labels.
+    """
+
+    factors: Factors
+    # An array, or a SciPy sparse matrix if the input was one.
+    sparse: Any
+    report: dict[str, Any]
+
+    @functools.cached_property
+    def low_rank(self) -> Any:
+        """It fills in missing entries too."""
+        return self.factors.left @ self.factors.right.T
+
+    @property
+    def outliers(self) -> list[Outlier]:
+        """The lines of outliers.csv: row, column, value, expected and score, worst first."""
+        raise AttributeError("Only a result of decompose() knows its outliers.")
+
+
+@dataclass(frozen=True)
+class TableFindings:
+    """A solve's factors and outliers, in the terms of the table that they came from."""
+
+    arranged: Arrangement
+    factors: Factors
+    found: Outliers
+    is_sparse: bool
+    # A data frame's index and columns.
+    axes: tuple[Any, Any] | None = None
+
+    def low_rank(self) -> Array:
+        product: Array = self.factors.left @ self.factors.right.T
+        return product
+
+    def sparse(self, compressed: bool) -> Any:
+        shape = len(self.factors.left), len(self.factors.right)
+        places = self.found.rows, self.found.columns
+        if compressed:
+            return scipy.sparse.csr_array((self.found.sizes, places), shape)
+        dense = np.zeros(shape)
+        dense[places] = self.found.sizes
+        return dense
+
+    def labelled(self, result: Any, left_out: float) -> Any:
+        if self.axes is None:
+            return result
+        whole = self.arranged.unfolded(result)
+        whole = np.where(np.isnan(whole), left_out, whole)
+        return sys.modules["pandas"].DataFrame(whole, *self.axes)
+
+    def outliers(self, most: int | None = None) -> Iterator[Outlier]:
+        found, table = self.found, self.arranged.table
+        order = np.lexsort((-np.abs(found.sizes), -found.scores))[:most]
+        if not order.size:
+            return iter(())
+        rows, columns = found.rows[order], found.columns[order]
+        values = found.values[order]
+        rows, columns = self.arranged.cells(rows, columns)
+        numbers = (
+            each.tolist() for each in (values, values - found.sizes[order], found.scores[order])
+        )
+        names = map(table.row_name, rows.tolist()), map(table.column_name, columns.tolist())
+        return itertools.starmap(Outlier, zip(*names, *numbers, strict=True))
+
+
+class LazyDecomposition(Decomposition):
+    """Keeps S as its few entries until it is asked for."""
+
+    _findings: TableFindings
+
+    @classmethod
+    def of(cls, findings: TableFindings, report: dict[str, Any]) -> "LazyDecomposition":
+        result = object.__new__(cls)
+        vars(result).update(factors=findings.factors, report=report, _findings=findings)
+        return result
+
+    @functools.cached_property
+    def sparse(self) -> Any:
+        return self._findings.labelled(self._findings.sparse(self._findings.is_sparse), 0.0)
+
+    @functools.cached_property
+    def low_rank(self) -> Any:
+        return self._findings.labelled(self._findings.low_rank(), np.nan)
+
+    @functools.cached_property
+    def outliers(self) -> list[Outlier]:
+        return list(self._findings.outliers())
