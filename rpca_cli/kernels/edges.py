@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rpca_cli.kernels.calling import inner_loop, kernel
+from rpca_cli.kernels.jit import inner_loop, kernel
 from rpca_cli.kernels.lanes import run_end
 
 

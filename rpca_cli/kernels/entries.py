@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rpca_cli.kernels.calling import inner_loop, kernel
+from rpca_cli.kernels.jit import inner_loop, kernel
 from rpca_cli.kernels.lanes import prefetch
 
 _AHEAD = 16

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rpca_cli.kernels.calling import inner_loop, kernel
+from rpca_cli.kernels.jit import inner_loop, kernel
 from rpca_cli.kernels.lanes import first_difference
 
 # Each of three differences between neighbours is -1, 0 or 1, and opposite contexts are one.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rpca_cli.kernels.calling import inner_loop, kernel
+from rpca_cli.kernels.jit import inner_loop, kernel
 from rpca_cli.kernels.lanes import reflected
 
 # Darkenings are binned by their depth in log luma, and by their change of Cb and of Cr over luma.

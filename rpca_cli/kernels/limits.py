@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rpca_cli.kernels.calling import kernel
+from rpca_cli.kernels.jit import kernel
 
 
 @kernel

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rpca_cli.kernels.calling import kernel
+from rpca_cli.kernels.jit import kernel
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rpca_cli.kernels.calling import inner_loop, kernel
+from rpca_cli.kernels.jit import inner_loop, kernel
 from rpca_cli.kernels.lanes import COMPARED_BYTES, reflected, run_end, unequal_bytes
 
 # Of smoothing weights, which are whole numbers.

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from rpca_cli.kernels.calling import inner_loop, kernel
+from rpca_cli.kernels.jit import inner_loop, kernel
 from rpca_cli.kernels.lanes import (
     VECTOR_BYTES,
     if_greater,

@@ -9,7 +9,7 @@ zeros to whole tiles, so that every inner loop walks contiguous memory.
 
 from typing import Any
 
-from rpca_cli.kernels.calling import inner_loop, kernel
+from rpca_cli.kernels.jit import inner_loop, kernel
 from rpca_cli.kernels.lanes import (
     VECTOR_BYTES,
     if_greater,
