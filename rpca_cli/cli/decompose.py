@@ -14,7 +14,7 @@ from rpca_cli.cli.flags import (
     settings_flags,
 )
 from rpca_cli.cli.terminal import ProgressBars, show_result
-from rpca_cli.settings.table import TableSettings
+from rpca_cli.settings.solver import TableSettings
 
 EXAMPLE = "rpca decompose readings.csv"
 

@@ -157,8 +157,10 @@ def video(run: Run) -> Outcome:
     most = min(100 if run.quick else 10_000, max(10, _MOST_VIDEO_ENTRIES // grey.size))
     frames = itertools.islice(source.frames(), most)
     matrix = np.stack([convert(frame.pixels, source.format, grey) for frame in frames]).T
-    # Rank, alpha and the tolerance are those of the paper's Appendix B.
-    given = SolverSettings(rank=min(10, *matrix.shape), corruption=0.2, tol=1e-3)
+    # Rank, alpha and the tolerance are those of the paper's Appendix B. A short clip gets a lower
+    # rank, so that a 20% sample still sees each pixel four times for each component.
+    rank = max(1, min(10, len(matrix), matrix.shape[1] // 20))
+    given = SolverSettings(rank=rank, corruption=0.2, tol=1e-3)
     methods = {
         "gd": (given, 1.0),
         "gd at 20%": (replace(given, subsample=0.2), 0.36),
@@ -174,6 +176,7 @@ def video(run: Run) -> Outcome:
         started = time.perf_counter()
         solution = solver_for(settings).solve(matrix, settings)
         seconds = time.perf_counter() - started
+        background = solution.factors.left @ solution.factors.right[shown]
         ratio = seconds / rows[0]["seconds"] if rows else 1.0
         rows.append(
             {
@@ -182,9 +185,9 @@ def video(run: Run) -> Outcome:
                 "ratio": ratio,
                 "paper's ratio": paper_ratio,
                 "iterations": solution.iterations,
+                "median residual": float(np.median(np.abs(matrix[:, shown] - background))),
             }
         )
-        background = solution.factors.left @ solution.factors.right[shown]
         panels.append(
             Picture(f"{name}, {seconds:.1f} s", background.reshape(grey.height, grey.width))
         )

@@ -23,7 +23,7 @@ from rpca_cli.outputs.tables import CLEANED, OUTLIERS, write_cleaned, write_outl
 from rpca_cli.progress import Progress, no_progress
 from rpca_cli.resources import default_memory_limit, peak_memory
 from rpca_cli.settings.config import load_settings
-from rpca_cli.settings.table import TableSettings
+from rpca_cli.settings.solver import TableSettings
 from rpca_cli.solvers.base import Array, Counting
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.registry import solver_for

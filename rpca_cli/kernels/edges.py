@@ -64,8 +64,8 @@ def draw_mask(
 ) -> None:
     """Enlarge `cells` into the empty `mask`, and decide the pixels along their rim one by one.
 
-    There a pixel is in if the smooth outline holds it, and it changed by `level` times the most
-    that a cell within two of its own did. `working` and `full` each hold a frame and its
+    A rim pixel is foreground if the interpolated cells say so, and its change is at least `level`
+    times the largest within two cells. `working` and `full` each hold a frame and its
     background. `lefts` are the mask's columns at which cells begin, and `rim` is a scratch row.
     """
     (rows, columns), (height, width) = cells.shape, mask.shape

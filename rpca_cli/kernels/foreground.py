@@ -124,7 +124,7 @@ def total_evidence(
     rows: Any,
     out: Any,
 ) -> None:
-    """The deviations that each change of luma amounts to, times its bin's gain, capped at 255.
+    """Each pixel's z-score of change, times the gain of its darkening bin, capped at 255.
 
     `halves` are at half size, like `bins`: the squared change of colour, and the local means.
     `variances` are of a rise, a fall, detail, colour and the pooled change. `rows` is scratch
@@ -167,10 +167,11 @@ def add_changes(
     sums: Any,
     half_sums: Any,
 ) -> None:
-    """Add up what has no `cover`, in the rows from `top`, which is even, to `bottom`.
+    """Accumulates noise statistics where `cover` is zero, in rows `top` (even) to `bottom`.
 
-    `sums` are of rises, their squares, all changes, their squares and detail's. `half_sums` are of
-    all changes, and of the first and last of `halves`, which are those of `total_evidence`.
+    `sums` holds the count of rises, their squares, the count of all changes, their squares, and
+    the squares of their fine detail. `half_sums` holds a count, and the sums of the colour change
+    and the pooled change in `halves`, which is as in `total_evidence`.
     """
     f = np.float32
     for y in range(top, min(bottom, len(frame))):

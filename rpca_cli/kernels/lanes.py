@@ -257,6 +257,6 @@ def run_end(row: Any, start: int) -> Any:
 
 @inner_loop
 def reflected(place: int, length: int) -> int:
-    """A place beyond either end of a line, mirrored back in the end's middle."""
+    """A place beyond either end of a line, mirrored back about the end's sample."""
     place = abs(place)
     return place if place < length else max(0, 2 * length - 2 - place)

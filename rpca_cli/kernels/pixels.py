@@ -40,7 +40,8 @@ def add_texture(
 ) -> None:
     """Add `plane - known - offset` to `sums`, times `weights`; and its square where it `shows`.
 
-    Those two are coarser: `rows` and `columns` lead to their cells. `squares` may have no rows.
+    `weights` and `shows` are on a coarser grid, into which `rows` and `columns` map each pixel.
+    The squares go to `squares`, unless that is empty.
     """
     weight, shown = scratch[0], scratch[1]
     for y in range(len(plane)):
@@ -61,7 +62,7 @@ def add_texture(
 
 @kernel
 def choose(inside: Any, outside: Any, mask: Any, out: Any) -> None:
-    """A plane of `inside` where `mask` is set, which has its size or about twice that."""
+    """out = `inside` where `mask` is set, else `outside`. The mask may be twice as large."""
     down = 1 if len(mask) == len(out) else 2
     for y in range(len(out)):
         one, other, marks, target = inside[y], outside[y], mask[down * y], out[y]
@@ -100,7 +101,7 @@ def raise_to_tile_changes(first: Any, second: Any, side: int, rows: Any, out: An
 
 @kernel
 def add_distances(frames: Any, other: Any, out: Any) -> None:
-    """For each pixel of each frame, over the channels. `frames` has one more axis than `other`."""
+    """Adds to `out` each pixel's L1 distance, over channels, from each of `frames` to `other`."""
     for index in range(len(frames)):
         sums = out[index]
         for channel in range(len(other)):
@@ -111,7 +112,7 @@ def add_distances(frames: Any, other: Any, out: Any) -> None:
 
 @kernel
 def means_of_picks(plane: Any, rows: Any, columns: Any, out: Any) -> None:
-    """Each cell of `out` has a row of `rows` and one of `columns`, which cross at its picks."""
+    """out[y, x] is the mean of `plane` over the rows `rows[y]` and the columns `columns[x]`."""
     share = np.float32(1 / (rows.shape[1] * columns.shape[1]))
     for y in range(len(rows)):
         for x in range(len(columns)):

@@ -46,7 +46,7 @@ def in_parallel(work: Callable[[int, int], None], parts: int, threads: int) -> N
 
 
 def mapped(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> list[Result]:
-    """`work` of each item, by whichever thread is free. It must not use these threads itself."""
+    """`work` of each item, by whichever thread is free. Calls share a pool, so must not nest."""
     numbered = list(enumerate(items))
     waiting, results = iter(numbered), {}
 

@@ -9,7 +9,7 @@ import numpy as np
 from rpca_cli.errors import InputError
 from rpca_cli.matrices.layout import is_label_name
 from rpca_cli.matrices.table import Table, TextColumn, listing
-from rpca_cli.settings.table import TableSettings
+from rpca_cli.settings.solver import TableSettings
 
 
 def is_pandas(value: Any) -> bool:

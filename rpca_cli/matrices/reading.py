@@ -13,7 +13,7 @@ from rpca_cli.matrices.table import Table
 from rpca_cli.matrices.text import read_text
 from rpca_cli.matrices.workbook import read_workbook
 from rpca_cli.settings.option import suggestion
-from rpca_cli.settings.table import TableSettings
+from rpca_cli.settings.solver import TableSettings
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat")
 _WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")

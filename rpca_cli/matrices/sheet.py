@@ -12,7 +12,7 @@ from rpca_cli.matrices.layout import Line, Numbers, is_remark, names_the_others,
 from rpca_cli.matrices.numbers import NumberReader, is_number, is_text
 from rpca_cli.matrices.table import Table, TextColumn, listing
 from rpca_cli.matrices.totals import without_totals
-from rpca_cli.settings.table import TableSettings
+from rpca_cli.settings.solver import TableSettings
 
 # The layout is read from the first block of lines. Blocks keep a long file's cells out of memory.
 _BLOCK_LINES, _SAMPLE_LINES = 2000, 100

@@ -13,7 +13,7 @@ from rpca_cli.matrices.layout import Line, is_remark
 from rpca_cli.matrices.numbers import is_number
 from rpca_cli.matrices.sheet import read_sheet
 from rpca_cli.matrices.table import Table
-from rpca_cli.settings.table import TableSettings
+from rpca_cli.settings.solver import TableSettings
 from rpca_cli.unicode_text import decode_text
 
 _DELIMITERS = "\t;,| "

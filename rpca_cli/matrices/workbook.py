@@ -11,7 +11,7 @@ from rpca_cli.matrices.numbers import is_number
 from rpca_cli.matrices.sheet import read_sheet
 from rpca_cli.matrices.table import Table, listing
 from rpca_cli.settings.option import suggestion
-from rpca_cli.settings.table import TableSettings
+from rpca_cli.settings.solver import TableSettings
 
 # A sheet of notes has fewer numbers than the smallest matrix.
 _LEAST_NUMBERS = 4

@@ -1,4 +1,4 @@
-"""The options of a solve."""
+"""The options of a solve, and those that `decompose` adds for reading a table."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +8,13 @@ from rpca_cli.settings.option import ValidatedSettings, option
 _SOLVER = "Solver"
 _PAPERS = "Algorithm details"
 
+ENTRY_POINT_GROUP = "rpca_cli.solvers"
 # Each method says which of these it reads; giving it another is an error.
 METHOD_OPTIONS = frozenset(
     {"rank", "corruption", "subsample", "step", "gamma", "incoherence"}
     | {"retraction", "line_search", "sparsity_weight", "penalty"}
 )
+_INPUT = "Input"
 
 
 def parse_method(value: Any) -> str:
@@ -23,10 +25,11 @@ def parse_method(value: Any) -> str:
     if name == name.lower():
         return name
     # Not at the top: `rpca --help` loads this module.
-    from rpca_cli.solvers.registry import method_names
+    from importlib.metadata import entry_points
 
-    known = method_names()
-    return name if name in known else {k.lower(): k for k in known}.get(name.lower(), name)
+    # Only other packages' methods can have capitals.
+    added = entry_points(group=ENTRY_POINT_GROUP).names
+    return name if name in added else {k.lower(): k for k in added}.get(name.lower(), name.lower())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,3 +76,20 @@ class SolverSettings(ValidatedSettings):
     threads: int | None = option(
         None, int, "Threads to use. Default: all cores.", "Resources", at_least=1
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableSettings(SolverSettings):
+    """None leaves the choice to the reader, which says what it guessed."""
+
+    period: int | None = option(
+        None, int, "Fold a series into rows of this many steps.", _INPUT, metavar="N", at_least=2
+    )
+    header: bool | None = option(None, bool, "Whether the first row names the columns.", _INPUT)
+    labels: int | None = option(
+        None, int, "How many leading columns are labels.", _INPUT, metavar="N", at_least=0
+    )
+    decimal: str | None = option(None, str, "The decimal mark.", _INPUT, choices=("point", "comma"))
+
+    def of_solver(self) -> SolverSettings:
+        return SolverSettings(**{name: getattr(self, name) for name in SolverSettings.options()})

@@ -13,16 +13,15 @@ from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import balanced, no_factors, norm
 from rpca_cli.solvers.base import Callback, Factors, Solution, StopReason
-from rpca_cli.solvers.estimator import SparseEstimator, safe_levels
-from rpca_cli.solvers.spectral import leading_triplets
+from rpca_cli.solvers.descent import SparseEstimator, safe_levels
+from rpca_cli.solvers.observations import Observations, leading_triplets
 from rpca_cli.solvers.staged_start import estimate_corruption, freed, refine, staged_start
 from rpca_cli.solvers.stopping import History, Step, iterate
-from rpca_cli.solvers.storage.choosing import observe
-from rpca_cli.solvers.storage.observations import Observations
+from rpca_cli.solvers.storage import observe
 
 _DEFAULT_TOL = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-11}
 _DEFAULT_MAX_ITER = 1000
-# Steps under this share of the error that noise leaves in L improve nothing.
+# A step under this share of the error that noise causes in L no longer improves L.
 _NOISE_STEP = 0.25
 _STEPS_BEFORE_COUNTING_OUTLIERS = 40
 
@@ -97,11 +96,11 @@ class FactoredSolver(abc.ABC):
             start = self.published_start(data, settings, generator)
         return start, settings
 
-    @abc.abstractmethod
     def with_defaults(
         self, data: Observations, settings: SolverSettings, start: Factors
     ) -> SolverSettings:
         """`settings` with this method's own options filled in."""
+        return settings
 
     @abc.abstractmethod
     def published_start(

@@ -62,7 +62,7 @@ class Problem:
         return table
 
     def on_rows(self, rows: Array) -> "Problem":
-        """The problem of these rows alone, where they make one."""
+        """The problem of these rows alone, or the whole if they are most of it or too empty."""
         if self.share < 0.5 or self.is_sparse or 2 * len(rows) > self.shape[0]:
             return self
         part = self.matrix[rows]
@@ -77,7 +77,7 @@ class Problem:
         return bool((_typical_sizes(self.dense().T)[1] != 1).any())
 
     def numerical_rank(self) -> int | None:
-        """That of the complete rows, if it leaves a third of the dimensions unused."""
+        """The rank of the complete rows, or None if that is over two thirds of the full rank."""
         if self.is_sparse or min(self.shape) > _LARGEST_SVD:
             return None
         rows = self.matrix[self.counts[0] == self.shape[1]]
@@ -205,7 +205,7 @@ def _checked(matrix: Any, name: str) -> Any:
 
 
 def _is_wide(matrix: Any) -> bool:
-    """One of a matrix and its transpose is wide; squares go by their first row and column."""
+    """True for one of a matrix and its transpose. A square compares its first row and column."""
     if matrix.shape[0] != matrix.shape[1]:
         return bool(matrix.shape[0] < matrix.shape[1])
     row, column = matrix[[0], :], matrix[:, [0]]

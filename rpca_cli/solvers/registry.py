@@ -4,10 +4,8 @@ from importlib.metadata import EntryPoint, entry_points
 
 from rpca_cli.errors import RpcaError, UsageError
 from rpca_cli.settings.option import flag, suggestion
-from rpca_cli.settings.solver import METHOD_OPTIONS, SolverSettings
+from rpca_cli.settings.solver import ENTRY_POINT_GROUP, METHOD_OPTIONS, SolverSettings
 from rpca_cli.solvers.base import Solver
-
-ENTRY_POINT_GROUP = "rpca_cli.solvers"
 
 _BUILT_IN = {
     name: EntryPoint(name, f"{__package__}.methods.{target}", ENTRY_POINT_GROUP)

@@ -7,24 +7,22 @@ and weak components are looked for only once the strong ones no longer hide them
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from rpca_cli.solvers.algebra import balanced, beside, distance, factored_svd, no_factors
 from rpca_cli.solvers.base import Array, Factors
-from rpca_cli.solvers.descent import scaled_steps
-from rpca_cli.solvers.estimator import FallingLimit, SparseEstimator
-from rpca_cli.solvers.spare import without_spare
-from rpca_cli.solvers.spectral import leading_triplets
+from rpca_cli.solvers.descent import FallingLimit, SparseEstimator, scaled_steps
+from rpca_cli.solvers.observations import Observations, leading_triplets
 from rpca_cli.solvers.stopping import has_stalled
-from rpca_cli.solvers.storage.observations import Observations
 
 _CLIPPED = (0.5, 0.5)
 _FIRST_BLOCK = 12
 _STAGE_STEPS = 12
 _SETTLING_STEPS = 300
-# At a misfit of this share of the data a method takes over. On short lines, much of which the
-# methods set aside, clipping is the surer way to the end.
+# The chosen method takes over at a misfit of _HANDOVER times a typical entry. With fewer than
+# _SHORT_LINE entries a line it would set too many aside, so the clipped fit runs to the end.
 _HANDOVER, _SHORT_LINE = 3e-4, 100
 _OUTLIER_SIGMAS = 4.0
 _SIGMA_PER_MEDIAN = 1.4826
@@ -35,13 +33,19 @@ _FEW_ENTRIES = 0.25
 _GAP, _WIDEST_SEARCH = 1.5, 128
 # A component that lowers the median residual by less than this factor is not needed.
 _SAME_MISFIT = 1.05
-# A misfit under this share of a typical entry may be a few stuck lines' doing, and not noise.
+# A misfit under this share of a typical entry may come from a few badly fitted lines, not noise.
 _NEARLY_EXACT = 0.02
-# What the limit is multiplied by at each step. Lines move by about a limit a step, and
-# short ones by less, since an outlier takes up much of their pull.
+# The clipping limit's factor at each step of `freed`. A line's fit moves by about one limit a step.
+# Short lines move less, since one outlier cancels much of their gradient, and get the slower fall.
 _FALL, _SLOW_FALL = 0.85, 0.95
 # In a line with fewer entries, one outlier is several percent of them.
 _TINY_LINE = 25
+# A line with this leverage is the only one that uses some component.
+_LONE_LEVERAGE = 0.9
+# A line with this multiple of the median leverage is one of few that use some component.
+_FEW_LINES = 3.0
+# A direction is spare if all the other lines together hold less than this share of it.
+_LEAST_SHARED = 0.25
 
 
 def staged_start(data: Observations, rank: int | None, generator: np.random.Generator) -> Factors:
@@ -89,7 +93,7 @@ def _pruned(data: Observations, factors: Factors) -> Factors:
 def _does_as_well(data: Observations, fewer: Factors, more: Factors) -> bool:
     if not _fits_exactly(data, fewer):
         return _misfit(data, fewer) <= _SAME_MISFIT * _misfit(data, more)
-    # An exact fit may gain about as many outliers as it saves numbers in its factors.
+    # The smaller exact fit wins unless it adds more outliers than it saves parameters.
     saved = 1.5 * (more.rank - fewer.rank) * sum(data.shape) / data.count
     after, before = (
         np.mean(data.residual_sizes(f) > _HANDOVER * data.scale) for f in (fewer, more)
@@ -98,7 +102,7 @@ def _does_as_well(data: Observations, fewer: Factors, more: Factors) -> bool:
 
 
 def freed(data: Observations, factors: Factors) -> Factors:
-    """Frees the lines of a nearly exact fit that are stuck on a wrong half of their entries.
+    """Refits a nearly exact fit, some of whose lines may have taken outliers for inliers.
 
     A line's own limit shrinks with its median residual, and holds it where it is. One limit for
     all, lowered slowly from the size of the data, leads each to its least absolute deviation.
@@ -113,7 +117,7 @@ def freed(data: Observations, factors: Factors) -> Factors:
     for turn, (moved, _) in enumerate(scaled_steps(estimator, factors), 1):
         if estimator.limit < _exact_level(data) / 100:
             break
-        # The limit has passed under the noise.
+        # The limit is now far below the noise, so no exact fit exists.
         if turn % _STAGE_STEPS == 0 and not _misfit(data, moved) < 10 * estimator.limit:
             break
     is_better = data.residual_sizes(moved).sum() < data.residual_sizes(factors).sum()
@@ -164,7 +168,7 @@ def _exact_level(data: Observations) -> float:
 
 
 def _misfit(data: Observations, factors: Factors) -> float:
-    """The median residual of the entries that are neither zero nor matched by any fit at all."""
+    """The median residual of nonzero entries, less the share that any fit of this rank matches."""
     sizes, filled = data.residual_sizes(factors), data.sampled_values != 0
     free = min(0.5, factors.rank * sum(data.shape) / data.count)
     return float(np.quantile(sizes[filled], (1 + free) / 2)) if filled.any() else 0.0
@@ -207,9 +211,34 @@ def _clipping_limit(data: Observations, factors: Factors) -> float:
 def _components_above_a_gap(
     data: Observations, factors: Factors, most: int, generator: np.random.Generator
 ) -> tuple[Array, Array, Array, int]:
-    """Many equal components are each other's noise, and show only by the drop after the last."""
+    """For many components of equal strength, which show only by a drop in the singular values."""
     limits = data.uniform_limits(_OUTLIER_SIGMAS * _clipping_limit(data, factors))
     count = min(most - factors.rank + 1, _WIDEST_SEARCH, min(data.shape))
     u, values, v = leading_triplets(data, factors, limits, count, generator, clip=True)
     drops = values[:-1] / (values[1:] + data.resolution)
     return u, values, v, int(drops.argmax()) + 1 if (drops > _GAP).any() else 0
+
+
+def without_spare(factors: Factors) -> Iterator[Factors]:
+    """Lower-rank candidates: without the components of a few lines, then without the weakest."""
+    u, values, v = factored_svd(factors)
+    for turned, (own, other) in enumerate(((u, v), (v, u))):
+        # Lines are normalised, or one in large units would have a high leverage for that alone.
+        lines = own * values
+        lengths = np.linalg.norm(lines, axis=1, keepdims=True)
+        basis, triangle = np.linalg.qr((lines / (lengths + 1e-30)).astype(float))
+        leverage = np.square(basis).sum(axis=1)
+        usual = basis[leverage <= min(_LONE_LEVERAGE, _FEW_LINES * np.median(leverage))]
+        shares, directions = np.linalg.eigh(usual.T @ usual)
+        shared = directions[:, shares > _LEAST_SHARED]
+        if 0 < shared.shape[1] < factors.rank:
+            sides = lengths * basis @ shared, other @ triangle.T @ shared
+            fewer = Factors(*(side.astype(u.dtype) for side in sides))
+            yield balanced(*factored_svd(fewer.transposed() if turned else fewer))
+    yield balanced(u[:, :-1], values[:-1], v[:, :-1])
+
+
+def has_lone_line(factors: Factors) -> bool:
+    """Whether a component serves one line of the longer side, as one that fits an outlier does."""
+    u, _, v = factored_svd(factors)
+    return bool(np.square(max(u, v, key=len)).sum(axis=1).max() > 1 - 1e-6)

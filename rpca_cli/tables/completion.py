@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from rpca_cli.solvers.base import Array, Factors, Solution, StopReason
-from rpca_cli.solvers.storage.scattered import ScatteredObservations
+from rpca_cli.solvers.storage import ScatteredObservations
 from rpca_cli.tables.scales import OUTLIER_SIGMAS, deviations
 
 # With this many entries for each component, a line's fit adds a tenth to the noise's variance.

@@ -7,9 +7,9 @@ import scipy.sparse
 
 from rpca_cli.solvers.algebra import factored_svd
 from rpca_cli.solvers.base import Array, Factors
+from rpca_cli.solvers.observations import pick
 from rpca_cli.solvers.staged_start import noise_level
-from rpca_cli.solvers.storage.observations import pick
-from rpca_cli.solvers.storage.scattered import ScatteredObservations
+from rpca_cli.solvers.storage import ScatteredObservations
 from rpca_cli.tables import scales
 
 # As shares of a typical entry: the least outlier, and the residual that is only rounding.

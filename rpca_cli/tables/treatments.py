@@ -11,8 +11,8 @@ from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Callback, Factors, Solution, Solver, StopReason
 from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.problem import Problem
-from rpca_cli.solvers.spare import has_lone_line
-from rpca_cli.solvers.storage.choosing import observed_entries
+from rpca_cli.solvers.staged_start import has_lone_line
+from rpca_cli.solvers.storage import observed_entries
 from rpca_cli.tables import scales
 from rpca_cli.tables.completion import ENTRIES_PER_COMPONENT, complete
 from rpca_cli.tables.outcome import Split, of_table

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-import pytest
-
+from rpca_cli.scenes.recording import record
+from rpca_cli.scenes.scene import Scene
 from tests.support import assert_refused, read_json, rpca, succeed
 
 
@@ -15,7 +15,9 @@ def rows(name, *options):
 
 
 def test_candes_table1():
-    for row in rows("candes-table1"):
+    table = rows("candes-table1")
+    assert [(row["rank"], row["errors"]) for row in table] == [(6, 720), (6, 1440)]
+    for row in table:
         assert (row["rank found"], row["same support"]) == (row["rank"], True)
         assert row["relative error"] < 1e-5
 
@@ -27,23 +29,30 @@ def test_candes_figure1():
 
 
 def test_candes_lighting():
-    for row in rows("candes-lighting")[:2]:
+    table = {row["pixels"]: row for row in rows("candes-lighting")}
+    for row in (table["cast shadows"], table["highlights"]):
         assert row["low-rank part's error"] < row["input's error"] / 2
 
 
 def test_yi_figure1ac():
-    for row in rows("yi-figure1ac"):
+    table = rows("yi-figure1ac")
+    assert len({row["method"] for row in table}) == 8
+    for row in table:
         assert row["final error"] < 1e-6, row
 
 
 def test_yi_figure1b():
-    assert all(row["relative error"] < 1e-4 for row in rows("yi-figure1b"))
+    table = rows("yi-figure1b")
+    assert [row["d"] for row in table] == [1000, 2000]
+    assert max(row["relative error"] for row in table) < 1e-4
 
 
-def test_yi_figure2(clip):
-    table = rows("yi-figure2", "--clip", clip)
+def test_yi_figure2(tmp_path):
+    table = rows("yi-figure2", "--clip", record(Scene(128, 96, 100, seed=1), tmp_path))
     assert [row["method"] for row in table] == ["gd", "gd at 20%", "altproj", "alm"]
-    assert table[1]["ratio"] == pytest.approx(table[1]["seconds"] / table[0]["seconds"])
+    # In grey levels: a background leaves the clip's noise, no more and no less.
+    for row in table:
+        assert 0.02 < row["median residual"] < 1, row
 
 
 def test_zhang_yang():

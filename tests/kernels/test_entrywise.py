@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from rpca_cli.kernels.entries import shrink_and_update
 from rpca_cli.kernels.pixels import combine
-from rpca_cli.kernels.shrink import shrink_and_update
 from tests import twins
 
 

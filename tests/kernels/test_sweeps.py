@@ -5,12 +5,16 @@ from hypothesis import strategies as st
 
 from rpca_cli import Factors, SolverSettings
 from rpca_cli.solvers.algebra import gram
-from rpca_cli.solvers.estimator import SparseEstimator
-from rpca_cli.solvers.storage.choosing import observe
-from rpca_cli.solvers.storage.masked import LESSER_RIDGE, MaskedObservations
-from rpca_cli.solvers.storage.observations import Limits
-from rpca_cli.solvers.storage.scattered import ScatteredObservations
-from rpca_cli.solvers.storage.tiled import RIDGE, TiledObservations
+from rpca_cli.solvers.descent import SparseEstimator
+from rpca_cli.solvers.observations import Limits
+from rpca_cli.solvers.storage import (
+    LESSER_RIDGE,
+    RIDGE,
+    MaskedObservations,
+    ScatteredObservations,
+    TiledObservations,
+    observe,
+)
 from tests import twins
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from rpca_cli import InputError, decompose
 from rpca_cli.matrices.reading import read_matrix
-from rpca_cli.settings.table import TableSettings
+from rpca_cli.settings.solver import TableSettings
 
 VALUES = np.random.default_rng(0).uniform(10, 99, (10, 4)).round(2)
 ROWS = [",".join(map(str, row)) for row in VALUES]

@@ -6,7 +6,7 @@ import pytest
 from rpca_cli import Factors, SolverSettings
 from rpca_cli.solvers.methods.double_threshold import double_threshold
 from rpca_cli.solvers.registry import solver_for
-from rpca_cli.solvers.storage.choosing import observe
+from rpca_cli.solvers.storage import observe
 from tests import twins
 from tests.problems import corrupted, product, relative_error
 

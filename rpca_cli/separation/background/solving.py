@@ -18,7 +18,7 @@ from rpca_cli.solvers.base import (
     sampled_share,
     with_nan,
 )
-from rpca_cli.solvers.storage.choosing import SharedMatrix
+from rpca_cli.solvers.storage import SharedMatrix
 from rpca_cli.stopwatch import Stopwatch
 
 # A step of this share of the background's norm is about a tenth of a grey level.

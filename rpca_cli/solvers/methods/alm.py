@@ -6,31 +6,44 @@ Algorithm 1. Lines are that algorithm's.
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.kernels.shrink import shrink_and_update
+from rpca_cli.kernels.entries import shrink_and_update
 from rpca_cli.kernels.threads import blas_threads, in_parallel, thread_count
 from rpca_cli.resources import default_memory_limit
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import no_factors
 from rpca_cli.solvers.base import Array, Callback, Counting, Factors, Solution, StopReason, with_nan
-from rpca_cli.solvers.penalty import Penalty, Residuals
 from rpca_cli.solvers.stopping import History
 
 _DEFAULT_TOL = 1e-9
 _DEFAULT_MAX_ITER = 1000
-# Through the Gram matrix, singular values under this share of the largest are rounding.
+# Singular values from the Gram matrix are rounding error under this share of the largest.
 _GRAM_ROUNDING = 3e-8
 # Single precision is twice as fast, and serves while the threshold is over this share of |M|.
 _SINGLE_GRAM = 2e-4
 _LEAST_FOR_SINGLE = 1 << 18
-# A block, its fit and its data stay in the second-level cache.
+# With this many entries, a block of the state, of L and of M stay in the second-level cache.
 _BLOCK_ENTRIES = 1 << 16
+# Sums are formed in this many parts, so that the thread count changes no digit.
 _PARTS = 8
+# In columns. Wider matrices get their singular vectors by subspace iteration.
 _WIDEST_GRAM = 450
+# At this dual residual L is within about 0.5% of the optimum. It is the target at _DEFAULT_TOL, and
+# grows with the _ROOT-th root of a looser tolerance, to tol / _TOL_SHARE at least.
+_NEAR, _ROOT, _TOL_SHARE = 0.003, 4, 1e-3
+# Iterations are quickest when lambda / mu is about this multiple of the mean of |M - L|.
+_BALANCE = 1.0
+# As multiples of the first mu: the largest at which it is held, and the largest of all.
+_LATEST_HOLD, _LARGEST = 1e4, 1e11
+# Over-relaxation while mu is held; steps of up to twice their length converge.
+_OVERSHOOT = 0.8
+# An L with more than this share of the full rank is no exact recovery, and gains nothing from a
+# slow finish. Its mu grows by the factor _STRIDE, which meets the constraint in a few iterations.
+_UNRECOVERABLE_RANK, _STRIDE = 0.3, 100.0
 
 
 class AugmentedLagrangian:
@@ -83,14 +96,63 @@ def _fits_single(norm: float) -> bool:
     return 1e-6 < norm < 1e15
 
 
+class Residuals(NamedTuple):
+    """|M - L - S|, |Y / mu|, and the sum of |M - L|."""
+
+    misfit: float
+    multiplier: float
+    distance: float
+
+
+class Penalty:
+    """How the penalty mu moves, and whether the iterate is near the optimum.
+
+    A growing mu forces L + S = M wherever L happens to be, so a small misfit proves nothing. What
+    does is the dual residual: the relative difference between the multipliers that the L step and
+    the S step ask for (Boyd et al. 2011, section 3.3). So mu is held until that is small.
+    """
+
+    def __init__(self, mu: float, growth: float, tol: float, completes: bool) -> None:
+        self.mu = self._first = mu
+        self._growth = growth
+        self._near = max(_NEAR * max(1.0, tol / _DEFAULT_TOL) ** (1 / _ROOT), tol / _TOL_SHARE)
+        # A fixed mu converges to the optimum by itself.
+        self.is_near = growth == 1 or self._near >= 1
+        self._is_held = False
+        # mu may grow twice as fast at first, since the iterations at a held mu repair the error.
+        # In completion, which has no sparse term, mu is held too late for that.
+        self._rate = growth if self.is_near or completes else growth**2
+
+    @property
+    def overshoot(self) -> float:
+        return _OVERSHOOT if self._is_held else 0.0
+
+    def advance(self) -> float:
+        """Move mu on for the next iteration. Returns the old one over the new."""
+        old = self.mu
+        self.mu = old if self._is_held else min(old * self._rate, self._first * _LARGEST)
+        return old / self.mu
+
+    def observe(self, found: Residuals, balanced_mu: float, rank_share: float) -> None:
+        """`balanced_mu` is lambda over the mean of |M - L|."""
+        if self.is_near:
+            return
+        if self._is_held and found.misfit <= self._near * found.multiplier:
+            self.is_near, self._is_held = True, False
+            exact = rank_share <= _UNRECOVERABLE_RANK or not math.isfinite(balanced_mu)
+            self._rate = self._growth if exact else _STRIDE
+        elif self.mu >= min(balanced_mu / _BALANCE, self._first * _LATEST_HOLD):
+            self._is_held = True
+
+
 class _Pursuit:
     """The iteration on a tall matrix. Its one dense array is M - S + Y / mu."""
 
     def __init__(self, matrix: Array, settings: SolverSettings) -> None:
         self.row_weights = np.ones(len(matrix))
         if np.ma.isMaskedArray(matrix):
-            # The nuclear norm would shrink a row that is seldom seen to zero, so each row's
-            # entries together weigh the same.
+            # The nuclear norm would shrink a row with few observed entries to zero, so lambda is
+            # scaled to give every row the same total weight.
             counts = matrix.shape[1] - np.count_nonzero(np.ma.getmaskarray(matrix), axis=1)
             self.row_weights, matrix = counts.mean() / np.maximum(counts, 1), with_nan(matrix)
         compact = matrix.dtype in (np.uint8, np.float32)

@@ -7,14 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from rpca_cli.settings.solver import SolverSettings
-from rpca_cli.solvers.algebra import balanced, no_factors
+from rpca_cli.solvers.algebra import Point, Tangent, aligned, balanced, no_factors, projective
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.factored import FactoredSolver
-from rpca_cli.solvers.manifold import Point, Tangent, aligned, projective
-from rpca_cli.solvers.spectral import leading_triplets
+from rpca_cli.solvers.observations import Observations, leading_triplets
 from rpca_cli.solvers.staged_start import noise_level, outlier_limit
 from rpca_cli.solvers.stopping import Step
-from rpca_cli.solvers.storage.observations import Observations
 
 _DECAY = 0.7
 _STAGE_STEPS = 8
@@ -28,11 +26,6 @@ class AlternatingProjections(FactoredSolver):
     summary = "Alternating projections (Netrapalli et al.), accelerated. Needs every entry."
     accepts = frozenset({"rank", "corruption"})
     handles_missing = False
-
-    def with_defaults(
-        self, data: Observations, settings: SolverSettings, start: Factors
-    ) -> SolverSettings:
-        return settings
 
     def published_start(
         self, data: Observations, settings: SolverSettings, generator: np.random.Generator

@@ -5,7 +5,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,19 +13,21 @@ from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import balanced, no_factors, norm
 from rpca_cli.solvers.base import Array, Callback, Factors, Solution, StopReason
 from rpca_cli.solvers.descent import (
+    SparseEstimator,
     assumed_incoherence,
     balanced_step,
     projected,
+    published_defaults,
     row_radii,
+    safe_level,
+    safe_levels,
     scaled_steps,
     spectral_norm,
 )
-from rpca_cli.solvers.estimator import SparseEstimator, safe_level, safe_levels
 from rpca_cli.solvers.factored import FactoredSolver, estimator_for
 from rpca_cli.solvers.losses import Loss
-from rpca_cli.solvers.spectral import leading_triplets
+from rpca_cli.solvers.observations import Observations, leading_triplets, upper_quantile
 from rpca_cli.solvers.stopping import History, Step, iterate
-from rpca_cli.solvers.storage.observations import Observations, upper_quantile
 
 # The paper's gamma' and lambda: the count of outliers allowed, over the count expected.
 OVERALL_MARGIN = 1.25
@@ -44,14 +45,7 @@ class DoubleThreshold(FactoredSolver):
     def with_defaults(
         self, data: Observations, settings: SolverSettings, start: Factors
     ) -> SolverSettings:
-        if settings.variant == "tuned":
-            return settings
-        return replace(
-            settings,
-            step=settings.step or 0.5,
-            gamma=settings.gamma or 2.0,
-            incoherence=settings.incoherence or assumed_incoherence(start),
-        )
+        return published_defaults(settings, start, gamma=2.0)
 
     def published_start(
         self, data: Observations, settings: SolverSettings, generator: np.random.Generator
@@ -86,7 +80,7 @@ class DoubleThreshold(FactoredSolver):
 def _published_steps(
     estimator: SparseEstimator, start: Factors, step: float, incoherence: float
 ) -> Iterator[Step]:
-    """Algorithm 1. With tau = p, S forgets its past and is never stored."""
+    """Algorithm 1. With tau = p, S depends only on the residual, and is never stored."""
     p, radii = estimator.data.fraction, row_radii(start, incoherence)  # (3.2)
     eta = step / (spectral_norm(start.left) * spectral_norm(start.right))
     factors = projected(start, radii)

@@ -12,18 +12,18 @@ import numpy as np
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.base import Callback, Factors, Solution
 from rpca_cli.solvers.descent import (
-    assumed_incoherence,
+    SparseEstimator,
     balanced_step,
     projected,
+    published_defaults,
     row_radii,
     scaled_steps,
     spectral_norm,
 )
-from rpca_cli.solvers.estimator import SparseEstimator
 from rpca_cli.solvers.factored import FactoredSolver, estimator_for, thresholded_svd
+from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.stopping import Step
-from rpca_cli.solvers.storage.choosing import observed_share
-from rpca_cli.solvers.storage.observations import Observations
+from rpca_cli.solvers.storage import observed_share
 
 
 class GradientDescent(FactoredSolver):
@@ -36,14 +36,7 @@ class GradientDescent(FactoredSolver):
     def with_defaults(
         self, data: Observations, settings: SolverSettings, start: Factors
     ) -> SolverSettings:
-        if settings.variant == "tuned":
-            return settings
-        return replace(
-            settings,
-            step=settings.step or 0.5,
-            gamma=settings.gamma or (2.0 if data.fraction == 1 else 3.0),
-            incoherence=settings.incoherence or assumed_incoherence(start),
-        )
+        return published_defaults(settings, start, gamma=2.0 if data.fraction == 1 else 3.0)
 
     def published_start(
         self, data: Observations, settings: SolverSettings, generator: np.random.Generator
@@ -90,7 +83,7 @@ class PartialGradientDescent(GradientDescent):
     ) -> Solution:
         if settings.subsample is None:
             # Entries that are missing already count towards the share that is left out.
-            # Those of a masked array do not: they leave some rows with few.
+            # A video's masked entries do not: they cluster, and would leave some pixels too few.
             there = 1.0 if np.ma.isMaskedArray(matrix) else observed_share(matrix)
             share = self.default_subsample / there
             settings = replace(settings, subsample=min(1.0, share))

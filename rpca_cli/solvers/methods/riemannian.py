@@ -9,14 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from rpca_cli.settings.solver import SolverSettings
-from rpca_cli.solvers.algebra import no_factors
+from rpca_cli.solvers.algebra import Point, Tangent, no_factors, orthographic, projective
 from rpca_cli.solvers.base import Factors
-from rpca_cli.solvers.descent import StepSize
-from rpca_cli.solvers.estimator import SparseEstimator
+from rpca_cli.solvers.descent import SparseEstimator, StepSize
 from rpca_cli.solvers.factored import FactoredSolver, estimator_for, thresholded_svd
-from rpca_cli.solvers.manifold import Point, Tangent, orthographic, projective
+from rpca_cli.solvers.observations import Observations
 from rpca_cli.solvers.stopping import Step
-from rpca_cli.solvers.storage.observations import Observations
 
 Retraction = Callable[[Point, Tangent, float], Point]
 

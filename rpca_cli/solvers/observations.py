@@ -1,4 +1,7 @@
-"""What the factored methods ask of the data, however it is stored."""
+"""What the factored methods ask of the data, however it is stored, and a partial SVD built on it.
+
+A line is a row or a column. A sweep is one pass over the residual Y - L.
+"""
 
 import abc
 import functools
@@ -7,9 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rpca_cli.solvers.algebra import gram, orthonormal, times
 from rpca_cli.solvers.base import Array, Factors
 
 SAMPLE_SIZE = 8192
+# Subspace iteration converges faster with this many vectors more than are wanted.
+_SPARE = 4
 
 
 class Limits(NamedTuple):
@@ -20,7 +26,7 @@ class Limits(NamedTuple):
 
 
 class Side(NamedTuple):
-    """What a sweep found for each row, or for each column."""
+    """For each row, or each column: its product with the probes, and its count over its limit."""
 
     products: Array
     beyond: Array
@@ -97,7 +103,7 @@ class Observations(abc.ABC):
 
     @property
     def resolution(self) -> float:
-        """Residuals under this are rounding."""
+        """Residuals under this are rounding error."""
         return 16 * float(np.finfo(self.dtype).eps) * self.scale
 
     def noise_error(self, rank: int) -> float:
@@ -115,7 +121,7 @@ class Observations(abc.ABC):
         """The residual that about the fraction `level` of all entries exceed."""
         if level == 0:
             return math.inf
-        # The quantile is one entry's residual, and rounding must not decide that entry's side.
+        # The quantile equals one entry's residual. The margin keeps that entry an inlier.
         return float(upper_quantile(self.residual_sizes(factors), level)) + self.resolution
 
     def uniform_limits(self, limit: float) -> Limits:
@@ -137,3 +143,34 @@ def pick(total: int, generator: np.random.Generator) -> Array:
     if total <= SAMPLE_SIZE:
         return np.arange(total)
     return generator.integers(total, size=SAMPLE_SIZE)
+
+
+def leading_triplets(
+    data: Observations,
+    factors: Factors,
+    limits: Limits,
+    count: int,
+    generator: np.random.Generator,
+    *,
+    clip: bool = False,
+    with_factors: bool = False,
+    rounds: int = 3,
+) -> tuple[Array, Array, Array]:
+    """U, values and V of D / p, or of L + D / p, where D is the thresholded residual Y - L."""
+    width = min(count + _SPARE, *data.shape)
+    left = np.zeros((data.shape[0], width), data.dtype)
+    right = generator.standard_normal((data.shape[1], width)).astype(data.dtype)
+    if with_factors:
+        right[:, : factors.rank] = factors.right[:, :width]
+    for _ in range(rounds):
+        right = orthonormal(right)[0]
+        left = data.sweep(factors, limits, Factors(left, right), clip).rows.products / data.fraction
+        if with_factors:
+            left += times(factors.left, gram(factors.right, right))
+        left = orthonormal(left)[0]
+        right = data.sweep(factors, limits, Factors(left, right), clip).columns.products
+        right = right / data.fraction
+        if with_factors:
+            right += times(factors.right, gram(factors.left, left))
+    v, values, ut = np.linalg.svd(right, full_matrices=False)
+    return times(left, ut[:count].T), values[:count].astype(np.float64), v[:, :count]

@@ -1,1 +1,0 @@
-"""How observed entries are held and swept."""
