@@ -110,7 +110,9 @@ class WindowSource(abc.ABC):
 
     def _check_rank(self, first: int, frames: int) -> None:
         rank, is_whole_clip = self._settings.rank, first + frames >= (self._clip.expected_end or 0)
-        if rank is not None and rank > frames and is_whole_clip:
+        # The papers' configs name one rank for every clip. Their solve lowers it, and warns.
+        is_published = self._settings.variant == "paper"
+        if rank is not None and rank > frames and is_whole_clip and not is_published:
             raise UsageError(
                 f"--rank {rank} is more than the clip's {frames} frames. Use a lower rank."
             )

@@ -92,3 +92,10 @@ def test_the_papers_files_run(clip, path):
     known = {} if "candes" in path.stem else {"rank": 2, "corruption": 0.1}
     found = decompose(matrix, config=path, tol=1e-8, **known).low_rank
     assert relative_error(found, truth) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["yi2016", "yi2016-partial"])
+def test_a_papers_rank_is_lowered_to_a_short_clip_with_a_warning(name, clip):
+    config = ROOT / "configs" / f"{name}.toml"
+    result = separate(clip, config=config, end=9, outputs=["mask"])
+    assert "--rank 10 is more than the 9 frames" in " ".join(result.report["warnings"])

@@ -97,6 +97,12 @@ class SolverCall:
             raise SolverError(" ".join(solution.warnings) or f"{given.method} diverged.")
         if not all(np.isfinite(factor).all() for factor in solution.factors):
             raise SolverError(f"{given.method} gave factors that are not finite. Use another.")
+        if published and given.rank and given.rank > matrix.shape[1]:
+            lowered = (
+                f"--rank {given.rank} is more than the {matrix.shape[1]} frames, so {start.rank} "
+                "was used, and the background may take in what moves. Use a lower rank."
+            )
+            solution = replace(solution, warnings=(*solution.warnings, lowered))
         if published and share < 1 and share * matrix.shape[1] < _LEAST_PUBLISHED_ENTRIES:
             return replace(solution, warnings=(*solution.warnings, _TOO_FEW_ENTRIES))
         return solution
