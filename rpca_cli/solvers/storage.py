@@ -31,8 +31,8 @@ RIDGE = 0.1
 # Column sums are added up by part and not by thread, so the thread count changes no digit.
 _MOST_PARTS = 16
 _ENTRIES_PER_PART = 1 << 21
-# Each line's normal equations hold r (r + 1) / 2 numbers. Beyond this rank they cost more than
-# the iterations that they save.
+# Each line's normal equations hold r (r + 1) / 2 numbers. Beyond this rank, and with entries
+# missing at random, they cost more than the iterations that they save.
 _MOST_NORMAL_RANK = 8
 # A further ridge on all components but the first, which grows with a line's missing share.
 LESSER_RIDGE = 0.2
@@ -343,6 +343,8 @@ class MaskedObservations(TiledObservations):
         super().__init__(matrix, fraction, generator, threads)
         self._present = np.zeros((len(self._values), self._length // 8), np.uint8)
         masked = np.ma.isMaskedArray(matrix)
+        # A video comes as a masked array, and diverges without normal equations at any rank.
+        self._most_normal_rank = math.inf if masked else _MOST_NORMAL_RANK
         self._pack(
             np.ma.getmaskarray(matrix) if masked else matrix,
             self._present,
@@ -365,7 +367,7 @@ class MaskedObservations(TiledObservations):
         An object hides a pixel for consecutive frames, so the other frames are no random sample,
         and scaling by their share would overshoot.
         """
-        if probes.rank > _MOST_NORMAL_RANK:
+        if probes.rank > self._most_normal_rank:
             return Observations.as_if_complete(self, sweep, probes)
         if self._normal is None or not (
             self._normal[0].serves(probes.right) and self._normal[1].serves(probes.left)

@@ -157,8 +157,8 @@ def test_alm_completes_a_matrix_of_high_rank():
     assert np.linalg.norm(found - truth) < 1e-2 * np.linalg.norm(truth)
 
 
-@pytest.mark.parametrize("rank", [8, 9, 16])
-def test_a_subsample_is_stable_when_few_frames_carry_a_component(rank):
+@pytest.mark.parametrize(("rank", "masked"), [(8, True), (9, True), (16, True), (16, False)])
+def test_a_subsample_is_stable_when_few_frames_carry_a_component(rank, masked):
     generator = np.random.default_rng(0)
     # A steady scene, and lights that are each on in three frames.
     weights = np.zeros((160, rank))
@@ -170,6 +170,7 @@ def test_a_subsample_is_stable_when_few_frames_carry_a_component(rank):
     truth = patterns @ weights.T
     noisy = truth + 0.05 * generator.normal(size=truth.shape)
     matrix = np.ma.array(noisy, np.float32, mask=generator.random(truth.shape) < 0.1)
+    matrix = matrix if masked else matrix.filled(np.nan)
     settings = SolverSettings(method="gd-partial", rank=rank, corruption=0, max_iter=60)
     start = Factors(patterns + 0.3 * generator.normal(size=patterns.shape), weights)
 
@@ -177,3 +178,23 @@ def test_a_subsample_is_stable_when_few_frames_carry_a_component(rank):
 
     assert found.stop_reason is StopReason.CONVERGED
     assert relative_error(product(found.factors), truth) < 0.015
+
+
+@pytest.mark.parametrize("rank", [8, 9, 14])
+def test_a_high_rank_is_stable_when_objects_hide_pixels_for_long(rank):
+    generator = np.random.default_rng(0)
+    # A steady scene, and lights that are each on in one stretch of ten frames.
+    weights = np.c_[np.full(160, 10), np.eye(16).repeat(10, axis=0)[:, : rank - 1]]
+    patterns = generator.normal(size=(3000, rank))
+    truth = patterns @ weights.T
+    # A tenth of the pixels show in only one such stretch.
+    hidden = np.arange(160) // 10 != generator.integers(16, size=(3000, 1))
+    hidden[300:] = False
+    noisy = truth + 0.05 * generator.normal(size=truth.shape)
+    settings = SolverSettings(rank=rank, corruption=0, max_iter=60)
+    start = Factors(patterns + 0.3 * generator.normal(size=patterns.shape), weights)
+
+    found = solver_for(settings).solve(np.ma.array(noisy, np.float32, mask=hidden), settings, start)
+
+    assert found.stop_reason is StopReason.CONVERGED
+    assert relative_error(product(found.factors)[~hidden], truth[~hidden]) < 0.015
