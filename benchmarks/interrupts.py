@@ -24,8 +24,7 @@ from typing import NamedTuple
 import psutil
 
 from benchmarks.measuring import print_rows
-from rpca_cli.scenes.recording import record
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene, record
 
 _COMMANDS = {
     "separate": "separate in/a.mp4 -o out --overwrite --save-model out/model.npz --quiet",

@@ -10,8 +10,7 @@ from pathlib import Path
 
 from benchmarks.measuring import RPCA, in_turns, print_rows
 from rpca_cli.outputs.formats import Row
-from rpca_cli.scenes.recording import record
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene, record
 
 _BATCH = '"$0" batch in -o out --jobs 2'
 _LOOP = 'for video in in/*; do "$0" separate "$video" -o "out/${video##*/}"; done'

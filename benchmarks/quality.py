@@ -20,7 +20,7 @@ from benchmarks.disturbances import DISTURBANCES
 from benchmarks.measuring import ffmpeg, print_rows
 from benchmarks.scoring import METHODS, STAGES, Score, by_command, by_sample
 from rpca_cli import Settings
-from rpca_cli.jobs.compare.contenders import Contender, run_contender
+from rpca_cli.jobs.compare import Contender, run_contender
 from rpca_cli.outputs.formats import Row
 
 _LONG = 4000

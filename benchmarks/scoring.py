@@ -17,6 +17,7 @@ from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.media.colour import to_picture
 from rpca_cli.media.opening import open_source
 from rpca_cli.pipeline.windows import SamplePlan, first_pass
+from rpca_cli.progress import Stopwatch
 from rpca_cli.separation.background import fitting
 from rpca_cli.separation.background.fixed import FixedBackground
 from rpca_cli.separation.background.projection import background
@@ -25,7 +26,6 @@ from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.foreground.segmenter import Segmenter
 from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.registry import find_solver
-from rpca_cli.stopwatch import Stopwatch
 
 _SCORED_FRAMES = 30
 _BACKGROUND = "rpca_cli.separation.background"

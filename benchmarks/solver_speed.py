@@ -17,7 +17,7 @@ from rpca_cli.experiments.yi import ALPHA, synthetic_problem
 from rpca_cli.media.colour import convert
 from rpca_cli.media.opening import open_source
 from rpca_cli.outputs.formats import Row
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene
 from rpca_cli.solvers.base import Array, Solution
 from rpca_cli.solvers.registry import solver_for
 from tests import twins

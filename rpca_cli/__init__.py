@@ -14,26 +14,24 @@ if TYPE_CHECKING:
 
     from rpca_cli.jobs.decompose import decompose
     from rpca_cli.jobs.evaluate import evaluate
-    from rpca_cli.jobs.separate import separate
-    from rpca_cli.jobs.separate_frames import SeparatedFrame, separate_frames
+    from rpca_cli.jobs.separate import SeparatedFrame, separate, separate_frames
     from rpca_cli.outputs.result import Result
-    from rpca_cli.robust_pca import RobustPCA as RobustPCA
     from rpca_cli.settings.solver import SolverSettings
     from rpca_cli.settings.video import Settings
     from rpca_cli.solvers.base import Factors, Iteration, Solution, Solver, StopReason
     from rpca_cli.solvers.losses import EntryLoss, Loss, SensingLoss
     from rpca_cli.solvers.methods.double_threshold import minimise_loss
     from rpca_cli.tables.decomposition import Decomposition
+    from rpca_cli.tables.estimator import RobustPCA as RobustPCA
 
 _HOMES = {
     "jobs.decompose": ("decompose",),
     "tables.decomposition": ("Decomposition",),
     # Not in `__all__`, since `import *` must work without scikit-learn.
-    "robust_pca": ("RobustPCA",),
+    "tables.estimator": ("RobustPCA",),
     "jobs.evaluate": ("evaluate",),
     "outputs.result": ("Result",),
-    "jobs.separate": ("separate",),
-    "jobs.separate_frames": ("SeparatedFrame", "separate_frames"),
+    "jobs.separate": ("SeparatedFrame", "separate", "separate_frames"),
     "settings.solver": ("SolverSettings",),
     "settings.video": ("Settings",),
     "solvers.methods.double_threshold": ("minimise_loss",),

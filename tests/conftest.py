@@ -1,8 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from rpca_cli.scenes.recording import record
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene, record
 from tests.footage import ffmpeg
 
 settings.register_profile(

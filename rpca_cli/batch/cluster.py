@@ -197,7 +197,7 @@ def _split(task: Task, most: int) -> list[Task]:
     from rpca_cli.media.opening import open_source
     from rpca_cli.outputs.sink import declared_files, needs_of, sinks_for
     from rpca_cli.pipeline.clip import Clip
-    from rpca_cli.stopwatch import Stopwatch
+    from rpca_cli.progress import Stopwatch
 
     sinks = sinks_for(task.settings)
     # A job that separates no frame needs only one window.

@@ -8,7 +8,7 @@ from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from rpca_cli.errors import InputError
-from rpca_cli.file_names import folded
+from rpca_cli.files import folded
 from rpca_cli.media.names import (
     HEIF_SUFFIXES,
     RAW_SUFFIXES,

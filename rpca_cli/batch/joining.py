@@ -25,8 +25,8 @@ from rpca_cli.outputs.sink import (
 from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import staged
 from rpca_cli.pipeline.clip import Clip
+from rpca_cli.progress import Stopwatch
 from rpca_cli.settings.video import Settings
-from rpca_cli.stopwatch import Stopwatch
 
 
 def join_parts(

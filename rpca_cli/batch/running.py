@@ -1,25 +1,39 @@
-"""Runs a batch: finds the files, skips what is complete, and shares out the rest."""
+"""Runs a batch: skips what is complete, shares out the rest, and writes the summary."""
 
 import contextlib
 import os
 import time
-from collections.abc import Generator, Sequence
+from collections import Counter
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from rpca_cli.batch.cluster import Cluster
-from rpca_cli.batch.discovery import discover
-from rpca_cli.batch.leftovers import clear_leftovers
-from rpca_cli.batch.summary import FILES, write_summary
+from rpca_cli.batch.discovery import Item, discover
 from rpca_cli.batch.tasks import Outcome, Task, run_task
 from rpca_cli.errors import InputError, OutputError, UsageError
-from rpca_cli.outputs.store.staging import missing_folders, remove_if_empty, staged
+from rpca_cli.outputs.formats import write_csv
+from rpca_cli.outputs.page import thumbnail_of, write_index_page
+from rpca_cli.outputs.result import SCHEMA_VERSION, STAGES
+from rpca_cli.outputs.store.ownership import SUMMARY, remove_working_folder, stranger_in
+from rpca_cli.outputs.store.staging import (
+    LOCK,
+    PARTIAL,
+    InUseError,
+    Stage,
+    locked,
+    missing_folders,
+    remove_if_empty,
+    staged,
+)
+from rpca_cli.pipeline.windows import PARTS_FOLDER
 from rpca_cli.progress import Progress
 from rpca_cli.resources import available_cores, default_memory_limit
 from rpca_cli.settings.video import Settings
 from rpca_cli.signals import finally_doing
 from rpca_cli.solvers.registry import solver_for
+from rpca_cli.version import __version__
 from rpca_cli.workers import Died, run_locally
 
 # Under this, a worker could not take on an ordinary HD file.
@@ -106,3 +120,71 @@ def _run_here(tasks: list[Task], jobs: int | None) -> Generator[tuple[Task, Outc
                 shared[task],
                 Outcome("failed", error=answer.cause) if isinstance(answer, Died) else answer,
             )
+
+
+def clear_leftovers(folders: Iterable[Path], seconds_to_wait: float = 0) -> None:
+    """Finished parts stay. A worker that is still at work has this long to let go."""
+    deadline = time.monotonic() + seconds_to_wait
+    for folder in folders:
+        with contextlib.suppress(OSError, OutputError):
+            parts = folder / PARTS_FOLDER
+            has_parts = parts.is_dir() and stranger_in(parts) is None
+            working = [*parts.iterdir(), parts] if has_parts else []
+            for place in (folder, *working):
+                _clear(place, deadline)
+            remove_if_empty(working)
+
+
+def _clear(folder: Path, deadline: float) -> None:
+    while any(os.path.lexists(folder / name) for name in (LOCK, PARTIAL)):
+        with contextlib.suppress(InUseError), locked(folder):
+            remove_working_folder(folder / PARTIAL)
+            return
+        if time.monotonic() >= deadline:
+            return
+        time.sleep(0.05)
+
+
+FILES = ("index.html", "summary.csv", SUMMARY)
+
+
+def write_summary(
+    stage: Stage, folder: Path, outcomes: Mapping[Item, Outcome], seconds: float
+) -> dict[str, Any]:
+    rows = [_row(item, outcome) for item, outcome in outcomes.items()]
+    counts = Counter(row["status"] for row in rows)
+    summary = {
+        "schema_version": SCHEMA_VERSION,
+        "rpca_version": __version__,
+        **{status: counts[status] for status in ("done", "skipped", "failed")},
+        "seconds": seconds,
+        "files": rows,
+    }
+    page, table, _ = (stage.partial / name for name in FILES)
+    write_index_page(page, [row | _links(folder, row) for row in rows])
+    write_csv(table, rows)
+    return stage.publish(summary)
+
+
+def _row(item: Item, outcome: Outcome) -> dict[str, Any]:
+    report = outcome.report or {}
+    motion, timings = report.get("motion", {}), report.get("timings", {})
+    return {
+        "input": str(item.path),
+        "output": item.name.as_posix(),
+        "status": outcome.status,
+        "frames": report.get("input", {}).get("frames"),
+        "motion": motion.get("mean_fraction"),
+        "peak_motion": motion.get("peak_fraction"),
+        "events": motion.get("events"),
+        **{f"{stage}_seconds": timings.get(stage) for stage in (*STAGES, "total")},
+        "warnings": " ".join(report.get("warnings", [])),
+        "error": outcome.error,
+    }
+
+
+def _links(folder: Path, row: Mapping[str, Any]) -> dict[str, Any]:
+    page = f"{row['output']}/report.html"
+    if row["status"] == "failed" or not (folder / page).exists():
+        return {"page": None, "thumbnail": None}
+    return {"page": page, "thumbnail": thumbnail_of(folder / page)}

@@ -84,7 +84,7 @@ def run_task(task: Task) -> Outcome:
     """Never raises, except to stop the worker."""
     from rpca_cli.batch.joining import join_parts
     from rpca_cli.jobs.separate import NoFramesError, run_separation
-    from rpca_cli.media.pipes import is_pipe
+    from rpca_cli.media.names import is_pipe
 
     if is_pipe(task.path):
         return Outcome("failed", error=f"{task.path} is a stream. Give it to rpca separate.")

@@ -1,1 +1,1 @@
-"""The `rpca` command: a file for each subcommand."""
+"""The `rpca` command."""

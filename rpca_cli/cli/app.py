@@ -1,21 +1,17 @@
 """Finds the commands, and turns failures into one line and an exit code."""
 
-import importlib
 import logging
 import os
 import sys
 
 import typer
 
-from rpca_cli.cli.streams import all_was_printed
-from rpca_cli.cli.terminal import say
+from rpca_cli.cli.commands import COMMANDS
+from rpca_cli.cli.terminal import all_was_printed, say
 from rpca_cli.errors import RpcaError
-from rpca_cli.file_names import explaining_bad_paths
+from rpca_cli.files import explaining_bad_paths
 from rpca_cli.signals import exit_if_told, exit_interrupted
 from rpca_cli.version import __version__
-
-# Each is a module of this package with a `command` function and an `EXAMPLE` line.
-COMMANDS = ("separate", "batch", "decompose", "evaluate", "compare", "reproduce", "methods", "demo")
 
 
 def build_app() -> typer.Typer:
@@ -34,9 +30,8 @@ def build_app() -> typer.Typer:
             print(f"rpca {__version__}")
             raise typer.Exit
 
-    for name in COMMANDS:
-        module = importlib.import_module(f"rpca_cli.cli.{name}")
-        app.command(name, epilog=f"Example: {module.EXAMPLE}")(module.command)
+    for command, example in COMMANDS.items():
+        app.command(epilog=f"Example: {example}")(command)
     return app
 
 

@@ -25,7 +25,7 @@ def main() -> None:
     # Imports make many objects and no garbage; collecting among them takes a tenth of a short run.
     gc.set_threshold(100_000)
     from rpca_cli.cli.app import run
-    from rpca_cli.cli.streams import guard_streams
+    from rpca_cli.cli.terminal import guard_streams
     from rpca_cli.signals import stop_watching, watch
 
     guard_streams()

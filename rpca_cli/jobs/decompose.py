@@ -11,25 +11,31 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rpca_cli.matrices.arrangement import arrange
-from rpca_cli.matrices.data_frames import from_pandas, is_pandas
-from rpca_cli.matrices.reading import read_matrix, refuse_sheet_options
-from rpca_cli.matrices.table import Table
 from rpca_cli.outputs.formats import plain_values
 from rpca_cli.outputs.result import SCHEMA_VERSION, PathLike
 from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import staged
 from rpca_cli.outputs.tables import CLEANED, OUTLIERS, write_cleaned, write_outliers
-from rpca_cli.progress import Progress, no_progress
+from rpca_cli.progress import Progress, Stopwatch, no_progress
 from rpca_cli.resources import default_memory_limit, peak_memory
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.solver import TableSettings
 from rpca_cli.solvers.base import Array, Counting
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.registry import solver_for
-from rpca_cli.stopwatch import Stopwatch
-from rpca_cli.tables.decomposition import Decomposition, LazyDecomposition, TableFindings
-from rpca_cli.tables.doubts import doubts_about
+from rpca_cli.tables.decomposition import (
+    Decomposition,
+    LazyDecomposition,
+    TableFindings,
+    doubts_about,
+)
+from rpca_cli.tables.reading.formats import (
+    from_pandas,
+    is_pandas,
+    read_matrix,
+    refuse_sheet_options,
+)
+from rpca_cli.tables.table import Table, arrange
 from rpca_cli.tables.treatments import split
 from rpca_cli.version import __version__
 

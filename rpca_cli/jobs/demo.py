@@ -10,8 +10,7 @@ from rpca_cli.outputs.result import Result
 from rpca_cli.outputs.sink import as_os_errors, declared_files, sinks_for
 from rpca_cli.outputs.store.staging import staged
 from rpca_cli.progress import Progress
-from rpca_cli.scenes.recording import record
-from rpca_cli.scenes.scene import SAMPLES
+from rpca_cli.scenes import SAMPLES, record
 from rpca_cli.settings.video import Settings
 
 _INPUT = "input.mp4"

@@ -10,16 +10,15 @@ from typing import Any, Literal
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.file_names import explaining_bad_paths
+from rpca_cli.files import decode_text, explaining_bad_paths
 from rpca_cli.media.colour import convert
 from rpca_cli.media.frames import Pixels
+from rpca_cli.media.images.pictures import read_picture
 from rpca_cli.media.opening import open_source
-from rpca_cli.media.pictures import read_picture
 from rpca_cli.media.source import Source
 from rpca_cli.outputs.result import SCHEMA_VERSION, PathLike
 from rpca_cli.outputs.scene import BACKGROUND_PICTURE
 from rpca_cli.outputs.store.ownership import REPORT
-from rpca_cli.unicode_text import decode_text
 
 Kind = Literal["mask", "background"]
 

@@ -11,8 +11,8 @@ from rpca_cli.outputs.plots import write_figure
 from rpca_cli.outputs.result import SCHEMA_VERSION, Result
 from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import staged
+from rpca_cli.progress import Stopwatch
 from rpca_cli.settings.option import suggestion
-from rpca_cli.stopwatch import Stopwatch
 
 _FILES = ["table.csv", "table.md", "plot.png", REPORT]
 

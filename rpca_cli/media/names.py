@@ -1,5 +1,6 @@
 """Which files are media, and their order. Imports nothing heavy."""
 
+import contextlib
 import glob
 import re
 from collections.abc import Iterable
@@ -64,3 +65,12 @@ def matches(pattern: Path) -> list[Path]:
     root = pattern_root(pattern)
     found = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
     return [root / name for name in found]
+
+
+STANDARD_INPUT = Path("-")
+
+
+def is_pipe(path: Path) -> bool:
+    with contextlib.suppress(OSError):
+        return path == STANDARD_INPUT or path.is_fifo()
+    return False

@@ -6,8 +6,10 @@ from fractions import Fraction
 from pathlib import Path
 
 from rpca_cli.errors import InputError, MissingExtraError, UsageError
-from rpca_cli.media.arrays import ArrayReel
-from rpca_cli.media.axes import Choice
+from rpca_cli.media.images.arrays import ArrayReel
+from rpca_cli.media.images.pictures import is_for_ffmpeg, open_reel, photo_reader
+from rpca_cli.media.images.readers import Choice, Reel, Unreadable
+from rpca_cli.media.images.stacks import Stack
 from rpca_cli.media.names import (
     HEIF_SUFFIXES,
     IMAGE_SUFFIXES,
@@ -15,18 +17,13 @@ from rpca_cli.media.names import (
     RAW_SUFFIXES,
     TIFF_SUFFIXES,
     is_pattern,
+    is_pipe,
     matches,
     natural_order,
     visible_files,
 )
-from rpca_cli.media.pipes import PipeSource, is_pipe
-from rpca_cli.media.rates import simplified
-from rpca_cli.media.recordings import Recording
-from rpca_cli.media.reels import Reel, Unreadable
-from rpca_cli.media.sniffing import is_for_ffmpeg, open_reel, photo_reader
-from rpca_cli.media.source import Source
-from rpca_cli.media.stacks import Stack
-from rpca_cli.media.video_file import VideoSource
+from rpca_cli.media.source import Recording, Source, simplified
+from rpca_cli.media.video.sources import PipeSource, VideoSource
 
 
 def open_source(path: Path, fps: float | None = None, channel: int | None = None) -> Source:

@@ -6,12 +6,11 @@ from collections.abc import Generator, Sequence
 from pathlib import Path
 
 from rpca_cli.errors import InputError
-from rpca_cli.media.excerpts import colours_of, copy_excerpt, finish_excerpt
-from rpca_cli.media.recordings import Stretch
-from rpca_cli.media.sound import sound_of
-from rpca_cli.media.source import Faults, LazyFrame, Source
-from rpca_cli.media.video_file import VideoSource
-from rpca_cli.media.writing import Encoding, VideoWriter
+from rpca_cli.media.source import Faults, LazyFrame, Source, Stretch
+from rpca_cli.media.video.sources import VideoSource
+from rpca_cli.media.writing.excerpts import colours_of, copy_excerpt, finish_excerpt
+from rpca_cli.media.writing.sound import sound_of
+from rpca_cli.media.writing.videos import Encoding, VideoWriter
 from rpca_cli.outputs.events import RecordingSink, stretches_in
 from rpca_cli.outputs.sink import Event, Findings, as_os_errors
 from rpca_cli.outputs.store.ownership import CLIPS

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 
-from rpca_cli.media.sound import sound_of
 from rpca_cli.media.source import Source
-from rpca_cli.media.timecode import Clock, timecode_of
+from rpca_cli.media.writing.excerpts import Clock, timecode_of
+from rpca_cli.media.writing.sound import sound_of
 from rpca_cli.outputs.events import RecordingSink, stretches_in
 from rpca_cli.outputs.sink import Event, Findings
 

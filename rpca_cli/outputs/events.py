@@ -1,8 +1,7 @@
 """events.json: the stretches of time in which something moves."""
 
 from rpca_cli.errors import UsageError
-from rpca_cli.media.recordings import Stretch, stretches_of
-from rpca_cli.media.source import Source
+from rpca_cli.media.source import Source, Stretch, stretches_of
 from rpca_cli.outputs.formats import write_json
 from rpca_cli.outputs.sink import Event, Findings, Sink
 

@@ -15,7 +15,7 @@ from urllib.parse import quote
 import jinja2
 import numpy as np
 
-from rpca_cli.media.pictures import preview_jpeg
+from rpca_cli.media.images.pictures import preview_jpeg
 from rpca_cli.outputs.formats import shown
 from rpca_cli.outputs.report import MOST_COMPONENTS
 from rpca_cli.outputs.sink import Findings, Sink

@@ -11,7 +11,7 @@ import numpy as np
 
 from rpca_cli.media.colour import resize, to_picture
 from rpca_cli.media.frames import Homography, Image, Indices, Mask, Pixels
-from rpca_cli.media.pictures import with_tags, write_png
+from rpca_cli.media.images.pictures import with_tags, write_png
 from rpca_cli.outputs.sink import Findings, PartResult, Sink
 from rpca_cli.pipeline.results import FrameResult, WindowResult
 from rpca_cli.separation.camera.flow import Stretch

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rpca_cli.media.pictures import write_png
+from rpca_cli.media.images.pictures import write_png
 from rpca_cli.outputs.sink import Findings, PartResult, Sink
 from rpca_cli.pipeline.results import FrameResult, Needs, WindowResult
 from rpca_cli.separation.background.model_file import save_model

@@ -16,9 +16,8 @@ from rpca_cli.media.source import Source
 from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import Stage
 from rpca_cli.pipeline.results import FrameResult, Needs, WindowResult
-from rpca_cli.progress import Progress, no_progress
+from rpca_cli.progress import Progress, Stopwatch, no_progress
 from rpca_cli.settings.video import DEFAULT_OUTPUTS, OUTPUTS, Settings
-from rpca_cli.stopwatch import Stopwatch
 
 Report = dict[str, Any]
 Event = dict[str, Any]

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from rpca_cli.matrices.table import Table
 from rpca_cli.outputs.formats import inert
 from rpca_cli.outputs.page import write_page
 from rpca_cli.solvers.base import Array
-from rpca_cli.tables import scales
 from rpca_cli.tables.decomposition import Outlier, TableFindings
+from rpca_cli.tables.noise import deviations, medians, some_rows
+from rpca_cli.tables.table import Table
 
 OUTLIERS, CLEANED = "outliers.csv", "cleaned.csv"
 _BLOCK_ROWS = 4096
@@ -76,12 +76,12 @@ _BELOW, _USUAL, _ABOVE, _MISSING = (33, 102, 172), (247, 247, 247), (178, 24, 43
 def write_table_page(
     path: Path, report: Mapping[str, Any], findings: TableFindings, data: Array
 ) -> None:
-    rows = scales.some_rows(data.shape)
+    rows = some_rows(data.shape)
     # The steps of a series share their units, and its cycle should show.
     series = len(findings.arranged.columns) if findings.arranged.period else data.shape[1]
     sample = data[rows].reshape(-1, series)
-    centre = scales.medians(sample)
-    spread = scales.deviations(sample - centre)
+    centre = medians(sample)
+    spread = deviations(sample - centre)
     centre, spread = (np.resize(each, data.shape[1]) for each in (centre, spread + (spread == 0)))
     shown = [np.unique(np.linspace(0, n - 1, _MOST_PIXELS).round().astype(int)) for n in data.shape]
     left, right = findings.factors

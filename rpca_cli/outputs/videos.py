@@ -10,9 +10,8 @@ import numpy as np
 
 from rpca_cli.kernels.pixels import choose
 from rpca_cli.media.colour import colour_in, convert, quantise, resize
-from rpca_cli.media.concatenation import join_videos
 from rpca_cli.media.frames import FrameFormat, Pixels
-from rpca_cli.media.writing import CRF, Encoding, open_writer
+from rpca_cli.media.writing.videos import CRF, Encoding, join_videos, open_writer
 from rpca_cli.outputs.boxes import draw_tracks
 from rpca_cli.outputs.sink import Findings, PartResult, Sink, as_os_errors
 from rpca_cli.pipeline.queues import WriterThread

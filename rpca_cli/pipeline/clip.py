@@ -13,15 +13,15 @@ import numpy as np
 from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.colour import convert
 from rpca_cli.media.frames import BT601, Frame, FrameFormat, Pixels, Timing
+from rpca_cli.media.images.pictures import fitted_to, read_frame, read_picture
 from rpca_cli.media.names import VIDEO_SUFFIXES
 from rpca_cli.media.opening import open_source
-from rpca_cli.media.pictures import fitted_to, read_frame, read_picture
 from rpca_cli.media.source import Faults, Source
+from rpca_cli.progress import Stopwatch
 from rpca_cli.separation.grids import nearest
 from rpca_cli.separation.images import order_statistic
 from rpca_cli.settings.video import Settings, rectangle, seconds
 from rpca_cli.signals import stop_if_told
-from rpca_cli.stopwatch import Stopwatch
 
 Wanted = Callable[[Timing], bool]
 

@@ -21,7 +21,7 @@ from rpca_cli.pipeline.sources import (
     WindowSource,
 )
 from rpca_cli.pipeline.windows import Part, Window
-from rpca_cli.progress import Progress, no_progress
+from rpca_cli.progress import Progress, Stopwatch, no_progress
 from rpca_cli.separation.background.fitting import Fit, Fitter
 from rpca_cli.separation.background.fixed import FixedBackground
 from rpca_cli.separation.background.model import BackgroundModel, FitSummary, SceneModel
@@ -41,7 +41,6 @@ from rpca_cli.settings.option import flag
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Array
 from rpca_cli.solvers.registry import solver_for
-from rpca_cli.stopwatch import Stopwatch
 
 _RUNS_NAMED = 6
 

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from rpca_cli.errors import UsageError
+from rpca_cli.files import UNDECODABLE, decode_text
 from rpca_cli.settings.option import Option, ValidatedSettings, suggestion
-from rpca_cli.unicode_text import UNDECODABLE, decode_text
 
 CONFIG_VERSION = 1
 

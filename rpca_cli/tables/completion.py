@@ -14,7 +14,7 @@ import scipy.sparse
 
 from rpca_cli.solvers.base import Array, Factors, Solution, StopReason
 from rpca_cli.solvers.storage import ScatteredObservations
-from rpca_cli.tables.scales import OUTLIER_SIGMAS, deviations
+from rpca_cli.tables.noise import OUTLIER_SIGMAS, deviations
 
 # With this many entries for each component, a line's fit adds a tenth to the noise's variance.
 ENTRIES_PER_COMPONENT = 10

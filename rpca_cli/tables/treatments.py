@@ -8,17 +8,68 @@ import numpy as np
 
 from rpca_cli.errors import SolverError
 from rpca_cli.settings.solver import SolverSettings
-from rpca_cli.solvers.base import Callback, Factors, Solution, Solver, StopReason
+from rpca_cli.solvers.algebra import beside
+from rpca_cli.solvers.base import Array, Callback, Factors, Solution, Solver, StopReason
 from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.staged_start import has_lone_line
 from rpca_cli.solvers.storage import observed_entries
-from rpca_cli.tables import scales
 from rpca_cli.tables.completion import ENTRIES_PER_COMPONENT, complete
-from rpca_cli.tables.outcome import Split, of_table
-from rpca_cli.tables.residuals import LEAST_OUTLIER, Sample, find_outliers, stands_clear
-from rpca_cli.tables.row_model import model_of
-from rpca_cli.tables.standardising import fit_table
+from rpca_cli.tables.noise import (
+    LEAST_OUTLIER,
+    OUTLIER_SIGMAS,
+    Outliers,
+    Sample,
+    find_outliers,
+    some_rows,
+    stands_clear,
+)
+from rpca_cli.tables.row_model import RowModel, TableFit, fit_table, model_of
+
+# The least error, in its columns' deviations, of most of a row that is called corrupt.
+_VISIBLE = 0.25
+
+
+class Split(NamedTuple):
+    solution: Solution
+    outliers: Outliers
+    # "plain", "table" or "completion", as docs/methods.md tells.
+    treatment: str
+    model: RowModel | None = None
+    # Rows whose cells are far from the model together, even if few of them are on their own.
+    unfit_rows: Array | bool = False
+
+    def transposed(self) -> "Split":
+        found, factors = self.outliers, self.solution.factors
+        noise = np.full(len(factors.left), np.median(found.column_noise))
+        outliers = found._replace(rows=found.columns, columns=found.rows, column_noise=noise)
+        return Split(replace(self.solution, factors=factors.transposed()), outliers, self.treatment)
+
+    def corrupt_lines(self, problem: Problem) -> list[Array]:
+        rows, columns = problem.corrupt_lines(self.outliers.rows, self.outliers.columns)
+        return [rows | self.unfit_rows, columns]
+
+
+def of_table(table: Array, fit: TableFit) -> Split:
+    model, (weights, flagged, scores), solution = fit
+    # The centre is a component of its own, unless the others span it to within the noise.
+    standard = model.loadings / model.noise[:, None]
+    inside = np.linalg.lstsq(standard, model.centre / model.noise)[0]
+    outside = np.linalg.norm(model.centre / model.noise - standard @ inside)
+    if outside * np.sqrt(len(table)) < 2 * np.sqrt(table.shape[1]) and standard.size:
+        factors = Factors(weights + inside, model.loadings)
+    else:
+        ones = np.ones((len(table), 1))
+        factors = Factors(beside(ones, weights), beside(model.centre[:, None], model.loadings))
+    rows, columns = np.nonzero(flagged)
+    fitted = np.einsum("ik,ik->i", factors.left[rows], factors.right[columns])
+    values, noise = table[rows, columns], model.noise * model.calibration
+    outliers = Outliers(rows, columns, values, values - fitted, scores[flagged], noise)
+    # Where the noise is slight, a row can be many times beyond it and still be nearly right.
+    limits = np.maximum(OUTLIER_SIGMAS, _VISIBLE * model.spread / noise)
+    unfit = 2 * np.sum(scores > limits, axis=1) > np.sum(scores == scores, axis=1)
+    return Split(replace(solution, factors=factors), outliers, "table", model, unfit)
+
 
 # A long table shows on this many rows whether the papers' model holds.
 _TRIAL_ROWS = 4000
@@ -29,7 +80,7 @@ _ROUGH_STEPS = 30
 _LEAST_TABLE_SHARE = 0.5
 _LARGEST_TABLE = 1 << 24
 # The long tail of a series is its events, so there twice the normal limit always counts.
-_EVENT_SCORE = 2 * scales.OUTLIER_SIGMAS
+_EVENT_SCORE = 2 * OUTLIER_SIGMAS
 # From this many entries on, single precision is tried first. It stands if the misfit is this
 # share of L, ten thousand times its rounding.
 _LEAST_FOR_SINGLE, _NOISY = 1 << 21, 1e-3
@@ -69,7 +120,7 @@ class _Splitter(NamedTuple):
             if problem.share == 1 or self._holds(problem, solution):
                 return self._read(solution)
             return self._completed()
-        trial = problem.on_rows(scales.some_rows(problem.shape, _TRIAL_ROWS))
+        trial = problem.on_rows(some_rows(problem.shape, _TRIAL_ROWS))
         solution = self._plain(trial)
         if self._holds(trial, solution):
             whole = solution if trial is problem else self._plain(problem)
@@ -112,7 +163,7 @@ class _Splitter(NamedTuple):
         floor = LEAST_OUTLIER * self.problem.scale * self.problem.units
         # In the papers' problems, video among them, the long tail is what S is meant to hold.
         is_papers = treatment == "plain" and (self.problem.units == 1).all()
-        most = scales.OUTLIER_SIGMAS if is_papers else self.most_score
+        most = OUTLIER_SIGMAS if is_papers else self.most_score
         found = find_outliers(
             self.problem.matrix, _sound(solution).factors, floor, self.flags, most
         )

@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 from rpca_cli import separate
-from rpca_cli.scenes.scene import SAMPLES
+from rpca_cli.scenes import SAMPLES
 from tests.footage import encode, filmed, watch
 from tests.support import assert_refused, contents, read_json, rpca, start, succeed, wait_for
 

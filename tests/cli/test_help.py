@@ -3,11 +3,11 @@ import subprocess
 
 import pytest
 
-from rpca_cli.cli.app import COMMANDS
+from rpca_cli.cli.commands import COMMANDS
 from tests.support import succeed, with_rpca_on_path
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", [each.__name__ for each in COMMANDS])
 def test_help_is_grouped_and_ends_with_an_example(command):
     shown = succeed(command, "--help").stdout
     assert "─ Run ─" in shown

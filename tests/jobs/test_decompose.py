@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 
 from rpca_cli import InputError, UsageError, decompose
-from rpca_cli.matrices.reading import read_matrix
+from rpca_cli.tables.reading.formats import read_matrix
 from tests.problems import corrupted, relative_error
 from tests.support import assert_refused, contents, read_json, rpca, succeed
 

@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from rpca_cli.scenes.recording import record
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene, record
 from tests.support import assert_refused, read_json, rpca, succeed
 
 

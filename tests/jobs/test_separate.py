@@ -13,7 +13,7 @@ import pytest
 
 import rpca_cli
 from rpca_cli import separate
-from rpca_cli.scenes.scene import Scene, Walker
+from rpca_cli.scenes import Scene, Walker
 from tests.footage import encode, f_measure, ffmpeg, filmed, watch
 from tests.support import RPCA, assert_refused, contents, read_json, rpca, succeed
 

@@ -7,9 +7,9 @@ import pytest
 import tifffile
 
 from rpca_cli import Settings, UsageError, separate
-from rpca_cli.jobs.compare import comparison
+from rpca_cli.jobs import compare as comparison
 from rpca_cli.progress import no_progress
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene
 from tests.footage import encode, f_measure, filmed, watch
 from tests.media.reading import read
 from tests.support import assert_refused, rpca, succeed

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 from rpca_cli import InputError, separate
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene
 from tests.footage import encode, filmed
 from tests.support import assert_refused, read_json, rpca, succeed
 

@@ -8,9 +8,8 @@ import cv2
 import numpy as np
 import pytest
 
-from rpca_cli.media.encoders import Encoder
 from rpca_cli.media.frames import FrameFormat, Timing
-from rpca_cli.media.writing import Encoding, VideoWriter
+from rpca_cli.media.writing.videos import Encoder, Encoding, VideoWriter
 from tests.footage import ffmpeg, watch
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -53,7 +52,7 @@ def test_a_mask_has_the_bytes_that_ffmpeg_gives_it(size, encoded, monkeypatch):
 
     write("ours.mkv", kind, pictures, Encoding(is_mask=True))
     assert len(encoded) == 1
-    monkeypatch.setattr("rpca_cli.media.encoders.MaskPackets.like", lambda *_: None)
+    monkeypatch.setattr("rpca_cli.media.writing.videos.MaskPackets.like", lambda *_: None)
     write("theirs.mkv", kind, pictures, Encoding(is_mask=True))
 
     assert packets("ours.mkv") == packets("theirs.mkv")

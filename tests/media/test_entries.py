@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rpca_cli.media.decoding import Entry
-from rpca_cli.media.entries import Entries
+from rpca_cli.media.video.decoding import Entries, Entry
 from tests.footage import ffmpeg
 from tests.media.reading import read
 

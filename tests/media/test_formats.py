@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from rpca_cli import InputError, separate
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene
 from tests.footage import encode, f_measure, ffmpeg, filmed, watch
 from tests.support import succeed
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rpca_cli import separate
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene
 from tests.footage import f_measure, ffmpeg, filmed, watch
 from tests.media.reading import read
 

@@ -18,11 +18,10 @@ from rpca_cli import separate
 from rpca_cli.batch.discovery import discover
 from rpca_cli.batch.tasks import Task, run_task
 from rpca_cli.errors import InputError, MissingExtraError
+from rpca_cli.media.images.photos import _raw_tags
+from rpca_cli.media.images.pictures import photo_reader, preview_jpeg, write_png
+from rpca_cli.media.images.tags import parsed_exif, photo_of, profile_for
 from rpca_cli.media.opening import open_inputs, open_source
-from rpca_cli.media.photo_tags import parsed_exif, photo_of, profile_for
-from rpca_cli.media.photos import _raw_tags
-from rpca_cli.media.pictures import preview_jpeg, write_png
-from rpca_cli.media.sniffing import photo_reader
 from rpca_cli.pipeline.clip import read_empty_scene
 from rpca_cli.settings.video import Settings
 from tests.footage import ffmpeg

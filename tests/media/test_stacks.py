@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from rpca_cli import InputError, separate
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene
 from tests.footage import encode, f_measure, filmed, watch
 
 PICTURES, BACKGROUNDS, MASKS = filmed(Scene(128, 96, 24, seed=2))

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, features
 
 from rpca_cli import separate
-from rpca_cli.media.concatenation import join_videos
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.media.writing.videos import join_videos
+from rpca_cli.scenes import Scene
 from tests.footage import encode, ffmpeg, filmed, watch
 from tests.media.reading import read
 

@@ -9,7 +9,7 @@ import pytest
 
 from rpca_cli import separate
 from rpca_cli.media.frames import FrameFormat
-from rpca_cli.media.writing import Encoding
+from rpca_cli.media.writing.videos import Encoding
 from rpca_cli.separation.grids import black_frame
 from tests.footage import encode
 from tests.media.test_encoders import write

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from rpca_cli import InputError, separate
 from rpca_cli.media.frames import Frame, FrameFormat, Timing
 from rpca_cli.pipeline.windows import SamplePlan, first_pass
-from rpca_cli.scenes.scene import Scene, Walker
+from rpca_cli.scenes import Scene, Walker
 from rpca_cli.separation.grids import Grids
 from tests.footage import f_measure, ffmpeg, filmed, watch
 from tests.support import assert_refused, read_json, rpca, succeed

@@ -6,7 +6,7 @@ import pytest
 
 from rpca_cli import separate
 from rpca_cli.media.frames import FrameFormat
-from rpca_cli.scenes.scene import Scene
+from rpca_cli.scenes import Scene
 from rpca_cli.separation.foreground.parameters import DEFAULTS
 from rpca_cli.separation.foreground.segmenter import Segmenter
 from rpca_cli.separation.foreground.small_objects import speck_variance

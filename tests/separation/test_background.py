@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rpca_cli import Solution, StopReason, separate
-from rpca_cli.scenes.scene import CROSSING, Scene, Walker
+from rpca_cli.scenes import CROSSING, Scene, Walker
 from rpca_cli.solvers import registry
 from tests.footage import f_measure, filmed, watch
 

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.disturbances import DISTURBANCES
 from rpca_cli import separate
-from rpca_cli.scenes.scene import CROSSING, Scene
+from rpca_cli.scenes import CROSSING, Scene
 from tests.footage import encode, f_measure, filmed, watch
 from tests.support import read_json
 

@@ -9,8 +9,7 @@ import pytest
 
 from rpca_cli import UsageError, evaluate, separate
 from rpca_cli.outputs import panorama
-from rpca_cli.scenes.painting import street
-from rpca_cli.scenes.scene import SAMPLES, Scene
+from rpca_cli.scenes import SAMPLES, Scene, street
 from tests.footage import f_measure, filmed, watch
 from tests.separation.test_background import ReturnsItsStart, use
 from tests.support import ROOT

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 from rpca_cli import evaluate, separate
-from rpca_cli.scenes.scene import CROSSING, SAMPLES, Scene, Walker
+from rpca_cli.scenes import CROSSING, SAMPLES, Scene, Walker
 from rpca_cli.separation.camera.alignment import Aligner
 from tests.footage import f_measure, filmed, watch
 from tests.support import ROOT

@@ -7,7 +7,7 @@ import scipy.sparse
 from rpca_cli import decompose
 from rpca_cli.solvers.methods.gd import GradientDescent
 from rpca_cli.solvers.stopping import Step
-from rpca_cli.tables.scales import significant_score
+from rpca_cli.tables.noise import significant_score
 from tests.problems import corrupted, relative_error
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpca_cli.errors import SolverError
+from rpca_cli.progress import Stopwatch
 from rpca_cli.resources import available_cores
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import factored_svd
@@ -19,7 +20,6 @@ from rpca_cli.solvers.base import (
     with_nan,
 )
 from rpca_cli.solvers.storage import SharedMatrix
-from rpca_cli.stopwatch import Stopwatch
 
 # A step of this share of the background's norm is about a tenth of a grey level.
 _VIDEO_TOL = 1e-3

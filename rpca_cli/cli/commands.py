@@ -1,0 +1,431 @@
+"""The subcommands and their flags. Each imports its job only when it runs, for a quick start."""
+
+import inspect
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from rpca_cli.cli.terminal import (
+    ProgressBars,
+    plain,
+    print_json,
+    print_json_line,
+    print_table,
+    say,
+    show_result,
+    warn,
+)
+from rpca_cli.errors import RpcaError
+from rpca_cli.experiments import EXPERIMENTS
+from rpca_cli.settings.config import load_settings
+from rpca_cli.settings.option import Option, ValidatedSettings, flag
+from rpca_cli.settings.solver import TableSettings
+from rpca_cli.settings.video import Settings
+
+Command = Callable[..., None]
+
+# The help shows these first, beside -o, and the panels of specialists last.
+_MOST_USED = ("outputs", "sensitivity", "min_area", "roi", "method", "subsample")
+_FIRST_PANEL, _LAST_PANELS = "Most used", ("Solver", "Resources", "Algorithm details")
+
+ConfigFlag = Annotated[
+    Path | None,
+    typer.Option(
+        "--config", metavar="FILE", help="TOML file of options; flags win.", rich_help_panel="Run"
+    ),
+]
+OverwriteFlag = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results.", rich_help_panel="Run")
+]
+JsonFlag = Annotated[
+    bool, typer.Option("--json", help="Print the result as JSON.", rich_help_panel="Run")
+]
+QuietFlag = Annotated[
+    bool,
+    typer.Option("--quiet", "-q", help="Print only warnings and errors.", rich_help_panel="Run"),
+]
+
+
+def output_flag(default: str = "") -> Any:
+    return typer.Option(
+        "--output",
+        "-o",
+        metavar="DIR",
+        help=f"Folder for the results. {default}",
+        rich_help_panel=_FIRST_PANEL,
+    )
+
+
+def settings_flags(
+    kind: type[ValidatedSettings], without: Collection[str] = ()
+) -> Callable[[Command], Command]:
+    """Give a command that takes `**options` a flag for each field of `kind`; unset is None."""
+
+    def add_flags(command: Command) -> Command:
+        signature = inspect.signature(command)
+        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        flags = [
+            _parameter(name, declared, getattr(kind, name))
+            for name, declared in sorted(kind.options().items(), key=lambda item: _place(*item))
+            if name not in without
+        ]
+        command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
+        command.__annotations__ = {p.name: p.annotation for p in own + flags}
+        return command
+
+    return add_flags
+
+
+def _place(name: str, declared: Option) -> int:
+    if name in _MOST_USED:
+        return _MOST_USED.index(name) - len(_MOST_USED)
+    return 1 + _LAST_PANELS.index(declared.group) if declared.group in _LAST_PANELS else 0
+
+
+def _methods() -> list[str]:
+    from rpca_cli.solvers.registry import method_names
+
+    return method_names()
+
+
+def _parameter(name: str, declared: Option, default: Any) -> inspect.Parameter:
+    shown = ", ".join(default) if isinstance(default, tuple) else default
+    has_default = shown is not None and shown is not False and shown != ""
+    info = typer.Option(
+        flag(name) + (f"/{flag('no_' + name)}" if declared.kind is bool else ""),
+        help=declared.help + (f" Default: {shown}." if has_default else ""),
+        metavar=declared.metavar or "|".join(declared.choices) or None,
+        rich_help_panel=_FIRST_PANEL if name in _MOST_USED else declared.group,
+        show_default=False,
+        autocompletion=_methods if name == "method" else lambda: declared.choices,
+    )
+    kind: Any = list[str] if declared.repeatable else declared.kind
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, info]
+    )
+
+
+# Each subcommand, with the example that ends its help.
+COMMANDS: dict[Command, str] = {}
+
+
+def _command(example: str) -> Callable[[Command], Command]:
+    def register(command: Command) -> Command:
+        COMMANDS[command] = example
+        return command
+
+    return register
+
+
+@_command("rpca separate input.mp4 --method gd --subsample 0.2")
+@settings_flags(Settings)
+def separate(
+    inputs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="INPUT...",
+            help="A video, a folder or pattern of images, a TIFF stack or .npy; several files of "
+            "one recording; or - for standard input.",
+        ),
+    ],
+    output: Annotated[Path | None, output_flag("Default: ./<input stem>_rpca.")] = None,
+    config: ConfigFlag = None,
+    overwrite: OverwriteFlag = False,
+    json: JsonFlag = False,
+    quiet: QuietFlag = False,
+    **options: Any,
+) -> None:
+    """Split a video into background and foreground."""
+    settings = load_settings(Settings, config, options)
+    from rpca_cli.jobs.separate import run_separation
+    from rpca_cli.media.names import is_pipe
+    from rpca_cli.outputs.result import output_folder
+    from rpca_cli.pipeline.memory import reuse_freed_memory
+
+    reuse_freed_memory()
+    folder = output_folder(inputs[0], output)
+    on_event = print_json_line if json and is_pipe(inputs[0]) else None
+    with ProgressBars(quiet) as progress:
+        result = run_separation(inputs, folder, settings, overwrite, progress, on_event=on_event)
+    if on_event is None:
+        show_result(result.directory, result.report, json, quiet)
+    else:
+        # Every line is an event, so that a reader needs no case for the last.
+        warn(result.warnings)
+
+
+@_command("rpca batch footage --recursive -o results --jobs 4")
+@settings_flags(Settings, without=["save_model"])
+def batch(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="PATH...", help="Folders, patterns and files.")
+    ],
+    output: Annotated[Path, output_flag()],
+    recursive: Annotated[
+        bool,
+        typer.Option("--recursive", "-r", help="Look in subfolders too.", rich_help_panel="Batch"),
+    ] = False,
+    jobs: Annotated[
+        int | None,
+        typer.Option(
+            "--jobs",
+            "-j",
+            min=1,
+            help="Files at a time. Default: one a core.",
+            rich_help_panel="Batch",
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.", rich_help_panel="Batch"),
+    ] = None,
+    overwrite: Annotated[
+        bool,
+        typer.Option(
+            "--overwrite", help="Redo every file, complete or not.", rich_help_panel="Batch"
+        ),
+    ] = False,
+    config: ConfigFlag = None,
+    json: JsonFlag = False,
+    quiet: QuietFlag = False,
+    **options: Any,
+) -> None:
+    """Separate many videos. Run again, it does only what is left."""
+    settings = load_settings(Settings, config, options)
+    from rpca_cli.batch.running import FILES, run_batch
+
+    with ProgressBars(quiet, unit="files") as progress:
+        summary = run_batch(
+            paths,
+            output,
+            settings,
+            recursive=recursive,
+            jobs=jobs,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    for row in summary["files"]:
+        if row["error"]:
+            say(f"error: {row['output']}: {row['error']}")
+        elif row["warnings"] and row["status"] == "done":
+            warn([f"{row['output']}: {row['warnings']}"])
+    if json:
+        print_json(summary)
+    elif not quiet:
+        print(
+            "{done} done, {skipped} skipped, {failed} failed in {seconds:.1f} s".format(**summary)
+        )
+        print(*(plain(output / name) for name in FILES), sep="\n")
+    if summary["failed"]:
+        raise typer.Exit(1)
+
+
+@_command("rpca decompose readings.csv")
+@settings_flags(TableSettings)
+def decompose(
+    matrix: Annotated[
+        Path,
+        typer.Argument(
+            metavar="MATRIX",
+            help="A CSV, TSV, .xlsx, Parquet, .npy, .npz or .mat file. NaN or empty is missing.",
+        ),
+    ],
+    key: Annotated[
+        str | None,
+        typer.Option(
+            help="Which sheet, or which array of a .npz or .mat.", rich_help_panel="Input"
+        ),
+    ] = None,
+    output: Annotated[Path | None, output_flag("Default: ./<matrix stem>_rpca.")] = None,
+    config: ConfigFlag = None,
+    overwrite: OverwriteFlag = False,
+    json: JsonFlag = False,
+    quiet: QuietFlag = False,
+    **options: Any,
+) -> None:
+    """Split a table, a series or any matrix into a low-rank part and sparse outliers."""
+    from rpca_cli.jobs.decompose import decompose as run
+    from rpca_cli.outputs.result import output_folder
+
+    folder = output_folder(matrix, output)
+    with ProgressBars(quiet, unit="iterations") as progress:
+        report = run(
+            matrix,
+            folder,
+            key=key,
+            config=config,
+            overwrite=overwrite,
+            progress=progress,
+            **options,
+        ).report
+    found = {name: report[name] for name in ("rank", "corruption", "noise", "iterations")}
+    show_result(folder, report, json, quiet, [found | {"seconds": report["timings"]["total"]}])
+
+
+_NAMES = {
+    "precision": "precision",
+    "recall": "recall",
+    "f_measure": "F-measure",
+    "specificity": "specificity",
+    "pwc": "wrong classifications (%)",
+    "mean_error": "mean error (grey levels)",
+    "psnr": "PSNR (dB)",
+}
+
+
+@_command("rpca evaluate street_rpca sample_videos/street/truth.mkv")
+def evaluate(
+    result: Annotated[
+        Path, typer.Argument(metavar="RESULT", help="A result folder, a mask or a background.")
+    ],
+    truth: Annotated[
+        Path,
+        typer.Argument(
+            metavar="TRUTH", help="Labels, a changedetection.net folder, or a true background."
+        ),
+    ],
+    kind: Annotated[
+        Literal["mask", "background"] | None,
+        typer.Option(
+            help="What to score. Default: told from the truth.", rich_help_panel="Scoring"
+        ),
+    ] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Score a mask or a background against the truth."""
+    from rpca_cli.jobs.evaluate import evaluate as run
+
+    scores = run(result, truth, kind)
+    if json:
+        print_json(scores)
+    else:
+        print_table(
+            [{"measure": n, "value": f"{scores[k]:.4f}"} for k, n in _NAMES.items() if k in scores]
+        )
+
+
+_EVENT_FLAGS = ("min_event", "merge_gap", "pad")
+
+
+@_command("rpca compare input.mp4 --methods gd,alm --truth truth.mkv")
+@settings_flags(
+    Settings, without=["method", "outputs", "lossless", "model", "save_model", *_EVENT_FLAGS]
+)
+def compare(
+    input: Annotated[
+        Path, typer.Argument(metavar="INPUT", help="A video, or whatever `separate` reads.")
+    ],
+    methods: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME,...",
+            help="Default: all. mog2 and median always run; knn can.",
+            rich_help_panel="Comparison",
+        ),
+    ] = None,
+    truth: Annotated[
+        Path | None,
+        typer.Option(help="Labels to score the masks by.", rich_help_panel="Comparison"),
+    ] = None,
+    output: Annotated[Path | None, output_flag("Default: ./<input stem>_compare.")] = None,
+    config: ConfigFlag = None,
+    overwrite: OverwriteFlag = False,
+    json: JsonFlag = False,
+    quiet: QuietFlag = False,
+    **options: Any,
+) -> None:
+    """Run several methods, MOG2 and the temporal median on one clip."""
+    settings = load_settings(Settings, config, options)
+    from rpca_cli.jobs.compare import compare as run
+    from rpca_cli.outputs.result import output_folder
+
+    names = ",".join(methods or []).replace(",", " ").split()
+    with ProgressBars(quiet, unit="methods") as progress:
+        result = run(
+            input,
+            output_folder(input, output, "compare"),
+            names,
+            truth,
+            settings,
+            overwrite,
+            progress,
+        )
+    show_result(result.directory, result.report, json, quiet, result.report["rows"])
+
+
+@_command("rpca reproduce candes-table1 --quick")
+def reproduce(
+    experiment: Annotated[
+        str,
+        typer.Argument(
+            metavar="EXPERIMENT",
+            help=", ".join(EXPERIMENTS),
+            autocompletion=lambda: list(EXPERIMENTS),
+        ),
+    ],
+    quick: Annotated[
+        bool,
+        typer.Option("--quick", help="A size that takes seconds.", rich_help_panel="Experiment"),
+    ] = False,
+    clip: Annotated[
+        Path | None, typer.Option(help="The video for yi-figure2.", rich_help_panel="Experiment")
+    ] = None,
+    seed: Annotated[
+        int, typer.Option(min=0, help="Seed of the random problems.", rich_help_panel="Experiment")
+    ] = 0,
+    output: Annotated[Path | None, output_flag("Default: ./<experiment>_rpca.")] = None,
+    overwrite: OverwriteFlag = False,
+    json: JsonFlag = False,
+    quiet: QuietFlag = False,
+) -> None:
+    """Rerun an experiment from the papers, and set the result beside theirs."""
+    from rpca_cli.experiments.trials import Run
+    from rpca_cli.jobs.reproduce import reproduce as run
+
+    with ProgressBars(quiet, unit="runs") as progress:
+        folder = output or Path(f"{experiment}_rpca")
+        result = run(experiment, folder, Run(quick, seed, clip, progress), overwrite)
+    show_result(result.directory, result.report, json, quiet, result.report["rows"])
+
+
+@_command("rpca methods --json")
+def methods(json: JsonFlag = False) -> None:
+    """List the solvers and the options that each takes."""
+    from rpca_cli.solvers.registry import find_solver, method_names
+
+    methods = []
+    for name in method_names():
+        try:
+            solver = find_solver(name)
+        except RpcaError as error:
+            warn([str(error)])
+            continue
+        options = " ".join(flag(option) for option in sorted(solver.accepts))
+        methods.append({"name": name, "summary": solver.summary, "options": options})
+    if json:
+        print_json(methods)
+    else:
+        print_table(methods)
+
+
+@_command("rpca demo -o demo")
+def demo(
+    output: Annotated[Path, output_flag()] = Path("rpca_demo"),
+    overwrite: OverwriteFlag = False,
+    json: JsonFlag = False,
+    quiet: QuietFlag = False,
+) -> None:
+    """Generate a short clip, separate it, and score the result."""
+    from rpca_cli.jobs.demo import demo as run
+
+    with ProgressBars(quiet) as progress:
+        result = run(output, overwrite, progress)
+    summary = {
+        "mask F-measure": result.report["scores"]["f_measure"],
+        "background error (grey levels)": result.report["scores"]["mean_error"],
+        "seconds": result.report["timings"]["total"],
+    }
+    show_result(result.directory, result.report, json, quiet, [summary])

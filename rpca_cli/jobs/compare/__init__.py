@@ -1,1 +1,0 @@
-"""`rpca compare`: methods and baselines on one clip."""

@@ -1,0 +1,1 @@
+"""Reads photos, stacks and arrays, and writes single pictures."""

@@ -1,0 +1,1 @@
+"""Reads video through FFmpeg."""

@@ -1,0 +1,314 @@
+"""Decodes one stream of a local file from its start or a seek point, noting any damage.
+
+With frame threads FFmpeg cannot say which frame an error belongs to. So they are used only until
+the first sign of damage, and one thread goes on from there.
+"""
+
+import bisect
+import contextlib
+import itertools
+import logging
+import math
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import av
+import av.logging
+from av.container import InputContainer
+from av.video.frame import PictureType
+
+from rpca_cli.media.source import MAX_PIXELS
+
+_MOST_FAILED_READS = 100
+# PyAV 18 must be told to bear a title that is not UTF-8. From 19 on it does, and takes no argument.
+_ANY_METADATA: dict[str, Any] = (
+    {"metadata_errors": "ignore"} if int(av.__version__.partition(".")[0]) < 19 else {}
+)
+
+# FFmpeg's errors are evidence for us and noise for the user.
+av.logging.set_level(av.logging.ERROR)
+av.logging.set_skip_repeated(False)
+logging.getLogger("libav").addHandler(logging.NullHandler())
+logging.getLogger("libav").propagate = False
+
+
+@contextlib.contextmanager
+def open_container(
+    path: Path, tally: "Tally | None" = None, **options: str
+) -> Iterator[InputContainer]:
+    with path.open("rb") as file, demuxer(_Unnamed(file, path.suffix), tally, **options) as opened:
+        yield opened
+
+
+def demuxer(file: Any, tally: "Tally | None" = None, **options: str) -> InputContainer:
+    """FFmpeg gets an open file and no protocols, so no name or playlist can lead it elsewhere."""
+    options |= {"protocol_whitelist": "none", "max_pixels": str(MAX_PIXELS), "pattern_type": "none"}
+    with av.logging.Capture() as complaints:
+        opened: InputContainer = av.open(file, "r", options=options, **_ANY_METADATA)
+    if tally is not None:
+        tally.damaged_opening = any(name == opened.format.name for _, name, _ in complaints)
+    return opened
+
+
+class _Unnamed:
+    """A file that shows FFmpeg its suffix alone, and fails seeks as C does, without raising."""
+
+    def __init__(self, file: Any, suffix: str) -> None:
+        self.name = "input" + (suffix if suffix[1:].isalnum() and suffix.isascii() else "")
+        self.read, self.tell, self._seek = file.read, file.tell, file.seek
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        try:
+            return int(self._seek(offset, whence))
+        except (OSError, ValueError, OverflowError):
+            return -1
+
+
+class Decoded(NamedTuple):
+    frame: av.VideoFrame
+    # Since the frame before: packets that could not be decoded, and whether anything complained.
+    rejected: int
+    complaints: bool
+
+
+@dataclass
+class Tally:
+    """What a pass saw besides frames."""
+
+    # Opening a file reads its first seconds ahead, so damage in those is reported only then.
+    damaged_opening: bool = False
+    packets: int = 0
+    rejected_at_end: int = 0
+    complaints_at_end: bool = False
+    # The latest time that any stream reached, sound included.
+    reached: Fraction = Fraction(0)
+
+
+class Entry(NamedTuple):
+    """Where decoding may begin: after this many packets, which is also the frame's number."""
+
+    skipped: int = 0
+    # Given if seeking to it is known to reach that very packet.
+    pts: int | None = None
+
+
+START = Entry()
+
+
+def decode(
+    container: InputContainer, index: int, tally: Tally, entry: Entry = START
+) -> Generator[Decoded]:
+    codec: Any = container.streams[index].codec_context
+    codec.thread_count = 1
+    codec.options = {"max_pixels": str(MAX_PIXELS)}
+    ready: deque[av.VideoFrame] = deque()
+    packets = _packets_from(container, index, tally, entry)
+    while True:
+        with av.logging.Capture() as complaints:
+            packet = next(packets, None)
+            try:
+                ready.extend(codec.decode(packet))
+            except av.FFmpegError:
+                tally.rejected_at_end += packet is not None
+        tally.complaints_at_end |= bool(complaints) or (packet is not None and packet.is_corrupt)
+        while ready:
+            yield Decoded(ready.popleft(), tally.rejected_at_end, tally.complaints_at_end)
+            tally.rejected_at_end = 0
+            tally.complaints_at_end &= packet is None
+        if packet is None:
+            return
+
+
+def decode_on_threads(
+    path: Path,
+    container: InputContainer,
+    index: int,
+    tally: Tally,
+    entry: Entry,
+    threads: int,
+    entry_before: Callable[[int], Entry],
+) -> Generator[Decoded]:
+    """The same as `decode` gives. `entry_before` says where a frame's decoding may begin."""
+    codec: Any = container.streams[index].codec_context
+    codec.thread_count, codec.thread_type = threads, "FRAME"
+    codec.options = {"max_pixels": str(MAX_PIXELS)}
+    packets = _packets_from(container, index, tally, entry)
+    # The count is the whole process's, so the decoder's threads add to it. Another reader's
+    # errors do too, which costs only time.
+    errors, reached = av.logging.get_last_error()[0], entry.skipped
+    try:
+        while True:
+            packet = next(packets, None)
+            frames = codec.decode(packet)
+            is_damaged = any(each.is_corrupt for each in (*frames, packet) if each is not None)
+            if is_damaged or tally.complaints_at_end or av.logging.get_last_error()[0] != errors:
+                break
+            for frame in frames:
+                yield Decoded(frame, 0, False)
+            reached += len(frames)
+            if packet is None:
+                return
+    except av.FFmpegError:
+        pass
+    finally:
+        # A thread that logs needs the GIL, which closing the decoder would hold while it waits.
+        codec.flush_buffers()
+    tally.packets, tally.complaints_at_end = 0, False
+    entry = max(entry, entry_before(reached), key=lambda each: each.skipped)
+    with open_container(path) as again:
+        yield from itertools.islice(
+            decode(again, index, tally, entry), reached - entry.skipped, None
+        )
+
+
+def _packets_from(
+    container: InputContainer, index: int, tally: Tally, entry: Entry
+) -> Iterator[Any]:
+    if entry.pts is None:
+        return itertools.islice(packets_of(container, index, tally), entry.skipped, None)
+    container.seek(entry.pts, stream=container.streams[index])
+    tally.packets = entry.skipped
+    return packets_of(container, index, tally)
+
+
+def packets_of(container: InputContainer, index: int, tally: Tally) -> Iterator[Any]:
+    for _ in range(_MOST_FAILED_READS):
+        try:
+            for packet in container.demux():
+                if packet.pts is not None and packet.time_base:
+                    end = (packet.pts + (packet.duration or 0)) * packet.time_base
+                    tally.reached = max(tally.reached, end)
+                if packet.stream.index == index and packet.size:
+                    tally.packets += 1
+                    yield packet
+            return
+        except (av.FFmpegError, IndexError):
+            # IndexError is PyAV's answer to a stream that damage made appear.
+            tally.complaints_at_end = True
+
+
+_LONGEST_REORDER = 32
+
+
+class _Key(NamedTuple):
+    number: int
+    pts: int
+    # In bytes.
+    position: int | None
+    # The time of the next frame, if there is one.
+    following: float = math.inf
+
+
+class _Walk(NamedTuple):
+    keys: list[_Key]
+    # How many packets were asked for, and how many came before any that is in doubt.
+    asked: float
+    sound: float
+
+
+class Entries:
+    def __init__(self, path: Path, index: int) -> None:
+        self._path, self._index = path, index
+        self._walk = _Walk([], 0, 0)
+        self._last = START
+
+    def before(self, frame: int) -> Entry:
+        """The last one up to `frame`."""
+        reach = frame + _LONGEST_REORDER
+        if reach > self._walk.asked:
+            # Twice as far each time, so that all walks together cost as much as two.
+            self._walk = self._walked(max(reach, 2 * int(self._walk.asked)))
+        keys, _, sound = self._walk
+        place = bisect.bisect_right(keys, frame, key=lambda key: key.number)
+        if place == 0 or reach > sound:
+            return START
+        key, entry = keys[place - 1], self._last
+        if entry.skipped != key.number:
+            entry = Entry(key.number, key.pts if self._can_seek(key) else None)
+            self._last = entry = entry if self._opens_with(entry, key.pts, key.following) else START
+        return entry
+
+    def _walked(self, count: int) -> _Walk:
+        keys: list[_Key] = []
+        latest, earliest, sound = -math.inf, math.inf, math.inf
+        with open_container(self._path) as container, av.logging.Capture() as complaints:
+            one_frame_a_packet = container.format.name.startswith(("mov", "matroska"))
+            if not one_frame_a_packet or container.streams[self._index].codec_context.name == "vp8":
+                return _Walk([], math.inf, 0)
+            packets = itertools.islice(packets_of(container, self._index, Tally()), count)
+            number = -1
+            for number, packet in enumerate(packets):
+                is_odd = packet.pts is None or packet.is_discard or packet.is_corrupt
+                if is_odd or complaints or (number == 0 and not packet.is_keyframe):
+                    sound = number
+                    break
+                # A frame shown before a key frame needs the packets before it.
+                while keys and packet.pts <= keys[-1].pts:
+                    keys.pop()
+                if keys and packet.pts < keys[-1].following:
+                    keys[-1] = keys[-1]._replace(following=packet.pts)
+                if packet.is_keyframe and packet.pts > latest and number > 0:
+                    keys.append(_Key(number, packet.pts, packet.pos))
+                latest, earliest = max(latest, packet.pts), min(earliest, packet.pts)
+            sound = min(sound, number + 1) if complaints else sound
+        # A decoder holds frames back until its picture is whole. With intra refresh that is long
+        # after a key frame, and if it is so at the start, packet numbers are not frame numbers.
+        if keys and not self._opens_with(START, earliest):
+            return _Walk([], math.inf, 0)
+        return _Walk(keys, count if sound == math.inf and number + 1 == count else math.inf, sound)
+
+    def _can_seek(self, key: _Key) -> bool:
+        """A file's index may be missing or wrong."""
+        with open_container(self._path) as container, contextlib.suppress(av.FFmpegError):
+            container.seek(key.pts, stream=container.streams[self._index])
+            found = next(packets_of(container, self._index, Tally()), None)
+            return found is not None and (found.pts, found.pos) == (key.pts, key.position)
+        return False
+
+    def _opens_with(self, entry: Entry, pts: float, following: float = math.inf) -> bool:
+        """Whether decoding from there begins with a whole picture, and frames of those times.
+
+        Times in decoding order hide an open GOP, whose first B-frames the decoder then drops.
+        """
+        with open_container(self._path) as container:
+            frames = decode(container, self._index, Tally(), entry)
+            first = next(frames, None)
+            if following < math.inf and (
+                (second := next(frames, None)) is None or second.frame.pts != following
+            ):
+                return False
+        if first is None or first.complaints or first.frame.is_corrupt:
+            return False
+        return first.frame.pts == pts and first.frame.pict_type == PictureType.I
+
+
+# Frames between samples at most, where all those between must be decoded too.
+_FRAMES_APART = 8
+
+
+def spread_frames(path: Path, index: int, count: int) -> Iterator[av.VideoFrame]:
+    """About `count` frames from all along the video, or from its opening if it cannot seek."""
+    times: set[int | None] = set()
+    with open_container(path) as container, av.logging.Capture():
+        start, length = container.start_time or 0, container.duration or 0
+        for step in range(count if length > 0 else 0):
+            try:
+                container.seek(start + length * step // count)
+                frame = next(container.decode(container.streams[index]), None)
+            except (av.FFmpegError, IndexError):
+                break
+            if isinstance(frame, av.VideoFrame) and frame.pts not in times:
+                times.add(frame.pts)
+                yield frame
+    if 2 * len(times) < count:
+        # It has few key frames, or no index.
+        with open_container(path) as container:
+            most = _FRAMES_APART * count
+            frames = min(container.streams[index].frames or most, most)
+            decoded = decode(container, index, Tally())
+            for item in itertools.islice(decoded, 0, frames, max(1, frames // count)):
+                yield item.frame

@@ -1,1 +1,0 @@
-"""Generated scenes whose true masks and backgrounds are known."""
