@@ -4,7 +4,7 @@ DATA ?= ../shared
 TABLES ?= clips hard moving solver disturbances
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-scaling bench-batch bench-streams quality configs interrupts lock
+.PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams quality configs interrupts lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -12,10 +12,14 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
+test-quick: .venv/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow"
+
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # BEFORE may name a checkout of an earlier release, and ROUNDS sets the number of runs.
 bench: .venv/.installed-dev .venv-peers/.installed

@@ -60,7 +60,7 @@ def by_clip(data: Path, name: str) -> Iterator[Row]:
         yield {
             name: label,
             "F": mean(s.f for s in scores),
-            "stains %": mean((s.stains for s in scores), 2),
+            "error pixels %": mean((s.error_pixels for s in scores), 2),
         }
 
 
@@ -95,7 +95,7 @@ def variants(data: Path, runs: dict[str, dict[str, Any]]) -> Iterator[Row]:
         yield {
             "run": name,
             **{f"F, {label}": mean(scores[c].f for c in group) for label, group in groups.items()},
-            "stains %": mean((score.stains for score in scores.values()), 2),
+            "error pixels %": mean((score.error_pixels for score in scores.values()), 2),
             "solve s": mean((score.seconds for score in scores.values()), 2),
         }
 

@@ -33,7 +33,7 @@ _BACKGROUND = "rpca_cli.separation.background"
 
 class Score(NamedTuple):
     f: float
-    stains: float | None
+    error_pixels: float | None
     seconds: float
 
 
@@ -75,7 +75,7 @@ STAGES: dict[str, dict[str, Any]] = {
 }
 
 
-def stains(found: Any, clip: Path) -> float | None:
+def error_pixels(found: Any, clip: Path) -> float | None:
     """The percentage of the RGB picture's pixels that are off by over 20 grey levels."""
     if not (clip / "background.png").exists():
         return None
@@ -91,7 +91,7 @@ def by_command(clip: Path, **options: Any) -> Score:
         report = separate(clip / "video.mp4", folder, outputs=outputs, threads=1, **options).report
         found = cv2.imread(f"{folder}/background.png")[..., ::-1] if has_truth else None
         f = evaluate(folder, clip / "truth.mkv")["f_measure"]
-    return Score(f, stains(found, clip), report["timings"]["solve"])
+    return Score(f, error_pixels(found, clip), report["timings"]["solve"])
 
 
 def by_sample(clip: Path, runs: list[dict[str, Any]]) -> list[Score]:
@@ -134,7 +134,7 @@ def by_sample(clip: Path, runs: list[dict[str, Any]]) -> list[Score]:
                 hits += np.count_nonzero(found & (truth == 255))
                 marked += np.count_nonzero(found & (truth != 128)) + np.count_nonzero(truth == 255)
         picture = to_picture(still, grids.working)
-        return Score(2 * hits / marked, stains(picture, clip), stopwatch.timings()["solve"])
+        return Score(2 * hits / marked, error_pixels(picture, clip), stopwatch.timings()["solve"])
 
     with blas_threads(1):
         return [score(**run) for run in runs]

@@ -12,7 +12,7 @@ from benchmarks.measuring import in_turns, mebibytes, separate, versus
 from rpca_cli.outputs.formats import Row
 
 
-def stains(still: Path, scene: np.ndarray) -> float:
+def error_pixels(still: Path, scene: np.ndarray) -> float:
     """The percentage of pixels off by over 20 grey levels, in the view of the still's camera."""
     found, true = (cv2.cvtColor(p, cv2.COLOR_BGR2GRAY) for p in (cv2.imread(str(still)), scene))
     motion = np.eye(2, 3, dtype=np.float32)
@@ -42,7 +42,9 @@ def photos(before: Path | None, scratch: Path) -> Iterator[Row]:
         partial(burst, old, "--fps", 25, "--max-memory", "10G", checkout=before),
         rounds=3,
     )
-    shares = " and ".join(f"{stains(out / 'background.png', scene):.2f}%" for out in (new, old))
+    shares = " and ".join(
+        f"{error_pixels(out / 'background.png', scene):.2f}%" for out in (new, old)
+    )
     against = "the default outputs" + (" of the earlier release" if before else "")
-    notes = f"stains {shares}; {mebibytes(still.result)} MiB"
+    notes = f"error pixels {shares}; {mebibytes(still.result)} MiB"
     yield versus("a still of nine photos, 24 megapixels", still, against, whole, notes)

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
-_OWN_CGROUPS = Path("/proc/self/cgroup")
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+OWN_CGROUPS = Path("/proc/self/cgroup")
 _OWN_STATUS = Path("/proc/self/status")
 _SAFE_SHARE = 0.5
 
@@ -53,13 +53,13 @@ def peak_memory() -> int:
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
     """This process's control group and its ancestors, in versions 1 and 2."""
-    if not _OWN_CGROUPS.exists():
+    if not OWN_CGROUPS.exists():
         return
-    for line in _OWN_CGROUPS.read_text().splitlines():
+    for line in OWN_CGROUPS.read_text().splitlines():
         _, controllers, group = line.split(":", 2)
         if controllers == "" or controller in controllers.split(","):
             own = Path(group.lstrip("/"))
-            yield from (_CGROUP_ROOT / controllers / part for part in (own, *own.parents))
+            yield from (CGROUP_ROOT / controllers / part for part in (own, *own.parents))
 
 
 def _numbers(path: Path) -> list[int]:

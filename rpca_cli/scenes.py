@@ -13,7 +13,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import BT709, Pixels, Timing
+from rpca_cli.media.frames import BT709, Image, Mask, Timing
 from rpca_cli.media.images.pictures import from_array
 from rpca_cli.media.writing.videos import Encoding, VideoWriter
 
@@ -23,17 +23,17 @@ _WALLS = ((196, 150, 118), (168, 176, 184), (214, 198, 160), (160, 112, 96), (18
 _SKIN, _HAIR = (226, 176, 140), (52, 36, 28)
 
 
-def texture(generator: np.random.Generator, width: int, height: int, grain: float) -> Pixels:
+def texture(generator: np.random.Generator, width: int, height: int, grain: float) -> Image:
     """Smooth noise of unit deviation, with features `grain` pixels wide."""
     coarse = generator.standard_normal(
         (int(height / grain) + 3, int(width / grain) + 3), np.float32
     )
     field = cv2.resize(coarse, (width, height), interpolation=cv2.INTER_CUBIC)
-    normalised: Pixels = field / field.std()
+    normalised: Image = field / field.std()
     return normalised
 
 
-def street(generator: np.random.Generator, width: int, height: int) -> Pixels:
+def street(generator: np.random.Generator, width: int, height: int) -> Image:
     """Sky, houses, hedges and paving, as float RGB."""
     unit, horizon = height / 240, int(height * generator.uniform(0.42, 0.52))
     picture = np.empty((height, width, 3), np.uint8)
@@ -73,12 +73,12 @@ def street(generator: np.random.Generator, width: int, height: int) -> Pixels:
     grain = 3 * texture(generator, width, height, max(1.5, 2 * unit)) + 3 * texture(
         generator, width, height, max(2, 14 * unit)
     )
-    painted: Pixels = cv2.GaussianBlur(picture.astype(np.float32), (0, 0), 0.6) + grain[..., None]
+    painted: Image = cv2.GaussianBlur(picture.astype(np.float32), (0, 0), 0.6) + grain[..., None]
     return painted
 
 
 def person(
-    picture: Pixels, mask: Pixels, x: float, y: float, size: float, stride: float, coat: Colour
+    picture: Image, mask: Mask, x: float, y: float, size: float, stride: float, coat: Colour
 ) -> None:
     """Someone `size` tall with their feet at (x, y). `stride`, from -1 to 1, swings the limbs."""
 
@@ -116,9 +116,9 @@ PAUSING = Walker(((0.02, -0.1), (0.2, 0.36), (0.76, 0.36), (1, 1.1)))
 class Shot(NamedTuple):
     """8-bit: RGB, RGB without people, ripples or noise, and 255 where people are."""
 
-    picture: Pixels
-    background: Pixels
-    mask: Pixels
+    picture: Image
+    background: Image
+    mask: Mask
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ class Scene:
                 _bytes(front), _bytes(back), np.where(mask > 127, np.uint8(255), np.uint8(0))
             )
 
-    def _add_people(self, front: Pixels, time: float, margin: int) -> Pixels:
+    def _add_people(self, front: Image, time: float, margin: int) -> Image:
         mask = np.zeros(front.shape[:2], np.uint8)
         for walker in sorted(self.walkers, key=lambda each: each.feet):
             times, places = zip(*walker.path, strict=True)
@@ -191,15 +191,15 @@ class Scene:
             person(front, mask, x, y, size, math.sin(place * self.width / size * 9), walker.coat)
         return mask
 
-    def _light(self, time: float, width: int) -> Pixels:
+    def _light(self, time: float, width: int) -> Image:
         across = np.linspace(0, 1, width, dtype=np.float32)[:, None]
         loss = np.array([1, 1, 0.9], np.float32) * (self.dusk * time)
-        light: Pixels = 1 - loss * (0.6 + 0.4 * across)
+        light: Image = 1 - loss * (0.6 + 0.4 * across)
         if self.lights_out is not None and time >= self.lights_out:
             light *= 0.35 + 0.3 * across
         return light
 
-    def _viewed(self, picture: Pixels, offset: Pixels, scale: float) -> Pixels:
+    def _viewed(self, picture: Image, offset: Image, scale: float) -> Image:
         if not (self.shake or self.pan or self.zoom):
             return picture
         centre = np.array([self.width - 1, self.height - 1]) / 2
@@ -209,8 +209,8 @@ class Scene:
         )
 
 
-def _bytes(picture: Pixels) -> Pixels:
-    rounded: Pixels = picture.round().clip(0, 255).astype(np.uint8)
+def _bytes(picture: Image) -> Image:
+    rounded: Image = picture.round().clip(0, 255).astype(np.uint8)
     return rounded
 
 
@@ -236,12 +236,12 @@ def record(scene: Scene, folder: Path) -> Path:
     writers: dict[str, VideoWriter] = {}
     for number, shot in enumerate(scene.shots()):
         for name, picture in zip(FILES, shot, strict=True):
-            pixels, kind = from_array(picture)
+            pixels, layout = from_array(picture)
             if name not in writers:
                 writers[name] = VideoWriter(
-                    folder / name, replace(kind, transfer=BT709), Encoding(crf=_CRF.get(name, 0))
+                    folder / name, replace(layout, transfer=BT709), Encoding(crf=_CRF.get(name, 0))
                 )
-            writers[name].write(pixels, Timing(number, number * kind.time_base, kind.time_base))
+            writers[name].write(pixels, Timing(number, number * layout.time_base, layout.time_base))
     for writer in writers.values():
         writer.finish()
     return folder / FILES[0]

@@ -29,6 +29,7 @@ def examples(page, language):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if examples(p, "(?:sh|python)")], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_examples_run(page, monkeypatch):
     for name in ("sample_videos", "configs"):
         Path(name).symlink_to(ROOT / name)

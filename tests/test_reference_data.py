@@ -11,7 +11,7 @@ import pytest
 from rpca_cli import evaluate, separate
 from tests.support import SHARED, needs_shared
 
-pytestmark = needs_shared
+pytestmark = [pytest.mark.slow, needs_shared]
 
 LISTING = SHARED / "formats/expected.tsv"
 ROWS = csv.DictReader(LISTING.read_text().splitlines(), delimiter="\t") if LISTING.exists() else []

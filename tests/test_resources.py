@@ -21,8 +21,8 @@ def test_container_limits_count(tmp_path, monkeypatch, groups, files):
     for name, text in (files | {"own": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(resources, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(resources, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(resources, "OWN_CGROUPS", tmp_path / "own")
 
     assert resources.default_memory_limit() == 500_000
     assert resources.available_cores.__wrapped__() == 1

@@ -29,7 +29,7 @@ _LEAVING = ("closing", "closed")
 
 
 class Cluster:
-    """Connecting fails quickly. Use it as a context manager."""
+    """A connection to a scheduler. Making one fails within seconds if there is none."""
 
     def __init__(self, address: str) -> None:
         try:
@@ -53,20 +53,14 @@ class Cluster:
                 "Check the address, and that the scheduler is running."
             ) from None
 
-    def __enter__(self) -> "Cluster":
-        return self
-
-    def __exit__(self, *details: object) -> None:
-        self._leave()
-
-    def _leave(self) -> None:
+    def close(self) -> None:
         """The scheduler cancels the tasks of a client that has left."""
         self._client.close(timeout=_SECONDS_TO_CONNECT)
 
     def run(self, tasks: Sequence[Task], output: Path) -> Generator[tuple[Task, Outcome]]:
         """Each task with its outcome, as they finish. Spare slots share out long videos."""
         try:
-            with finally_doing(self._leave):
+            with finally_doing(self.close):
                 self._check_workers(tasks, output)
                 for task, outcome in self._run(tasks):
                     if outcome.status == "failed":
@@ -107,7 +101,7 @@ class Cluster:
             outcome = self._outcome(future)
             if task.part is None:
                 if task.parts and outcome.status == "failed":
-                    # Damage can shift frame numbers between parts; one run has no seams.
+                    # Damage can shift frame numbers between parts, so try it in one piece.
                     submit(whole, whole)
                 else:
                     yield whole, outcome

@@ -53,7 +53,14 @@ def run_batch(
     overwrite: bool,
     progress: Progress,
 ) -> dict[str, Any]:
-    """Returns the summary. A file's failure is in it, and is not raised."""
+    """Separate many inputs. Returns the summary, which holds each file's failure, if any.
+
+    Args:
+        paths, recursive: Folders, patterns and files, and whether to look in subfolders.
+        output: The folder for the summary, and for a folder of results for each input.
+        jobs, scheduler: The number of local workers, or a Dask scheduler's address.
+        settings, overwrite, progress: As for `run_separation`.
+    """
     started = time.perf_counter()
     _check(settings, jobs, scheduler)
     items = discover(paths, output, recursive)
@@ -66,7 +73,11 @@ def run_batch(
             f"Results in {output} would take the inputs' own names. Choose another -o."
         )
     with contextlib.ExitStack() as stack:
-        cluster = None if scheduler is None else stack.enter_context(Cluster(scheduler))
+        cluster = (
+            None
+            if scheduler is None
+            else stack.enter_context(contextlib.closing(Cluster(scheduler)))
+        )
         stage = stack.enter_context(staged(output, FILES, overwrite=True))
         outcomes = {
             task: Outcome("skipped", report)

@@ -19,6 +19,8 @@ from rpca_cli.cli.terminal import (
 )
 from rpca_cli.errors import RpcaError
 from rpca_cli.experiments import EXPERIMENTS
+from rpca_cli.media.names import is_pipe
+from rpca_cli.outputs.result import output_folder
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.option import Option, ValidatedSettings, flag
 from rpca_cli.settings.solver import TableSettings
@@ -30,31 +32,23 @@ Command = Callable[..., None]
 _MOST_USED = ("outputs", "sensitivity", "min_area", "roi", "method", "subsample")
 _FIRST_PANEL, _LAST_PANELS = "Most used", ("Solver", "Resources", "Algorithm details")
 
+
+def _option(panel: str, *names: str, **details: Any) -> Any:
+    return typer.Option(*names, rich_help_panel=panel, **details)
+
+
 ConfigFlag = Annotated[
     Path | None,
-    typer.Option(
-        "--config", metavar="FILE", help="TOML file of options; flags win.", rich_help_panel="Run"
-    ),
+    _option("Run", "--config", metavar="FILE", help="TOML file of options; flags win."),
 ]
-OverwriteFlag = Annotated[
-    bool, typer.Option("--overwrite", help="Replace earlier results.", rich_help_panel="Run")
-]
-JsonFlag = Annotated[
-    bool, typer.Option("--json", help="Print the result as JSON.", rich_help_panel="Run")
-]
-QuietFlag = Annotated[
-    bool,
-    typer.Option("--quiet", "-q", help="Print only warnings and errors.", rich_help_panel="Run"),
-]
+OverwriteFlag = Annotated[bool, _option("Run", "--overwrite", help="Replace earlier results.")]
+JsonFlag = Annotated[bool, _option("Run", "--json", help="Print the result as JSON.")]
+QuietFlag = Annotated[bool, _option("Run", "--quiet", "-q", help="Print only warnings and errors.")]
 
 
 def output_flag(default: str = "") -> Any:
-    return typer.Option(
-        "--output",
-        "-o",
-        metavar="DIR",
-        help=f"Folder for the results. {default}",
-        rich_help_panel=_FIRST_PANEL,
+    return _option(
+        _FIRST_PANEL, "--output", "-o", metavar="DIR", help=f"Folder for the results. {default}"
     )
 
 
@@ -140,8 +134,6 @@ def separate(
     """Split a video into background and foreground."""
     settings = load_settings(Settings, config, options)
     from rpca_cli.jobs.separate import run_separation
-    from rpca_cli.media.names import is_pipe
-    from rpca_cli.outputs.result import output_folder
     from rpca_cli.pipeline.memory import reuse_freed_memory
 
     reuse_freed_memory()
@@ -164,28 +156,18 @@ def batch(
     ],
     output: Annotated[Path, output_flag()],
     recursive: Annotated[
-        bool,
-        typer.Option("--recursive", "-r", help="Look in subfolders too.", rich_help_panel="Batch"),
+        bool, _option("Batch", "--recursive", "-r", help="Look in subfolders too.")
     ] = False,
     jobs: Annotated[
         int | None,
-        typer.Option(
-            "--jobs",
-            "-j",
-            min=1,
-            help="Files at a time. Default: one a core.",
-            rich_help_panel="Batch",
-        ),
+        _option("Batch", "--jobs", "-j", min=1, help="Files at a time. Default: one a core."),
     ] = None,
     scheduler: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.", rich_help_panel="Batch"),
+        str | None, _option("Batch", metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
     overwrite: Annotated[
         bool,
-        typer.Option(
-            "--overwrite", help="Redo every file, complete or not.", rich_help_panel="Batch"
-        ),
+        _option("Batch", "--overwrite", help="Redo every file, complete or not."),
     ] = False,
     config: ConfigFlag = None,
     json: JsonFlag = False,
@@ -235,9 +217,7 @@ def decompose(
     ],
     key: Annotated[
         str | None,
-        typer.Option(
-            help="Which sheet, or which array of a .npz or .mat.", rich_help_panel="Input"
-        ),
+        _option("Input", help="Which sheet, or which array of a .npz or .mat."),
     ] = None,
     output: Annotated[Path | None, output_flag("Default: ./<matrix stem>_rpca.")] = None,
     config: ConfigFlag = None,
@@ -248,7 +228,6 @@ def decompose(
 ) -> None:
     """Split a table, a series or any matrix into a low-rank part and sparse outliers."""
     from rpca_cli.jobs.decompose import decompose as run
-    from rpca_cli.outputs.result import output_folder
 
     folder = output_folder(matrix, output)
     with ProgressBars(quiet, unit="iterations") as progress:
@@ -289,9 +268,7 @@ def evaluate(
     ],
     kind: Annotated[
         Literal["mask", "background"] | None,
-        typer.Option(
-            help="What to score. Default: told from the truth.", rich_help_panel="Scoring"
-        ),
+        _option("Scoring", help="What to score. Default: told from the truth."),
     ] = None,
     json: JsonFlag = False,
 ) -> None:
@@ -320,15 +297,14 @@ def compare(
     ],
     methods: Annotated[
         list[str] | None,
-        typer.Option(
+        _option(
+            "Comparison",
             metavar="NAME,...",
             help="Default: all. mog2 and median always run; knn can.",
-            rich_help_panel="Comparison",
         ),
     ] = None,
     truth: Annotated[
-        Path | None,
-        typer.Option(help="Labels to score the masks by.", rich_help_panel="Comparison"),
+        Path | None, _option("Comparison", help="Labels to score the masks by.")
     ] = None,
     output: Annotated[Path | None, output_flag("Default: ./<input stem>_compare.")] = None,
     config: ConfigFlag = None,
@@ -340,7 +316,6 @@ def compare(
     """Run several methods, MOG2 and the temporal median on one clip."""
     settings = load_settings(Settings, config, options)
     from rpca_cli.jobs.compare import compare as run
-    from rpca_cli.outputs.result import output_folder
 
     names = ",".join(methods or []).replace(",", " ").split()
     with ProgressBars(quiet, unit="methods") as progress:
@@ -367,15 +342,10 @@ def reproduce(
         ),
     ],
     quick: Annotated[
-        bool,
-        typer.Option("--quick", help="A size that takes seconds.", rich_help_panel="Experiment"),
+        bool, _option("Experiment", "--quick", help="A size that takes seconds.")
     ] = False,
-    clip: Annotated[
-        Path | None, typer.Option(help="The video for yi-figure2.", rich_help_panel="Experiment")
-    ] = None,
-    seed: Annotated[
-        int, typer.Option(min=0, help="Seed of the random problems.", rich_help_panel="Experiment")
-    ] = 0,
+    clip: Annotated[Path | None, _option("Experiment", help="The video for yi-figure2.")] = None,
+    seed: Annotated[int, _option("Experiment", min=0, help="Seed of the random problems.")] = 0,
     output: Annotated[Path | None, output_flag("Default: ./<experiment>_rpca.")] = None,
     overwrite: OverwriteFlag = False,
     json: JsonFlag = False,

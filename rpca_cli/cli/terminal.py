@@ -7,11 +7,10 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self, TextIO, cast
 
 from rpca_cli.errors import OutputError
-from rpca_cli.outputs.formats import Row, shown
+from rpca_cli.outputs.formats import Row, shown, to_json
 from rpca_cli.signals import finally_doing, stop_if_told
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -36,14 +35,10 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def print_json(value: Any) -> None:
-    from rpca_cli.outputs.formats import to_json
-
     print(to_json(value))
 
 
 def print_json_line(value: Any) -> None:
-    from rpca_cli.outputs.formats import to_json
-
     print(to_json(value, indent=None), flush=True)
 
 
@@ -78,16 +73,16 @@ def show_result(
             print(plain(folder / name))
 
 
-class ProgressBars:
+class ProgressBars(contextlib.ExitStack):
     """A `Progress` that shows a bar for the current stage, when stderr is a terminal."""
 
     def __init__(self, quiet: bool, unit: str = "frames") -> None:
+        super().__init__()
         self._shown = not quiet and sys.stderr.isatty()
         self._unit = unit
         self._stage: str | None = None
         self._past: set[str | None] = set()
         self._bar: Any = None
-        self._closing = contextlib.ExitStack()
 
     def __call__(self, stage: str, done: int, total: int | None) -> None:
         stop_if_told()
@@ -107,7 +102,7 @@ class ProgressBars:
                 leave=False,
                 smoothing=0,
             )
-        # A stage that comes round again, as each window's survey does, keeps the main bar.
+        # A stage that comes round again, as each window's first pass does, keeps the main bar.
         if stage == self._stage:
             self._bar.total = None if total is None else max(total, done)
             self._bar.update(done - self._bar.n)
@@ -118,13 +113,8 @@ class ProgressBars:
 
     def __enter__(self) -> Self:
         if self._shown:
-            self._closing.enter_context(finally_doing(self._close))
+            self.enter_context(finally_doing(self._close))
         return self
-
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        self._closing.close()
 
 
 class _Forgiving:

@@ -15,7 +15,7 @@ from rpca_cli.errors import RpcaError, UsageError
 from rpca_cli.jobs.evaluate import Truth, evaluate
 from rpca_cli.jobs.separate import run_separation
 from rpca_cli.media.colour import convert, to_picture
-from rpca_cli.media.frames import FrameFormat, Pixels, Timing
+from rpca_cli.media.frames import Image, Timing
 from rpca_cli.media.images.pictures import from_array
 from rpca_cli.media.opening import open_source
 from rpca_cli.media.source import Faults
@@ -42,10 +42,10 @@ _MEDIAN_THRESHOLD = 30
 _SQUARE = np.ones((5, 5), np.uint8)
 
 # A mask, and a function that gives the background at that frame.
-Found = tuple[Pixels, Callable[[], Pixels]]
+Found = tuple[Image, Callable[[], Image]]
 
 
-def baseline(name: str, pictures: Callable[[], Iterator[Pixels]]) -> Iterator[Found]:
+def baseline(name: str, pictures: Callable[[], Iterator[Image]]) -> Iterator[Found]:
     """OpenCV's defaults with shadows dropped, or a fixed threshold on the temporal median."""
     if name == "median":
         typical = _median(pictures())
@@ -61,13 +61,13 @@ def baseline(name: str, pictures: Callable[[], Iterator[Pixels]]) -> Iterator[Fo
         yield _cleaned(subtractor.apply(picture), 200), subtractor.getBackgroundImage
 
 
-def _cleaned(values: Pixels, threshold: int) -> Pixels:
+def _cleaned(values: Image, threshold: int) -> Image:
     mask = cv2.threshold(values, threshold, 255, cv2.THRESH_BINARY)[1]
     return cv2.morphologyEx(cv2.medianBlur(mask, 5), cv2.MORPH_CLOSE, _SQUARE)
 
 
-def _median(pictures: Iterator[Pixels]) -> Pixels:
-    kept: list[Pixels] = []
+def _median(pictures: Iterator[Image]) -> Image:
+    kept: list[Image] = []
     stride = 1
     for number, picture in enumerate(pictures):
         if number % stride == 0:
@@ -94,75 +94,67 @@ class Contender:
 class Showing(NamedTuple):
     row: dict[str, Any]
     shown: int
-    pictures: dict[str, Pixels]
+    pictures: dict[str, Image]
     warnings: list[str]
 
 
-def run_contender(contender: Contender) -> Showing | RpcaError:
+def run_contender(contender: Contender) -> Showing:
     """For a fresh process, so that the peak memory is this contender's alone."""
-    try:
-        report = _run_baseline(contender) if contender.name in BASELINES else _run_method(contender)
-        truth = contender.truth
-        f_measure = (
-            None if truth is None else evaluate(contender.folder, truth, "mask")["f_measure"]
-        )
-        row = {
-            "method": contender.name,
-            "seconds": report["timings"]["total"],
-            "solve_seconds": report["timings"].get("solve"),
-            "peak_memory_mib": report["peak_memory_bytes"] / 2**20,
-            "iterations": report.get("iterations"),
-            "f_measure": f_measure,
-        }
-        masks = open_source(contender.folder / "mask.mkv")
-        shown = contender.shown
-        if shown is None:
-            shown = max(
-                masks.frames(), key=lambda frame: cv2.countNonZero(frame.pixels)
-            ).timing.number
-        pictures = {
-            name: _picture(contender.folder / name, shown)
-            for name in ("background.mp4", "mask.mkv")
-        }
-        number = shown + report["input"]["first_frame"]
-        pictures["input"] = _picture(contender.path, number, contender.settings.channel)
-        return Showing(row, shown, pictures, report["warnings"])
-    except RpcaError as error:
-        return error
+    report = (
+        _run_baseline(contender)
+        if contender.name in BASELINES
+        else run_separation(contender.path, contender.folder, contender.settings, False).report
+    )
+    truth = contender.truth
+    f_measure = None if truth is None else evaluate(contender.folder, truth, "mask")["f_measure"]
+    row = {
+        "method": contender.name,
+        "seconds": report["timings"]["total"],
+        "solve_seconds": report["timings"].get("solve"),
+        "peak_memory_mib": report["peak_memory_bytes"] / 2**20,
+        "iterations": report.get("iterations"),
+        "f_measure": f_measure,
+    }
+    masks = open_source(contender.folder / "mask.mkv")
+    shown = contender.shown
+    if shown is None:
+        shown = max(masks.frames(), key=lambda frame: cv2.countNonZero(frame.pixels)).timing.number
+    pictures = {
+        name: _picture(contender.folder / name, shown) for name in ("background.mp4", "mask.mkv")
+    }
+    number = shown + report["input"]["first_frame"]
+    pictures["input"] = _picture(contender.path, number, contender.settings.channel)
+    return Showing(row, shown, pictures, report["warnings"])
 
 
-def _picture(path: Path, number: int, channel: int | None = None) -> Pixels:
+def _picture(path: Path, number: int, channel: int | None = None) -> Image:
     source = open_source(path, channel=channel)
-    _, pixels = next(itertools.islice(source.lazy_frames(Faults()), number, None))
-    return to_picture(pixels(), source.format, _PICTURE_SIDE)
-
-
-def _run_method(contender: Contender) -> dict[str, Any]:
-    return run_separation(contender.path, contender.folder, contender.settings, False).report
+    frame = next(itertools.islice(source.lazy_frames(Faults()), number, None))
+    return to_picture(frame.pixels, source.format, _PICTURE_SIDE)
 
 
 def _run_baseline(contender: Contender) -> dict[str, Any]:
-    """It writes what a method does, but renews the background only for the shown frame."""
+    """Writes the same files as a method. The background is updated only where it is shown."""
     started, settings, folder = time.perf_counter(), contender.settings, contender.folder
     cv2.setNumThreads(settings.threads or available_cores())
     clip = Clip(open_source(contender.path, settings.fps, settings.channel), settings, Stopwatch())
-    kind: FrameFormat = clip.format
+    layout = clip.format
     timings: list[Timing] = []
 
-    def pictures() -> Iterator[Pixels]:
+    def pictures() -> Iterator[Image]:
         for frame in clip.frames(Faults()):
             timings[1:] = [frame.timing]
-            yield to_picture(frame.pixels, kind)
+            yield to_picture(frame.pixels, layout)
 
     folder.mkdir()
     masks, backgrounds = (
-        VideoWriter(folder / "mask.mkv", kind.as_mask()),
-        VideoWriter(folder / "background.mp4", kind),
+        VideoWriter(folder / "mask.mkv", layout.as_mask()),
+        VideoWriter(folder / "background.mp4", layout),
     )
     count = 0
     for count, (mask, background) in enumerate(baseline(contender.name, pictures), 1):
         if count - 1 in (0, contender.shown) or contender.shown is None:
-            still = convert(*from_array(background()), kind)
+            still = convert(*from_array(background()), layout)
         masks.write(mask.ravel(), timings[-1])
         backgrounds.write(still, timings[-1])
     masks.finish()
@@ -191,6 +183,13 @@ def compare(
     overwrite: bool,
     progress: Progress,
 ) -> Result:
+    """Run methods and baselines on one clip, as `rpca compare` does.
+
+    Args:
+        path, truth: The clip, and labels to score its masks by, if there are any.
+        methods: Their names; none means all. MOG2 and the median always run.
+        folder, settings, overwrite, progress: As for `run_separation`.
+    """
     known = [*method_names(), *BASELINES]
     names = list(dict.fromkeys([*(methods or method_names()), *_ALWAYS]))
     for name in names:

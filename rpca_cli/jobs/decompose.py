@@ -15,7 +15,13 @@ from rpca_cli.outputs.formats import plain_values
 from rpca_cli.outputs.result import SCHEMA_VERSION, PathLike
 from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import staged
-from rpca_cli.outputs.tables import CLEANED, OUTLIERS, write_cleaned, write_outliers
+from rpca_cli.outputs.tables import (
+    CLEANED,
+    OUTLIERS,
+    write_cleaned,
+    write_outliers,
+    write_table_page,
+)
 from rpca_cli.progress import Progress, Stopwatch, no_progress
 from rpca_cli.resources import default_memory_limit, peak_memory
 from rpca_cli.settings.config import load_settings
@@ -166,9 +172,6 @@ def _write(folder: Path, findings: TableFindings, report: dict[str, Any], as_fac
     _save(folder / "sparse.npy", findings.sparse(False))
     _save(folder / "low_rank.npy", low_rank := findings.low_rank())
     if arranged.table.is_sheet:
-        # Not at the top: a solve that writes no page need not load the libraries for one.
-        from rpca_cli.outputs.tables import write_table_page
-
         cells = arranged.cells(found.rows, found.columns)
         write_cleaned(folder / CLEANED, arranged.table, arranged.unfolded(low_rank), cells)
         write_table_page(folder / _PAGE, report, findings, arranged.matrix)

@@ -17,6 +17,11 @@ _INPUT = "input.mp4"
 
 
 def demo(folder: Path, overwrite: bool, progress: Progress) -> Result:
+    """Generate, separate and score a clip.
+
+    Args:
+        folder, overwrite, progress: As for `run_separation`.
+    """
     scene, settings = SAMPLES["street"], Settings.from_mapping({"outputs": "+side-by-side"})
     names = [_INPUT, *declared_files(sinks_for(settings), FrameFormat(scene.width, scene.height))]
     with staged(folder, names, overwrite) as stage, as_os_errors():

@@ -101,11 +101,11 @@ class Truth:
         return first, last
 
     def _outside(self, folder: Path) -> Pixels:
-        kind, path = self.source.format, folder / "ROI.bmp"
+        layout, path = self.source.format, folder / "ROI.bmp"
         if not path.exists():
-            return np.zeros(kind.width * kind.height, bool)
+            return np.zeros(layout.width * layout.height, bool)
         region = read_picture(path).max(axis=2)
-        if region.shape != (kind.height, kind.width):
+        if region.shape != (layout.height, layout.width):
             raise InputError(f"{path} is not the size of the labels. Replace or remove it.")
         outside: Pixels = region.ravel() == 0
         return outside
@@ -113,10 +113,10 @@ class Truth:
 
 def _grey(source: Source, raw: bool) -> Iterator[Pixels]:
     """Full-range grey levels; with `raw`, 8-bit grey is taken as stored, whatever its tag says."""
-    kind = source.format
-    as_stored = raw and kind.channels == 1 and kind.bits == 8
+    layout = source.format
+    as_stored = raw and layout.channels == 1 and layout.bits == 8
     for frame in source.frames():
-        yield frame.pixels if as_stored else convert(frame.pixels, kind, kind.as_mask())
+        yield frame.pixels if as_stored else convert(frame.pixels, layout, layout.as_mask())
 
 
 def _span_of(result: Path) -> slice:

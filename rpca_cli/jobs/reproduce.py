@@ -18,6 +18,12 @@ _FILES = ["table.csv", "table.md", "plot.png", REPORT]
 
 
 def reproduce(name: str, folder: Path, run: Run, overwrite: bool) -> Result:
+    """Rerun an experiment from the papers.
+
+    Args:
+        name, run: One of `EXPERIMENTS`, and its size, seed and clip.
+        folder, overwrite: As for `run_separation`.
+    """
     if name not in EXPERIMENTS:
         raise UsageError(f"There is no experiment {name!r}. {suggestion(name, EXPERIMENTS)}")
     module, function = EXPERIMENTS[name]

@@ -95,7 +95,15 @@ def run_separation(
     extra: Mapping[str, Any] | None = None,
     on_event: Listener | None = None,
 ) -> Result:
-    """`extra` is added to the report, and `on_event` is told of each event when it is over."""
+    """`separate` with its options already checked, for commands and batches.
+
+    Args:
+        path, folder, overwrite, progress: As `input`, `output` and the rest in `separate`.
+        settings: The options.
+        part: The frames to separate, if others are done elsewhere.
+        extra: Fields to add to the report.
+        on_event: Is told of each event when it is over.
+    """
     stopwatch, sinks = Stopwatch(*STAGES), sinks_for(settings)
     paths = [path] if isinstance(path, Path) else path
     # Wrong options are refused before anything is read.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from rpca_cli.kernels.pixels import quarter
-from rpca_cli.media.frames import BT601, BT709, FrameFormat, Pixels
+from rpca_cli.media.frames import BT601, BT709, FrameFormat, Image, Pixels
 
 # The weights of red and blue in luma, by matrix code.
 LUMA_WEIGHTS = {
@@ -37,7 +37,7 @@ def has_same_axes(source: FrameFormat, target: FrameFormat) -> bool:
     return source.channels == 1 or source.matrix == target.matrix
 
 
-def convert_planes(planes: list[Pixels], source: FrameFormat, target: FrameFormat) -> Pixels:
+def convert_planes(planes: list[Image], source: FrameFormat, target: FrameFormat) -> Pixels:
     out = target.empty()
     targets = target.planes(out)
     if has_same_axes(source, target):
@@ -59,7 +59,7 @@ def convert_planes(planes: list[Pixels], source: FrameFormat, target: FrameForma
     return out
 
 
-def to_picture(pixels: Pixels, source: FrameFormat, longest_side: int | None = None) -> Pixels:
+def to_picture(pixels: Pixels, source: FrameFormat, longest_side: int | None = None) -> Image:
     """An 8-bit height x width x RGB array; with `longest_side`, a preview with square pixels."""
     target = source.as_rgb()
     if longest_side is not None:
@@ -77,7 +77,7 @@ def colour_in(target: FrameFormat, rgb: tuple[float, float, float]) -> list[floa
     return [float(value) for value in values[: target.channels]]
 
 
-def resize(plane: Pixels, shape: tuple[int, ...]) -> Pixels:
+def resize(plane: Image, shape: tuple[int, ...]) -> Image:
     if plane.shape == shape:
         return plane
     # OpenCV halves quickly, but averages over other areas slowly.
@@ -90,29 +90,29 @@ def resize(plane: Pixels, shape: tuple[int, ...]) -> Pixels:
     return plane if plane.shape == shape else cv2.resize(plane, shape[::-1], interpolation=method)
 
 
-def _shrunk(plane: Pixels, least: tuple[int, ...]) -> Pixels:
-    """To a half, or where that can be done in one pass to a quarter."""
+def _shrunk(plane: Image, least: tuple[int, ...]) -> Image:
+    """At half the size, or at a quarter where one pass can do that."""
     (height, width), stride = plane.shape[:2], plane.strides[0]
     fits = height % 4 == width % 4 == 0 and height >= 4 * least[0] and width >= 4 * least[1]
     if not (fits and plane.dtype == np.uint8 and plane.strides[1:] == (1,) and stride > 0):
         return cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-    # As one row, since a kernel that knows no stride is not vectorised.
+    # Passed as one contiguous row, since numba does not vectorise strided arrays.
     samples = as_strided(plane, ((height - 1) * stride + width,), (1,), writeable=False)
     out, sums = np.empty((height // 4, width // 4), np.uint8), np.empty(width, np.uint16)
     quarter(samples, stride, sums, sums.view(np.uint64), out)
     return out
 
 
-def quantise(values: Pixels, target: FrameFormat) -> Pixels:
+def quantise(values: Image, target: FrameFormat) -> Image:
     if values.dtype == target.dtype or target.bits == 32:
         return values.astype(target.dtype, copy=False)
-    rounded: Pixels = np.rint(np.clip(values, 0, target.peak)).astype(target.dtype)
+    rounded: Image = np.rint(np.clip(values, 0, target.peak)).astype(target.dtype)
     return rounded
 
 
 def _rescale(
-    plane: Pixels, old: tuple[float, float], new: tuple[float, float], target: FrameFormat
-) -> Pixels:
+    plane: Image, old: tuple[float, float], new: tuple[float, float], target: FrameFormat
+) -> Image:
     gain = new[1] / old[1]
     offset = new[0] - gain * old[0]
     if math.isclose(gain, 1) and offset == 0 and plane.dtype == target.dtype:
@@ -120,14 +120,14 @@ def _rescale(
     return cv2.addWeighted(plane, gain, plane, 0, offset, dtype=_DEPTHS[target.dtype.name])
 
 
-def _to_rgb(kind: FrameFormat) -> Any:
+def _to_rgb(layout: FrameFormat) -> Any:
     """The affine map, 4 x 4, from stored samples to RGB in 0-1."""
-    scales = (kind.plane_scales + [(0.0, 1.0)] * 2)[:3]
+    scales = (layout.plane_scales + [(0.0, 1.0)] * 2)[:3]
     normalise = np.diag([1 / span for _, span in scales] + [1.0])
     normalise[:3, 3] = [-zero / span for zero, span in scales]
-    if kind.is_rgb:
+    if layout.is_rgb:
         return normalise
-    red, blue = LUMA_WEIGHTS.get(kind.matrix, LUMA_WEIGHTS[BT601])
+    red, blue = LUMA_WEIGHTS.get(layout.matrix, LUMA_WEIGHTS[BT601])
     luma = np.array([red, 1 - red - blue, blue])
     forward = np.eye(4)
     forward[:3, :3] = luma, ((0, 0, 1) - luma) / (2 - 2 * blue), ((1, 0, 0) - luma) / (2 - 2 * red)

@@ -109,13 +109,20 @@ class FrameFormat:
         """Samples in a frame."""
         return sum(rows * columns for rows, columns in self.plane_shapes)
 
-    def planes(self, pixels: Pixels) -> list[Pixels]:
+    def planes(self, pixels: Pixels) -> list[Image]:
         """Views of a flat frame, one for each plane."""
         views, offset = [], 0
         for rows, columns in self.plane_shapes:
             views.append(pixels[offset : offset + rows * columns].reshape(rows, columns))
             offset += rows * columns
         return views
+
+    def packed(self, planes: list[Image]) -> Pixels:
+        """A copy of the planes as one flat frame."""
+        pixels = self.empty()
+        for target, plane in zip(self.planes(pixels), planes, strict=True):
+            target[:] = plane
+        return pixels
 
     def empty(self) -> Pixels:
         return np.empty(self.size, self.dtype)
@@ -154,12 +161,17 @@ class Frame:
         timing: Its place in the input.
         frame_format: The layout of its pixels.
         read: Makes the pixels. It is called at most once.
+        borrow: Gives the same pixels as the decoder's own planes, without a copy.
     """
 
     def __init__(
-        self, timing: Timing, frame_format: FrameFormat, read: Callable[[], Pixels]
+        self,
+        timing: Timing,
+        frame_format: FrameFormat,
+        read: Callable[[], Pixels],
+        borrow: Callable[[], list[Image]] | None = None,
     ) -> None:
-        self.timing, self.format = timing, frame_format
+        self.timing, self.format, self._borrow = timing, frame_format, borrow
         self._read: Callable[[], Pixels] | None = read
         self._pixels: Pixels | None = None
         self._planes: list[Image] | None = None
@@ -170,24 +182,19 @@ class Frame:
     def of(cls, timing: Timing, frame_format: FrameFormat, pixels: Pixels) -> "Frame":
         return cls(timing, frame_format, lambda: pixels)
 
-    @classmethod
-    def of_planes(cls, timing: Timing, frame_format: FrameFormat, planes: list[Image]) -> "Frame":
-        """The planes may be the decoder's own. They are copied only if `pixels` is asked for."""
-
-        def packed() -> Pixels:
-            pixels = frame_format.empty()
-            for target, plane in zip(frame_format.planes(pixels), planes, strict=True):
-                target[:] = plane
-            return pixels
-
-        frame = cls(timing, frame_format, packed)
-        frame._planes = planes
-        return frame
+    def load(self, in_place: bool = False) -> "Frame":
+        """Decode now, so that any thread may use it. `in_place` puts off copying the planes."""
+        if in_place and self._borrow:
+            self._planes, self._borrow = self._borrow(), None
+            self._read = functools.partial(self.format.packed, self._planes)
+        else:
+            _ = self.pixels
+        return self
 
     @property
     def pixels(self) -> Pixels:
         if (read := self._read) is not None:
-            self._pixels, self._read = read(), None
+            self._pixels, self._read, self._borrow = read(), None, None
         assert self._pixels is not None
         return self._pixels
 

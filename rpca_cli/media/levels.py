@@ -9,7 +9,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.media.frames import FrameFormat, Image, Pixels
 
 # Frames, spread over the input, from which the limits are taken.
 SAMPLED_FRAMES = 32
@@ -25,36 +25,36 @@ _LEAST_SPAN = 32
 _MARGIN = 0.15
 
 
-def may_stretch(kind: FrameFormat) -> bool:
-    return kind.bits > 8 and kind.full_range and (kind.channels == 1 or kind.is_rgb)
+def may_stretch(layout: FrameFormat) -> bool:
+    return layout.bits > 8 and layout.full_range and (layout.channels == 1 or layout.is_rgb)
 
 
-def with_levels(kind: FrameFormat, samples: Iterable[Pixels]) -> FrameFormat:
+def with_levels(layout: FrameFormat, samples: Iterable[Pixels]) -> FrameFormat:
     """Stretch deep grey or RGB data for display if they leave most of their range unused."""
-    limits = _limits(kind, samples) if may_stretch(kind) else None
+    limits = _limits(layout, samples) if may_stretch(layout) else None
     if limits is None:
-        return kind
+        return layout
     low, high = limits
-    fits = low >= -0.25 * kind.peak and high <= 1.25 * kind.peak
-    if fits and (high - low >= 0.25 * kind.peak or high == low):
-        return kind
+    fits = low >= -0.25 * layout.peak and high <= 1.25 * layout.peak
+    if fits and (high - low >= 0.25 * layout.peak or high == low):
+        return layout
     if high == low:
-        return replace(kind, levels=(min(0.0, 2 * low), max(0.0, 2 * high)))
+        return replace(layout, levels=(min(0.0, 2 * low), max(0.0, 2 * high)))
     margin = _MARGIN * (high - low)
     floor = low - margin if low < 0 else max(0.0, low - margin)
-    return replace(kind, levels=(floor, high + margin))
+    return replace(layout, levels=(floor, high + margin))
 
 
-def _limits(kind: FrameFormat, samples: Iterable[Pixels]) -> tuple[float, float] | None:
+def _limits(layout: FrameFormat, samples: Iterable[Pixels]) -> tuple[float, float] | None:
     """The range of the scene, whatever hot, dead or stuck pixels and stray frames hold."""
-    thinned = [_thinned(kind, pixels) for pixels in samples]
+    thinned = [_thinned(layout, pixels) for pixels in samples]
     if not thinned:
         return None
     raw, smooth = np.stack(thinned, axis=1)
     changes = np.fmax.reduce(raw) > np.fmin.reduce(raw)
     # Among noisy pixels, one that never changes is stuck, saturated or padding. Without noise,
     # only those at either end of the range are known to be.
-    alive = changes if changes.mean() > 0.5 else changes | ~np.isin(raw[0], (0, kind.peak))
+    alive = changes if changes.mean() > 0.5 else changes | ~np.isin(raw[0], (0, layout.peak))
     if alive.any():
         raw, smooth = raw[:, alive], smooth[:, alive]
     shares = (_STRAY_PIXELS, 1 - _STRAY_PIXELS)
@@ -66,22 +66,22 @@ def _limits(kind: FrameFormat, samples: Iterable[Pixels]) -> tuple[float, float]
     high = float(np.quantile(highs, 1 - _STRAY_FRAMES, method="lower"))
     span = abs(high - low)
     low, high = lows[lows >= low - span].min(), highs[highs <= high + span].max()
-    # Things of a pixel or two were smoothed away too, so leave them room above the noise.
+    # Objects of a pixel or two were smoothed away too, so leave them room above the noise.
     steps = _finite(np.abs(np.diff(raw, axis=0)))
-    noise = max(float(np.median(steps)) if steps.size else 0.0, float(kind.bits < 32))
+    noise = max(float(np.median(steps)) if steps.size else 0.0, float(layout.bits < 32))
     room = max(0.0, _LEAST_SPAN * noise - (high - low)) if high > low else math.inf
     low = max(low - room / 2, float(np.nanmin(raw)))
     return float(low), float(min(high + room, float(np.nanmax(raw))))
 
 
-def _thinned(kind: FrameFormat, pixels: Pixels) -> Pixels:
+def _thinned(layout: FrameFormat, pixels: Pixels) -> Image:
     """Some of a frame's samples as they are, and the same ones without lone pixels and lines."""
-    stride = math.ceil(math.sqrt(kind.width * kind.height / _MOST_PIXELS))
+    stride = math.ceil(math.sqrt(layout.width * layout.height / _MOST_PIXELS))
     pairs = []
-    for plane in kind.planes(pixels):
+    for plane in layout.planes(pixels):
         known = np.isfinite(plane)
         filled = plane if known.all() else np.where(known, plane, _typical(plane[known]))
-        # Mirrored, since a repeated edge would outvote its neighbours.
+        # Mirrored, since a repeated edge pixel would decide its own median.
         padded = cv2.copyMakeBorder(filled, 1, 1, 1, 1, cv2.BORDER_REFLECT_101)
         smooth = cv2.medianBlur(padded, 3)[1:-1, 1:-1]
         chosen = np.s_[::stride, ::stride]
@@ -92,12 +92,12 @@ def _thinned(kind: FrameFormat, pixels: Pixels) -> Pixels:
     return np.concatenate(pairs, axis=1)
 
 
-def _typical(values: Pixels) -> float:
+def _typical(values: Image) -> float:
     return float(np.median(values)) if values.size else 0.0
 
 
-def _finite(values: Pixels) -> Pixels:
-    finite: Pixels = values[np.isfinite(values)]
+def _finite(values: Image) -> Image:
+    finite: Image = values[np.isfinite(values)]
     return finite
 
 
@@ -112,10 +112,10 @@ _FURTHEST = 1e5
 
 
 class Mender:
-    """A pixel's usual value, unlike zero, does not look like something that moves."""
+    """Replaces NaN, infinities and markers such as -3.4e38 by the pixel's median over time."""
 
-    def __init__(self, kind: FrameFormat, samples: Callable[[], Iterable[Pixels]]) -> None:
-        self._kind, self._samples = kind, samples
+    def __init__(self, layout: FrameFormat, samples: Callable[[], Iterable[Pixels]]) -> None:
+        self._format, self._samples = layout, samples
 
     def mend(self, pixels: Pixels) -> bool:
         """In place; tells whether there was anything to mend."""
@@ -126,7 +126,7 @@ class Mender:
         return True
 
     def _unusable(self, pixels: Pixels) -> Pixels:
-        black, white = self._kind.black, self._kind.white
+        black, white = self._format.black, self._format.white
         reach = min(_FURTHEST * (white - black), float(np.finfo(np.float32).max) / 2)
         return ~((pixels > np.float64(black - reach)) & (pixels < np.float64(white + reach)))
 
@@ -136,4 +136,4 @@ class Mender:
         # A pixel that is never known has no median.
         with warnings.catch_warnings(action="ignore"):
             usual: Pixels = np.nanmedian(samples, axis=0)
-        return np.nan_to_num(usual, nan=self._kind.black)
+        return np.nan_to_num(usual, nan=self._format.black)

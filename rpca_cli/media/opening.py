@@ -6,9 +6,9 @@ from fractions import Fraction
 from pathlib import Path
 
 from rpca_cli.errors import InputError, MissingExtraError, UsageError
-from rpca_cli.media.images.arrays import ArrayReel
-from rpca_cli.media.images.pictures import is_for_ffmpeg, open_reel, photo_reader
-from rpca_cli.media.images.readers import Choice, Reel, Unreadable
+from rpca_cli.media.images.arrays import ArrayReader
+from rpca_cli.media.images.pictures import is_for_ffmpeg, open_reader, photo_reader
+from rpca_cli.media.images.readers import Choice, StackReader, Unreadable
 from rpca_cli.media.images.stacks import Stack
 from rpca_cli.media.names import (
     HEIF_SUFFIXES,
@@ -29,7 +29,10 @@ from rpca_cli.media.video.sources import PipeSource, VideoSource
 def open_source(path: Path, fps: float | None = None, channel: int | None = None) -> Source:
     """A video, animation, image, TIFF stack or .npy file, or a folder or pattern of images.
 
-    `fps` replaces the input's own timing. `channel` picks one of a stack's, or one colour.
+    Args:
+        path: The file, folder or pattern.
+        fps: Frames a second, in place of the input's own timing.
+        channel: One of a stack's channels, or one colour, counting from 0.
     """
     try:
         return _open(path, None if fps is None else simplified(fps), channel)
@@ -41,12 +44,9 @@ def open_inputs(paths: Sequence[Path], fps: float | None, channel: int | None) -
     """As `open_source`; or a pipe; or several files, in the order given, as one recording."""
     rate = None if fps is None else simplified(fps)
     if len(paths) == 1:
-        is_stream = is_pipe(paths[0])
-        return (
-            PipeSource(paths[0], rate, channel)
-            if is_stream
-            else open_source(paths[0], fps, channel)
-        )
+        if is_pipe(paths[0]):
+            return PipeSource(paths[0], rate, channel)
+        return open_source(paths[0], fps, channel)
     for path in paths:
         if is_pipe(path):
             raise UsageError(f"{path} is a stream, and cannot be joined to others. Give it alone.")
@@ -75,10 +75,10 @@ def _open(path: Path, rate: Fraction | None, channel: int | None) -> Source:
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty. Give a video with frames in it.")
     if path.suffix.lower() == ".npy":
-        return Stack(path, [ArrayReel(path, Choice(channel))], rate, channel)
+        return Stack(path, [ArrayReader(path, Choice(channel))], rate, channel)
     if is_for_ffmpeg(path):
         return VideoSource(path, rate, channel)
-    return Stack(path, [open_reel(path, Choice(channel))], rate, channel)
+    return Stack(path, [open_reader(path, Choice(channel))], rate, channel)
 
 
 def _open_folder(path: Path, rate: Fraction | None, channel: int | None) -> Source:
@@ -99,18 +99,18 @@ def _open_pictures(
     path: Path, files: Sequence[Path], rate: Fraction | None, channel: int | None
 ) -> Source:
     files, doubles = _without_doubles(files)
-    opened: list[Reel | InputError] = []
+    opened: list[StackReader | InputError] = []
     for file in files:
         try:
-            opened.append(open_reel(file, Choice(channel, is_among_others=len(files) > 1)))
+            opened.append(open_reader(file, Choice(channel, is_among_others=len(files) > 1)))
         except InputError as error:
             opened.append(error)
-    has_stacks = any(isinstance(reel, Reel) and len(reel.looks) > 1 for reel in opened)
-    reels = [
-        reel if isinstance(reel, Reel) else Unreadable(file, reel, has_stacks)
-        for file, reel in zip(files, opened, strict=True)
+    has_stacks = any(isinstance(reader, StackReader) and len(reader.looks) > 1 for reader in opened)
+    readers = [
+        reader if isinstance(reader, StackReader) else Unreadable(file, reader, has_stacks)
+        for file, reader in zip(files, opened, strict=True)
     ]
-    stack = Stack(path, reels, rate, channel)
+    stack = Stack(path, readers, rate, channel)
     if doubles:
         stack.files += doubles
         more = f" and {len(doubles) - 1} more" if len(doubles) > 1 else ""
@@ -134,9 +134,9 @@ def _without_doubles(files: Sequence[Path]) -> tuple[list[Path], list[Path]]:
 
 
 def _preference(file: Path) -> tuple[bool, bool, bool]:
-    """Least for a file that opens, and of those for the one nearest to the sensor's data."""
+    """A sort key: files that open come first, and among them raw, then HEIF."""
     try:
-        opens = bool(open_reel(file, Choice(None, is_among_others=True)))
+        opens = bool(open_reader(file, Choice(None, is_among_others=True)))
     except (InputError, MissingExtraError):
         opens = False
     suffix = file.suffix.lower()

@@ -2,11 +2,11 @@
 
 import abc
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -75,21 +75,6 @@ class Faults:
         return lines
 
 
-# A frame's timing, and a function that makes its pixels: skipped frames need no conversion.
-LazyFrame = tuple[Timing, Callable[[], Pixels]]
-
-
-@dataclass(frozen=True)
-class Borrowed:
-    """Such a function, which can also lend the decoder's own planes without copying them."""
-
-    pixels: Callable[[], Pixels]
-    planes: Callable[[], list[Pixels]]
-
-    def __call__(self) -> Pixels:
-        return self.pixels()
-
-
 class Piece(NamedTuple):
     """One file of a recording, with the recording's number and time for its first frame."""
 
@@ -99,7 +84,12 @@ class Piece(NamedTuple):
 
 
 class Source(abc.ABC):
-    """An input. All but a `Stream` can be read any number of times, also at once."""
+    """An input. All but a `Stream` can be read any number of times, also at once.
+
+    Args:
+        path: Its name in messages.
+        files: Every file that is read, so that no output replaces one.
+    """
 
     format: FrameFormat
     # From the header, which may be wrong; good for progress bars and plans.
@@ -107,15 +97,18 @@ class Source(abc.ABC):
     # The first frame's timestamp.
     start_time = Fraction(0)
     can_reread = True
-    # How many frames' worth of memory a reader holds. This is what a video decoder refers back to.
+    # Frames that a reader holds in memory. H.264 keeps up to 16 for reference, and the current one.
     buffered_frames = 17
     # Whether a thread of ours may read ahead.
     allows_prefetch = True
+    # The video's index among its file's streams. None for pictures, which have no sound or tags.
+    stream_index: int | None = None
+    # Whether the frames keep the times that they have in that stream, and so match its sound.
+    keeps_times = False
 
     def __init__(self, path: Path, files: list[Path]) -> None:
-        self.path = path
-        # Every file that is read, so that no output replaces one.
-        self.files = files
+        self.path, self.files = path, files
+        self._stamps = {file: _stamp(file) for file in files}
         self._notes: dict[str, None] = {}
 
     def note(self, remark: str) -> None:
@@ -133,28 +126,45 @@ class Source(abc.ABC):
         return [Piece(self, 0, self.start_time)]
 
     @abc.abstractmethod
-    def lazy_frames(
-        self, faults: Faults, skippable: int = 0, threads: int = 1
-    ) -> Generator[LazyFrame]:
-        """Every frame that can be decoded, in order. What cannot is added to `faults`.
+    def lazy_frames(self, faults: Faults, skippable: int = 0, threads: int = 1) -> Generator[Frame]:
+        """Every frame that can be decoded, in order. Ask for pixels before the next frame.
 
-        Frames numbered under `skippable` are left out where that saves time. Up to `threads`
-        may decode them.
+        Args:
+            faults: Gets the frames that are missing or damaged.
+            skippable: Frames numbered under this are left out where that saves time.
+            threads: How many may decode.
         """
 
     def match_colours(self, like: FrameFormat) -> None:  # noqa: B027
         """From now on, give photos in another clip's profile and white balance."""
 
-    def entry_before(self, number: int) -> int:
+    def seek_point_before(self, number: int) -> int:
         """The frame at which reading begins if those before `number` are skippable."""
         return 0
 
     def frames(self) -> Generator[Frame]:
-        for timing, pixels in self.lazy_frames(Faults()):
-            yield Frame.of(timing, self.format, pixels())
+        yield from map(Frame.load, self.lazy_frames(Faults()))
+
+    def lost_frame(self, number: int) -> InputError:
+        """Why a frame that was read once did not come again."""
+        if any(_stamp(file) != stamp for file, stamp in self._stamps.items()):
+            return InputError(f"{self.path} changed while it was read. Run again.")
+        return InputError(
+            f"Frame {number} of {self.path} could be decoded once but not again, as happens "
+            "in a damaged file. Try --threads 1, or have ffmpeg encode it anew."
+        )
 
     def close(self) -> None:  # noqa: B027
         """End a stream here, even for a thread that is waiting for it."""
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    """A file's size and time, or None if it is gone."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
 
 
 class Stream(Source):
@@ -257,29 +267,30 @@ class Recording(Source):
     def warnings(self) -> list[str]:
         return list(dict.fromkeys(line for source in self._sources for line in source.warnings))
 
-    def lazy_frames(
-        self, faults: Faults, skippable: int = 0, threads: int = 1
-    ) -> Generator[LazyFrame]:
-        entry = max(at for at, piece in enumerate(self.pieces) if piece.first_frame <= skippable)
-        _, number, time = self._pieces[entry]
-        for index, source in enumerate(self._sources[entry:], entry):
+    def lazy_frames(self, faults: Faults, skippable: int = 0, threads: int = 1) -> Generator[Frame]:
+        start = max(at for at, piece in enumerate(self.pieces) if piece.first_frame <= skippable)
+        _, number, time = self._pieces[start]
+        for index, source in enumerate(self._sources[start:], start):
             piece = self._pieces[index] = Piece(source, number, time)
             own, shift = Faults(), time - source.start_time
             frames = source.lazy_frames(own, max(0, skippable - number), threads)
             with contextlib.closing(frames):
-                for timing, pixels in frames:
+                for frame in frames:
                     _pass_on(own, piece, faults)
-                    moved = Timing(
-                        piece.first_frame + timing.number, timing.time + shift, timing[2]
+                    own_number, own_time, duration = frame.timing
+                    frame.timing = Timing(
+                        piece.first_frame + own_number, own_time + shift, duration
                     )
-                    number, time = moved.number + 1, moved.time + moved.duration
-                    converted = functools.partial(self._pixels, pixels, source.format)
-                    yield moved, pixels if source.format == self.format else converted
+                    number, time = frame.timing.number + 1, frame.timing.time + duration
+                    converted = Frame(frame.timing, self.format, partial(self._pixels, frame))
+                    yield frame if frame.format == self.format else converted
             _pass_on(own, piece, faults)
 
-    def _pixels(self, pixels: Callable[[], Pixels], kind: FrameFormat) -> Pixels:
+    def _pixels(self, frame: Frame) -> Pixels:
         # Each file chose its own levels for display, but a value means the same in all.
-        return convert(pixels(), replace(kind, levels=None), replace(self.format, levels=None))
+        return convert(
+            frame.pixels, *(replace(f, levels=None) for f in (frame.format, self.format))
+        )
 
 
 def _pass_on(own: Faults, piece: Piece, faults: Faults) -> None:
@@ -294,12 +305,12 @@ def _pass_on(own: Faults, piece: Piece, faults: Faults) -> None:
 def _difference(first: FrameFormat, other: FrameFormat) -> list[str] | None:
     """What to say of each, if they cannot be from one camera."""
     traits: list[Callable[[FrameFormat], str]] = [
-        lambda kind: f"is {kind.width}x{kind.height}",
-        lambda kind: "is grey" if kind.channels == 1 else "is in colour",
-        lambda kind: f"has {kind.bits} bits a sample",
+        lambda layout: f"is {layout.width}x{layout.height}",
+        lambda layout: "is grey" if layout.channels == 1 else "is in colour",
+        lambda layout: f"has {layout.bits} bits a sample",
     ]
     if not 1 / _RATE_SLACK < first.rate / other.rate < _RATE_SLACK:
-        traits.append(lambda kind: f"has {float(kind.rate):.4g} frames a second")
+        traits.append(lambda layout: f"has {float(layout.rate):.4g} frames a second")
     return next(([say(first), say(other)] for say in traits if say(first) != say(other)), None)
 
 

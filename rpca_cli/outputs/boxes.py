@@ -18,7 +18,7 @@ _HEADER = "frame,time,id,x,y,width,height\n"
 # More than this would bury the picture that they are drawn on.
 _MOST_PATHS, _MOST_POINTS = 200, 100
 _TOO_MANY = (
-    f"Some frames hold over {MOST_OBJECTS} things, and only the largest are in boxes.csv. "
+    f"Some frames hold over {MOST_OBJECTS} objects, and only the largest are in boxes.csv. "
     "Use --min-area or --roi."
 )
 

@@ -5,9 +5,8 @@ import itertools
 from collections.abc import Generator, Sequence
 from pathlib import Path
 
-from rpca_cli.errors import InputError
-from rpca_cli.media.source import Faults, LazyFrame, Source, Stretch
-from rpca_cli.media.video.sources import VideoSource
+from rpca_cli.media.frames import Frame
+from rpca_cli.media.source import Faults, Source, Stretch
 from rpca_cli.media.writing.excerpts import colours_of, copy_excerpt, finish_excerpt
 from rpca_cli.media.writing.sound import sound_of
 from rpca_cli.media.writing.videos import Encoding, VideoWriter
@@ -81,7 +80,7 @@ def _silent(clip: Path) -> Path:
 def _finish(clip: Path, stretches: list[Stretch]) -> bool:
     """False if there is sound that had to be left out."""
     loud = [each.source for each in stretches if sound_of(each.source)]
-    in_sync = all(isinstance(each, VideoSource) and each.timed_stream is not None for each in loud)
+    in_sync = all(each.keeps_times for each in loud)
     finish_excerpt(_silent(clip), stretches, clip, with_sound=in_sync)
     _silent(clip).unlink()
     return in_sync
@@ -97,12 +96,12 @@ def _encoded(
                 writer = VideoWriter(_silent(folder / event["clip"]), source.format, encoding)
                 with contextlib.ExitStack() as cleanup:
                     cleanup.callback(writer.abandon)
-                    for timing, pixels in frames:
-                        writer.write(pixels(), timing)
-                        if timing.number >= event["last_frame"]:
+                    for frame in frames:
+                        writer.write(frame.pixels, frame.timing)
+                        if frame.timing.number >= event["last_frame"]:
                             break
                     else:
-                        raise InputError(f"{source.path} changed while it was read. Run again.")
+                        raise source.lost_frame(event["last_frame"])
                     writer.finish()
                 yield event
 
@@ -118,7 +117,7 @@ def _lanes(events: list[Event]) -> list[list[Event]]:
     return lanes
 
 
-def _frames_for(source: Source, events: list[Event]) -> Generator[LazyFrame]:
+def _frames_for(source: Source, events: list[Event]) -> Generator[Frame]:
     """The events' frames. Long stretches between them are skipped where that works."""
     position, may_skip = 0, True
     frames = source.lazy_frames(Faults(), events[0]["first_frame"])
@@ -128,7 +127,7 @@ def _frames_for(source: Source, events: list[Event]) -> Generator[LazyFrame]:
             if index and may_skip and first - position > _KEY_INTERVAL + _SKIPPING_COST * first:
                 later = source.lazy_frames(Faults(), first)
                 peeked = list(itertools.islice(later, 1))
-                if peeked and peeked[0][0].number > position:
+                if peeked and peeked[0].timing.number > position:
                     frames, later = later, frames
                 else:
                     may_skip, peeked = len(source.pieces) > 1, []
@@ -136,8 +135,8 @@ def _frames_for(source: Source, events: list[Event]) -> Generator[LazyFrame]:
             remaining = itertools.chain(peeked, frames)
             while position <= event["last_frame"] and (frame := next(remaining, None)):
                 stop_if_told()
-                position = frame[0].number + 1
-                if frame[0].number >= first:
+                position = frame.timing.number + 1
+                if frame.timing.number >= first:
                     yield frame
     finally:
         frames.close()

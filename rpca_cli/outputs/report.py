@@ -179,11 +179,11 @@ def diagnose(report: Mapping[str, Any]) -> list[str]:
     if sum(window["frames"] for window in noisy) > frames / 2:
         return [
             f"The background fits badly: frames stray from it by {noisy[0]['noise']:.0f} grey "
-            "levels, which hides things. Try a higher --rank, a shorter --window, or --scale 0.5."
+            "levels, which hides objects. Try a higher --rank, a shorter --window, or --scale 0.5."
         ]
     if motion["frames_with_motion"] == 0:
         return [
-            "Nothing was found: every mask is empty. For faint things try --sensitivity 2, for "
+            "Nothing was found: every mask is empty. For faint objects try --sensitivity 2, for "
             "tiny ones --min-area 4, and for one that never moves --background."
         ]
     return []

@@ -29,7 +29,7 @@ Wanted = Callable[[Timing], bool]
 class Clip:
     def __init__(self, source: Source, settings: Settings, stopwatch: Stopwatch) -> None:
         self.source, self._stopwatch = source, stopwatch
-        self.format, self._stamps = _shaped(source.format, settings), _stamps(source)
+        self.format = _shaped(source.format, settings)
         self._start, self._end = (
             seconds(position) if isinstance(position, str) else position
             for position in (settings.start or 0, settings.end)
@@ -73,48 +73,23 @@ class Clip:
             while True:
                 stop_if_told()
                 with self._stopwatch.stage("decode"):
-                    timing, pixels = next(decoded, (None, None))
-                    if timing is None or pixels is None or self._reached(self._end, timing):
+                    frame = next(decoded, None)
+                    if frame is None or self._reached(self._end, timing := frame.timing):
                         return
                     if timing.number < first or not self._reached(self._start, timing):
                         continue
                     if wanted is not None and not wanted(timing):
                         continue
-                    lend = getattr(pixels, "planes", None)
-                    if in_place and lend and source.format == self.format:
-                        frame = Frame.of_planes(timing, self.format, lend())
-                    else:
-                        frame = Frame.of(
-                            timing, self.format, convert(pixels(), source.format, self.format)
-                        )
+                    if frame.format != self.format:
+                        pixels = convert(frame.pixels, frame.format, self.format)
+                        frame = Frame.of(timing, self.format, pixels)
+                    frame.load(in_place)
                 yield frame
-
-    def lost_frame(self, number: int) -> InputError:
-        """Why a frame that the first pass had did not come again."""
-        if self._stamps != _stamps(self.source):
-            return InputError(f"{self.source.path} changed while it was read. Run again.")
-        return InputError(
-            f"Frame {number} of {self.source.path} could be decoded once but not again, as happens "
-            "in a damaged file. Try --threads 1, or have ffmpeg encode it anew."
-        )
 
     def _reached(self, position: Fraction | int | None, timing: Timing) -> bool:
         if isinstance(position, Fraction):
             return timing.time - self.source.start_time >= position
         return position is not None and timing.number >= position
-
-
-def _stamps(source: Source) -> list[tuple[int, int] | None]:
-    """The size and the time of each file. None for one that is gone."""
-
-    def stamp(path: Path) -> tuple[int, int] | None:
-        try:
-            status = path.stat()
-        except OSError:
-            return None
-        return status.st_size, status.st_mtime_ns
-
-    return list(map(stamp, source.files))
 
 
 def _shaped(layout: FrameFormat, settings: Settings) -> FrameFormat:
@@ -173,7 +148,7 @@ def read_empty_scene(path: Path, like: FrameFormat, channel: int | None) -> Pixe
     stride = math.ceil(min(source.estimated_frames or _OPENING, _OPENING) / _SAMPLED)
     frames = []
     with contextlib.closing(source.lazy_frames(Faults())) as lazy:
-        for _, pixels in itertools.islice(lazy, 0, _SAMPLED * stride, stride):
+        for frame in itertools.islice(lazy, 0, _SAMPLED * stride, stride):
             stop_if_told()
-            frames.append(fitted_to(like, pixels(), source.format, path))
+            frames.append(fitted_to(like, frame.pixels, source.format, path))
     return order_statistic(frames, len(frames) // 2)

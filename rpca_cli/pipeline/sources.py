@@ -159,14 +159,14 @@ class _Reader:
                 )
             frame = next(self._frames, None)
             if frame is None or frame.timing.number != number:
-                raise self._clip.lost_frame(number)
+                raise self._clip.source.lost_frame(number)
             self._reached = number
             return frame.pixels
 
     def _should_jump(self) -> bool:
         source = self._clip.source
         least = _JUMP_FRAMES + _JUMP_PIXELS // (source.format.width * source.format.height)
-        return self._wanted > self._reached + least < source.entry_before(self._wanted)
+        return self._wanted > self._reached + least < source.seek_point_before(self._wanted)
 
     def close(self) -> None:
         if self._frames is not None:

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rpca_cli.media.frames import Frame, Image, Timing
-from rpca_cli.separation.background.samples import Sample
 from rpca_cli.separation.camera.cuts import Watched, watch
 from rpca_cli.separation.foreground.quiet import CALM, CalmLog
-from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.grids import Grids, Sample
 from rpca_cli.separation.images import spread_out
 
 PARTS_FOLDER = ".rpca-parts"

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -143,3 +144,13 @@ def extent(mask: Mask, margin: int = 0) -> tuple[slice, slice]:
     x, y, width, height = cv2.boundingRect(mask)
     margin = margin if width else 0
     return np.s_[max(0, y - margin) : y + height + margin, max(0, x - margin) : x + width + margin]
+
+
+class Sample(NamedTuple):
+    number: int
+    working: Pixels
+    # Kept for some samples, when the full frame holds more than the working one.
+    full: Pixels | None
+    # A thumbnail of how much changed around this frame.
+    motion: Pixels
+    sweeping: bool = False

@@ -143,13 +143,13 @@ class Settings(SolverSettings):
     sensitivity: float = option(
         1.0,
         float,
-        "Higher finds fainter things; 2 halves the threshold.",
+        "Higher finds fainter objects; 2 halves the threshold.",
         "Mask",
         above=0,
         at_most=100,
     )
     min_area: int | None = option(
-        None, int, "Drop things of fewer input pixels.", "Mask", at_least=0, metavar="PIXELS"
+        None, int, "Drop objects of fewer input pixels.", "Mask", at_least=0, metavar="PIXELS"
     )
     keep_overlays: bool = option(False, bool, "Count burned-in clocks as foreground.", "Mask")
     roi: tuple[str, ...] = option((), str, "Look only here; may be repeated.", "Mask", **_REGION)

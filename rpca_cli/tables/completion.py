@@ -1,8 +1,7 @@
 """Completion of noisy data in which some lines have few entries, such as ratings.
 
-A line with hardly more entries than the rank fits its own noise, and throws its missing entries
-far out. So the solver gets the well-observed core, and each line is then read against the
-other side's factor with a ridge towards the core's usual line.
+A line (a row or a column) with hardly more entries than the rank overfits. So the solver gets the
+well-observed lines, and each line is then fitted to the other factor by ridge regression.
 """
 
 from collections.abc import Callable

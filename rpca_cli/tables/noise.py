@@ -158,7 +158,7 @@ class Sample(NamedTuple):
         return cls(values, values - factors.left[rows] @ factors.right.T)
 
     def is_exact(self, freedom: float) -> bool:
-        """Most of the entries beyond the share `freedom`, which any fit can match, are matched.
+        """Whether far more entries fit exactly than the share `freedom` that any fit can match.
 
         Zeros do not count, since L = 0 matches them. Nor does a column's offset.
         """

@@ -23,7 +23,7 @@ _BLOCK_ENTRIES = 1 << 20
 _MOST_PASSES = 12
 # As a share of a column's deviation. It keeps the normal equations well conditioned.
 LEAST_NOISE = 1e-5
-# A cell that decides less than this share of its own fit cannot make the others look wrong.
+# Cells with less leverage than this hardly affect each other, and are flagged together.
 _SLIGHT_LEVERAGE = 0.1
 
 
@@ -102,7 +102,7 @@ class RowModel:
         return replace(self, calibration=self.calibration * ratios, limit=limit, least_limit=least)
 
     def screen(self, table: Array, suspects: Array | None = None, flags: bool = True) -> Screened:
-        """Each row's weights and outliers. The worst cell goes first, as it taints the others."""
+        """Each row's weights and outliers. The worst cell is dropped first: it skews the fit."""
         rows, columns = table.shape
         outliers = (self.gross(table) if suspects is None else suspects) & flags
         weights, scores = np.empty((rows, self.loadings.shape[1])), np.empty(table.shape)
@@ -214,7 +214,7 @@ def fit_table(
 
 
 def _cleaned(table: Array, model: RowModel, screened: Screened) -> tuple[Array, Array]:
-    """With the last round's values in holes and outliers, so that no component can chase them."""
+    """The table with the last fit in its holes and outliers, and which cells are its own."""
     trusted = (table == table) & ~screened.outliers
     return np.where(trusted, table, model.expected(screened.weights)), trusted
 

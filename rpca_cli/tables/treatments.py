@@ -79,10 +79,10 @@ _ROUGH_STEPS = 30
 # With less of a matrix observed, values put in the holes would outweigh the data.
 _LEAST_TABLE_SHARE = 0.5
 _LARGEST_TABLE = 1 << 24
-# The long tail of a series is its events, so there twice the normal limit always counts.
+# A series' long tail is its events, so its outlier limit is at most twice the normal one.
 _EVENT_SCORE = 2 * OUTLIER_SIGMAS
-# From this many entries on, single precision is tried first. It stands if the misfit is this
-# share of L, ten thousand times its rounding.
+# From this many entries on, single precision is tried first. It is kept if the misfit is at
+# least this share of L, which is ten thousand times its rounding.
 _LEAST_FOR_SINGLE, _NOISY = 1 << 21, 1e-3
 
 
@@ -93,11 +93,18 @@ def split(
     callback: Callback,
     is_series: bool = False,
 ) -> Split:
+    """Split a matrix by the treatment that suits it.
+
+    Args:
+        problem: The matrix.
+        solver, settings, callback: The method, its options, and what to call at each iteration.
+        is_series: Its rows are periods of a time series.
+    """
     most_score = _EVENT_SCORE if is_series else math.inf
-    return _Splitter(problem, solver, settings, callback, most_score).run()
+    return _Treatments(problem, solver, settings, callback, most_score).run()
 
 
-class _Splitter(NamedTuple):
+class _Treatments(NamedTuple):
     problem: Problem
     solver: Solver
     settings: SolverSettings

@@ -21,6 +21,8 @@ from tests.support import (
     wait_for,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def place(clip, *names):
     for name in names:

@@ -19,6 +19,8 @@ from rpca_cli.scenes import SAMPLES
 from tests.footage import encode, filmed, watch
 from tests.support import assert_refused, contents, read_json, rpca, start, succeed, wait_for
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed", reason="needs the cluster extra")
 
 

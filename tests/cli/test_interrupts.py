@@ -10,6 +10,8 @@ import pytest
 from rpca_cli import separate
 from tests.support import ROOT, contents
 
+pytestmark = pytest.mark.slow
+
 CLIP = ROOT / "tests/stored/v1/clip.mp4"
 
 _SWALLOWED = """

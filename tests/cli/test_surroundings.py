@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path, PureWindowsPath
+from unittest import mock
 
 import pytest
 
@@ -15,6 +16,8 @@ from rpca_cli import workers
 from rpca_cli.batch.discovery import discover, from_common_folder
 from rpca_cli.cli.app import run
 from tests.support import ROOT, RPCA, assert_refused, read_json, rpca
+
+pytestmark = pytest.mark.slow
 
 CLIP = ROOT / "tests/stored/v1/clip.mp4"
 LONG = "n" * 300
@@ -150,18 +153,15 @@ def test_inputs_on_several_drives():
 
 
 def test_more_workers_than_windows_can_wait_for(monkeypatch):
-    class Echo:
-        """A worker without a process, whose answer is ready at once."""
-
-        def __init__(self, work):
-            self.pipe, self.theirs = multiprocessing.Pipe()
-            self.theirs.send("done")
+    def echo(target, args):
+        """In place of a process, an answer that is ready at once."""
+        args[1].send("done")
+        return mock.Mock()
 
     def wait(pipes, timeout=None):
         assert len(pipes) <= 63
         return multiprocessing.connection.wait(pipes, timeout)
 
     monkeypatch.setattr(workers, "wait", wait)
-    monkeypatch.setattr(workers, "_Worker", Echo)
-    monkeypatch.setattr(workers, "_stop", lambda everyone: None)
+    monkeypatch.setattr(multiprocessing.get_context("spawn"), "Process", echo)
     assert dict(workers.run_locally(str, range(100), 100)) == dict.fromkeys(range(100), "done")

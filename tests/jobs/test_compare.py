@@ -1,6 +1,9 @@
+import pytest
 from PIL import Image
 
 from tests.support import assert_refused, contents, read_json, rpca, succeed
+
+pytestmark = pytest.mark.slow
 
 
 def test_methods_beside_the_baselines(clip):

@@ -13,6 +13,8 @@ import pytest
 from tests.problems import corrupted, relative_error
 from tests.support import ROOT, start, succeed
 
+pytestmark = pytest.mark.slow
+
 on_x86 = pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 instructions")
 on_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes and signals")
 

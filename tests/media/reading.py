@@ -22,11 +22,11 @@ class Read(NamedTuple):
 def read(path, fps=None, channel=None, start=0, threads=1):
     source, faults = open_source(Path(path), fps, channel), Faults()
     kind, frames, timings = source.format, [], []
-    for timing, pixels in source.lazy_frames(faults, start, threads):
-        if timing.number >= start:
-            planes = kind.planes(pixels())
+    for frame in source.lazy_frames(faults, start, threads):
+        if frame.timing.number >= start:
+            planes = frame.planes
             frames.append(np.stack(planes, axis=-1) if kind.is_rgb else planes[0])
-            timings.append(timing)
+            timings.append(frame.timing)
     warnings = "\n".join([*faults.messages(), *source.warnings])
     times, numbers = [float(t.time) for t in timings], [t.number for t in timings]
     return Read(np.array(frames), times, numbers, kind, warnings)

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from rpca_cli.media.frames import FrameFormat, Timing
-from rpca_cli.media.writing.videos import Encoder, Encoding, VideoWriter
+from rpca_cli.media.video import av_frames
+from rpca_cli.media.writing.videos import Encoding, VideoWriter, join_videos
 from tests.footage import ffmpeg, watch
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -29,15 +30,10 @@ def packets(name):
 
 @pytest.fixture
 def encoded(monkeypatch):
-    """The times of the frames that went through FFmpeg's encoder."""
-    times, real = [], Encoder._encoded
-
-    def noted(self, pixels, pts, *more):
-        times.append(pts)
-        return real(self, pixels, pts, *more)
-
-    monkeypatch.setattr(Encoder, "_encoded", noted)
-    return times
+    """An item for each frame that was handed to FFmpeg's encoder."""
+    handed, real = [], av_frames.to_av
+    monkeypatch.setattr(av_frames, "to_av", lambda *given: handed.append(1) or real(*given))
+    return handed
 
 
 @pytest.mark.parametrize("size", [(8, 8), (65, 49), (9, 301), (1280, 720)])
@@ -77,3 +73,22 @@ def test_repeated_pictures_play_and_seek(size, threads, encoded):
     for number in (100, 260, 320, 530):
         ffmpeg("-ss", number / 25, "-i", "out.mp4", "-frames:v", 1, "one.png")
         assert abs(watch("one.png", "gray").frames[0].astype(int) - seen.frames[number]).max() <= 2
+
+
+@pytest.mark.parametrize(("rate", "has_checksums"), [(25, True), (2000, False)])
+def test_matroska_has_checksums_unless_its_header_is_patched(rate, has_checksums):
+    step = Fraction(1, rate)
+    layout = FrameFormat(16, 16, rate=1 / step, time_base=step).as_mask()
+    writer = VideoWriter(Path("part.mkv"), layout)
+    for number in range(3):
+        writer.write(np.zeros(layout.size, np.uint8), Timing(number, number * step, step))
+    writer.finish()
+    join_videos([Path("part.mkv")] * 2, [0 * step, 3 * step], Path("whole.mkv"))
+
+    for name, count in (("part.mkv", 3), ("whole.mkv", 6)):
+        # A CRC-32 element would open the Info element, just before the unit of time.
+        before_unit = Path(name).read_bytes().partition(b"\x2a\xd7\xb1\x83")[0]
+        assert (before_unit[-6:-4] == b"\xbf\x84") == has_checksums
+        with av.open(name) as container:
+            times = [frame.time for frame in container.decode()]
+        assert times == pytest.approx(np.arange(count) / rate)

@@ -212,7 +212,7 @@ def test_raw_files_are_known_under_any_suffix():
     Path("canon.tif").write_bytes(b"II*\0\x10\0\0\0CR\2\0")
     Path("leica.raw").write_bytes(b"IIU\0" + bytes(20))
     for name in ("nikon.tif", "canon.mp4", "canon.tif", "leica.raw"):
-        assert photo_reader(Path(name)).__name__ == "RawReel"
+        assert photo_reader(Path(name)).__name__ == "RawReader"
     Image.fromarray(flat(RED)).save("export.tif", exif=camera_exif().tobytes())
     Image.fromarray(flat(RED)).save("shared.dng", "JPEG")
     assert read("export.tif").frames.shape == read("shared.dng").frames.shape == (1, 32, 48, 3)

@@ -51,7 +51,7 @@ def test_damage_is_placed_in_the_recording_and_names_its_file():
     parts = [encode(FRAMES[:30], f"{name}.mkv", *EXACT) for name in "abc"]
     parts[1].write_bytes(parts[1].read_bytes()[: parts[1].stat().st_size // 2])
     faults = Faults()
-    timings = [timing for timing, _ in open_inputs(parts, None, None).lazy_frames(faults)]
+    timings = [frame.timing for frame in open_inputs(parts, None, None).lazy_frames(faults)]
     assert [timing.number for timing in timings] == list(range(len(timings)))
     (fault,) = faults.found
     assert fault.frame == len(timings) - 30

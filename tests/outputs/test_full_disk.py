@@ -16,6 +16,8 @@ from rpca_cli.pipeline.windows import Part
 from rpca_cli.settings.video import Settings
 from tests.support import ROOT, assert_refused, contents, rpca
 
+pytestmark = pytest.mark.slow
+
 CLIP = ROOT / "tests/stored/v1/clip.mp4"
 
 

@@ -9,15 +9,21 @@ import pytest
 
 from rpca_cli import separate
 from rpca_cli.media.frames import FrameFormat
+from rpca_cli.media.opening import open_source
 from rpca_cli.media.writing.videos import Encoding
 from rpca_cli.separation.grids import black_frame
 from tests.footage import encode
 from tests.media.test_encoders import write
+from tests.outputs.test_event_clips import FRAMES, cut, is_encoded
+from tests.squares import RATE, with_beeps
 from tests.support import read_json, rpca
 
 sync_api = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on the PATH")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(CHROMIUM is None, reason="needs chromium on the PATH"),
+]
 
 NAME = "<b>bold \"and\" 'quoted' & #1 50%.mp4"
 NO_NETWORK = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -96,3 +102,18 @@ def test_a_batchs_index(page, clip):
     assert names.all_inner_texts()[-1] == NAME
     page.click("tbody tr:last-child a")
     sync_api.expect(page.locator("h1")).to_have_text(NAME)
+
+
+def test_a_copied_and_an_encoded_clip_play(page):
+    video = with_beeps(FRAMES[:50], Path("in.mp4"), "aac", "-g", 20, "-sc_threshold", 0)
+    _, clips = cut(open_source(video), range(20, 30), range(32, 42))
+    assert [is_encoded(clip) for clip in clips] == [False, True]
+
+    for clip in clips:
+        Path("player.html").write_text(f"<video id=player src={clip} muted autoplay></video>")
+        page.goto(Path("player.html").absolute().as_uri())
+        page.wait_for_function("player.ended || player.error")
+        assert page.evaluate("player.error") is None
+        assert page.evaluate("player.videoWidth") == FRAMES.shape[2]
+        assert page.evaluate("player.duration") == pytest.approx(10 / RATE, abs=0.15)
+        assert page.evaluate("player.webkitAudioDecodedByteCount") > 0

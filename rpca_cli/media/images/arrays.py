@@ -1,7 +1,6 @@
 """Frames as NumPy arrays: in a .npy file, all in memory, or handed over one at a time."""
 
 import contextlib
-import functools
 import itertools
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from fractions import Fraction
@@ -11,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.media.frames import Pixels, Timing
+from rpca_cli.media.frames import Frame, Image, Timing
 from rpca_cli.media.images.readers import (
     MOST_MISSING,
     Choice,
     Look,
     RawPictures,
-    Reader,
-    Reel,
+    ReadPicture,
+    StackReader,
     bits_for,
 )
 from rpca_cli.media.images.stacks import Stack
@@ -26,7 +25,6 @@ from rpca_cli.media.source import (
     DEFAULT_RATE,
     MOST_CHANNELS,
     Faults,
-    LazyFrame,
     Source,
     Stream,
     check_size,
@@ -34,7 +32,7 @@ from rpca_cli.media.source import (
 )
 
 
-class ArrayReel(Reel):
+class ArrayReader(StackReader):
     """A .npy file of frames x height x width, with any channels last or second."""
 
     def __init__(self, path: Path, choice: Choice) -> None:
@@ -46,7 +44,7 @@ class ArrayReel(Reel):
                 read_header = header.read_array_header_1_0 if old else header.read_array_header_2_0
                 shape, by_column, dtype = read_header(file)
                 raw = RawPictures(path, file.tell(), shape[1:], dtype)
-            self._read: Reader = raw
+            self._read: ReadPicture = raw
             if by_column and dtype.kind in "buif":
                 self._read = np.load(path, mmap_mode="r", allow_pickle=False).__getitem__
         except Exception:
@@ -73,8 +71,8 @@ class ArrayReel(Reel):
         self.looks = [look] * (raw.present if self.is_cut else shape[0])
 
     @contextlib.contextmanager
-    def reader(self) -> Iterator[Reader]:
-        def read(index: int) -> Pixels:
+    def reading(self) -> Iterator[ReadPicture]:
+        def read(index: int) -> Image:
             picture = np.atleast_3d(self._read(index))
             return (np.moveaxis(picture, 0, -1) if self._channels_first else picture)[
                 ..., self._kept
@@ -99,11 +97,11 @@ def open_arrays(frames: Any, rate: Fraction | None, channel: int | None) -> Sour
         )
     is_indexed = isinstance(frames, Sequence) or hasattr(frames, "shape")
     if is_indexed:
-        return Stack(_NAME, [_ArraysReel(frames)], rate or DEFAULT_RATE, channel)
+        return Stack(_NAME, [_ArraysReader(frames)], rate or DEFAULT_RATE, channel)
     return _ArrayStream(frames, rate or DEFAULT_RATE, channel)
 
 
-def _checked(frame: Any, number: int, first: Pixels | None) -> Pixels:
+def _checked(frame: Any, number: int, first: Image | None) -> Image:
     try:
         array = np.asarray(frame)
     except (TypeError, ValueError):
@@ -124,7 +122,7 @@ def _checked(frame: Any, number: int, first: Pixels | None) -> Pixels:
     return array
 
 
-class _ArraysReel(Reel):
+class _ArraysReader(StackReader):
     def __init__(self, frames: Any) -> None:
         super().__init__(_NAME)
         if len(frames) == 0:
@@ -137,7 +135,7 @@ class _ArraysReel(Reel):
         self.looks = [Look(width, height, channels == 3, bits_for(first.dtype))] * len(frames)
 
     @contextlib.contextmanager
-    def reader(self) -> Iterator[Reader]:
+    def reading(self) -> Iterator[ReadPicture]:
         yield lambda index: np.asarray(self._frames[index])
 
 
@@ -153,20 +151,15 @@ class _ArrayStream(Stream):
             _checked(frame, number, None).copy()
             for number, frame in enumerate(itertools.islice(self._rest, _OPENING_FRAMES))
         ]
-        self._stack = Stack(_NAME, [_ArraysReel(self._opening)], rate, channel)
+        self._stack = Stack(_NAME, [_ArraysReader(self._opening)], rate, channel)
         self.format = self._stack.format
 
     @property
     def warnings(self) -> list[str]:
         return self._stack.warnings
 
-    def lazy_frames(
-        self, faults: Faults, skippable: int = 0, threads: int = 1
-    ) -> Generator[LazyFrame]:
+    def lazy_frames(self, faults: Faults, skippable: int = 0, threads: int = 1) -> Generator[Frame]:
         step = 1 / self.format.rate
         for number, frame in enumerate(itertools.chain(self._opening, self._rest)):
             picture = _checked(frame, number, self._opening[0])
-            yield (
-                Timing(number, number * step, step),
-                functools.partial(self._stack.pixels, picture),
-            )
+            yield self._stack.frame(Timing(number, number * step, step), picture)

@@ -15,8 +15,8 @@ import cv2
 import numpy as np
 
 from rpca_cli.errors import InputError, MissingExtraError
-from rpca_cli.media.frames import BT709, SRGB_TRANSFER, Photo, Pixels
-from rpca_cli.media.images.readers import Look, Reader, Reel
+from rpca_cli.media.frames import BT709, SRGB_TRANSFER, Image, Photo
+from rpca_cli.media.images.readers import Look, ReadPicture, StackReader
 from rpca_cli.media.images.tags import (
     DNG_VERSION,
     EXIF_IFD,
@@ -41,7 +41,7 @@ _AVIF_HEADER = 1 << 16
 _TURNS = {1: None, 3: cv2.ROTATE_180, 6: cv2.ROTATE_90_CLOCKWISE, 8: cv2.ROTATE_90_COUNTERCLOCKWISE}
 
 
-class ImageReel(Reel):
+class ImageReader(StackReader):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with open_image(path) as image:
@@ -59,7 +59,7 @@ class ImageReel(Reel):
                 self.durations = _durations(image, range(self._first, count))
 
     @contextlib.contextmanager
-    def reader(self) -> Iterator[Reader]:
+    def reading(self) -> Iterator[ReadPicture]:
         if not self._is_deep:
             with open_image(self.path) as image:
                 yield lambda index: read_image(image, self._first + index)
@@ -70,16 +70,16 @@ class ImageReel(Reel):
 
 
 def open_image(path: Path) -> Any:
-    from PIL import Image
+    import PIL.Image
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            return Image.open(path)
-    except Image.DecompressionBombError:
+            return PIL.Image.open(path)
+    except PIL.Image.DecompressionBombError:
         raise InputError(f"{path} is beyond the limit on frame size. Shrink it first.") from None
 
 
-def read_image(image: Any, index: int) -> Pixels:
+def read_image(image: Any, index: int) -> Image:
     from PIL import ImageOps
 
     with warnings.catch_warnings(action="ignore"):
@@ -105,7 +105,7 @@ def _from_inks(picture: Any, profile: bytes) -> Any:
         return picture
 
 
-def upright(picture: Pixels, orientation: int) -> Pixels:
+def upright(picture: Image, orientation: int) -> Image:
     if orientation in SIDEWAYS:
         picture = picture.swapaxes(0, 1)
     down = -1 if orientation in (3, 4, 7, 8) else 1
@@ -113,7 +113,7 @@ def upright(picture: Pixels, orientation: int) -> Pixels:
     return picture[::down, ::across]
 
 
-def _photo(image: Any) -> Pixels | None:
+def _photo(image: Any) -> Image | None:
     """A whole colour JPEG, decoded straight into an array: Pillow's copies take twice as long."""
     if image.format != "JPEG" or image.mode != "RGB":
         return None
@@ -123,16 +123,16 @@ def _photo(image: Any) -> Pixels | None:
     # libjpeg would fill the rest of a cut file with grey, where Pillow fails.
     if turn not in _TURNS or not data.endswith(b"\xff\xd9"):
         return None
-    picture: Pixels = imagecodecs.jpeg8_decode(data, outcolorspace="RGB")
+    picture: Image = imagecodecs.jpeg8_decode(data, outcolorspace="RGB")
     return picture if (code := _TURNS[turn]) is None else cv2.rotate(picture, code)
 
 
 def _exif(image: Any) -> Any:
-    from PIL import Image
+    import PIL.Image
 
     with warnings.catch_warnings(action="ignore"):
         # The PNG reader's own method would decode the picture to look for tags after it.
-        return Image.Image.getexif(image)
+        return PIL.Image.Image.getexif(image)
 
 
 def _look(image: Any, is_deep: bool, orientation: int) -> Look:
@@ -150,7 +150,7 @@ def _is_deep_colour(image: Any) -> bool:
     return bool(arguments[-1] > 255) if decoder == "ppm" else ";16" in str(arguments)
 
 
-def _read_deep_colour(path: Path) -> Pixels:
+def _read_deep_colour(path: Path) -> Image:
     picture: Any = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_COLOR)
     return np.asarray(picture[..., ::-1])
 
@@ -165,10 +165,10 @@ def _avif_facts(path: Path) -> tuple[int, tuple[int, int] | None]:
     return bits, (codes[1][0], codes[2][0]) if codes else None
 
 
-def _read_deep_avif(path: Path, bits: int) -> Pixels:
+def _read_deep_avif(path: Path, bits: int) -> Image:
     import imagecodecs
 
-    picture: Pixels = imagecodecs.avif_decode(path.read_bytes())
+    picture: Image = imagecodecs.avif_decode(path.read_bytes())
     # The depth may have been that of a gain map.
     return picture if picture.dtype == np.uint8 else picture << (16 - bits)
 
@@ -206,7 +206,7 @@ def _library(name: str, path: Path, kind: str) -> Any:
         ) from None
 
 
-class HeifReel(Reel):
+class HeifReader(StackReader):
     """The primary picture, whole and upright: libheif joins the tiles and applies the turns."""
 
     def __init__(self, path: Path) -> None:
@@ -230,11 +230,11 @@ class HeifReel(Reel):
         return library.open_heif(self.path, convert_hdr_to_8bit=False)
 
     @contextlib.contextmanager
-    def reader(self) -> Iterator[Reader]:
+    def reading(self) -> Iterator[ReadPicture]:
         yield lambda _: np.array(self._opened())
 
 
-class RawReel(Reel):
+class RawReader(StackReader):
     """The sensor's data, developed to 16-bit sRGB with nothing fitted to the single picture."""
 
     def __init__(self, path: Path) -> None:
@@ -282,15 +282,15 @@ class RawReel(Reel):
         return balance
 
     @contextlib.contextmanager
-    def reader(self) -> Iterator[Reader]:
+    def reading(self) -> Iterator[ReadPicture]:
         yield lambda _: self._developed()
 
-    def _developed(self) -> Pixels:
+    def _developed(self) -> Image:
         shared = dict(self.like.white_balances if self.like else ())
         with self._opened() as raw:
-            picture: Pixels = raw.postprocess(
+            picture: Image = raw.postprocess(
                 user_wb=list(shared.get(self.camera) or _balance(raw)),
-                # Either would set each picture's white by its own brightest pixels.
+                # Or each picture's white would be set by its own brightest pixels.
                 no_auto_bright=True,
                 adjust_maximum_thr=0,
                 gamma=_SRGB_CURVE,
@@ -337,15 +337,19 @@ def _raw_tags(path: Path) -> Iterator[Any]:
         yield tags
 
 
-def shared_photo(reels: Sequence[Reel]) -> Photo | None:
+def shared_photo(readers: Sequence[StackReader]) -> Photo | None:
     """The commonest profile, the first EXIF, and each camera's first white balance."""
     balances: dict[str, tuple[float, ...]] = {}
-    for reel in reels:
-        if isinstance(reel, RawReel) and reel.camera not in balances:
+    for reader in readers:
+        if isinstance(reader, RawReader) and reader.camera not in balances:
             # A damaged file is reported when its frame is read.
             with contextlib.suppress(InputError):
-                balances[reel.camera] = reel.as_shot()
-    photos = [(reel.photo, reel.looks[0].is_colour) for reel in reels if reel.photo and reel.looks]
+                balances[reader.camera] = reader.as_shot()
+    photos = [
+        (reader.photo, reader.looks[0].is_colour)
+        for reader in readers
+        if reader.photo and reader.looks
+    ]
     if not photos:
         return None
     # Grey has no room for colours, and HDR has no one place for the white of other photos.

@@ -11,9 +11,19 @@ import numpy as np
 
 from rpca_cli.errors import InputError, MissingExtraError, UsageError
 from rpca_cli.media.colour import convert, to_picture
-from rpca_cli.media.frames import BT601, BT709, HLG, PQ, SRGB_TRANSFER, FrameFormat, Photo, Pixels
-from rpca_cli.media.images.photos import HeifReel, ImageReel, RawReel
-from rpca_cli.media.images.readers import Choice, Look, Reel, bits_for, unreadable
+from rpca_cli.media.frames import (
+    BT601,
+    BT709,
+    HLG,
+    PQ,
+    SRGB_TRANSFER,
+    FrameFormat,
+    Image,
+    Photo,
+    Pixels,
+)
+from rpca_cli.media.images.photos import HeifReader, ImageReader, RawReader
+from rpca_cli.media.images.readers import Choice, Look, StackReader, bits_for, unreadable
 from rpca_cli.media.images.tags import (
     DNG_VERSION,
     MAKE,
@@ -23,7 +33,7 @@ from rpca_cli.media.images.tags import (
     recoloured,
     tiff_tags,
 )
-from rpca_cli.media.images.tiff import TiffReel
+from rpca_cli.media.images.tiff import TiffReader
 from rpca_cli.media.names import IMAGE_SUFFIXES, RAW_SUFFIXES, TIFF_SUFFIXES
 from rpca_cli.media.source import COLOURS
 from rpca_cli.media.video.damage import png_chunks
@@ -44,29 +54,29 @@ _SUB_IFDS, _COMPRESSION = 330, 259
 _SENSOR_DATA, _RAW_COMPRESSIONS = (32803, 34892), (32767, 32770, 34713, 65535)
 
 
-def open_reel(path: Path, choice: Choice) -> Reel:
+def open_reader(path: Path, choice: Choice) -> StackReader:
     try:
         if reader := photo_reader(path):
             return reader(path)
         is_tiff = _head(path).startswith(_TIFF_MARKS)
-        return TiffReel(path, choice) if is_tiff else ImageReel(path)
+        return TiffReader(path, choice) if is_tiff else ImageReader(path)
     except (UsageError, MissingExtraError):
         raise
     except Exception as error:
         raise unreadable(path, error) from None
 
 
-def photo_reader(path: Path) -> type[HeifReel | RawReel] | None:
+def photo_reader(path: Path) -> type[HeifReader | RawReader] | None:
     """For files in which FFmpeg or a TIFF reader would find only a tile or a preview."""
     head = _head(path)
     if _brand(head) in _HEIF_BRANDS:
-        return HeifReel
+        return HeifReader
     # Phones hand over a JPEG under its raw file's name.
     is_raw = path.suffix.lower() in RAW_SUFFIXES and not head.startswith(b"\xff\xd8")
     is_raw = is_raw or head.startswith(_RAW_MARKS) or _brand(head) == b"crx "
     if not is_raw and head.startswith(_TIFF_MARKS):
         is_raw = head[8:].startswith(_RAW_TIFF_MARKS) or _has_sensor_data(path)
-    return RawReel if is_raw else None
+    return RawReader if is_raw else None
 
 
 def _has_sensor_data(path: Path) -> bool:
@@ -111,23 +121,23 @@ def _is_animated_png(path: Path) -> bool:
         return next((k for k in png_chunks(file) if k in (b"acTL", b"IDAT")), None) == b"acTL"
 
 
-def read_picture(path: Path, channel: int | None = None, like: FrameFormat | None = None) -> Pixels:
+def read_picture(path: Path, channel: int | None = None, like: FrameFormat | None = None) -> Image:
     """A file's first picture, upright and at its own depth, as rows x columns x channels.
 
     `channel` counts only in a picture that has several. With `like`, it is in that clip's colours.
     """
     try:
-        reel = open_reel(path, Choice(channel, is_among_others=True))
+        reader = open_reader(path, Choice(channel, is_among_others=True))
     except UsageError:
         raise InputError(f"{path} has several channels. Save the one to use on its own.") from None
-    reel.like = photo_to_match(like, reel.photo) if like else None
+    reader.like = photo_to_match(like, reader.photo) if like else None
     try:
-        with reel.reader() as read:
-            picture = np.atleast_3d(recoloured(read(0), reel.photo, reel.like))
+        with reader.reading() as read:
+            picture = np.atleast_3d(recoloured(read(0), reader.photo, reader.like))
     except Exception as error:
         raise unreadable(path, error) from None
     is_colour = picture.shape[2] >= len(COLOURS)
-    if is_colour and channel is not None and channel < len(COLOURS) and not reel.picks_channel:
+    if is_colour and channel is not None and channel < len(COLOURS) and not reader.picks_channel:
         return picture[..., channel : channel + 1]
     return picture[..., : len(COLOURS) if is_colour else 1]
 
@@ -140,33 +150,33 @@ def photo_to_match(like: FrameFormat, own: Photo | None) -> Photo | None:
 
 
 def picture_format(look: Look) -> FrameFormat:
-    kind = FrameFormat(look.width, look.height).as_rgb(look.bits)
-    kind = replace(kind, primaries=BT709, transfer=SRGB_TRANSFER)
-    return kind if look.is_colour else replace(kind, channels=1, matrix=BT601)
+    layout = FrameFormat(look.width, look.height).as_rgb(look.bits)
+    layout = replace(layout, primaries=BT709, transfer=SRGB_TRANSFER)
+    return layout if look.is_colour else replace(layout, channels=1, matrix=BT601)
 
 
-def as_frame(array: Pixels) -> tuple[Pixels, FrameFormat]:
+def as_frame(array: Image) -> tuple[Pixels, FrameFormat]:
     """A picture as a frame, in a new array. Alpha is dropped."""
     if array.dtype == bool:
         array = array * np.uint8(255)
     planes = np.moveaxis(np.atleast_3d(array), -1, 0)
     look = Look(array.shape[1], array.shape[0], len(planes) >= 3, bits_for(array.dtype))
-    kind = picture_format(look)
-    if len(planes) == 3 and array.dtype == kind.dtype and array.flags.c_contiguous:
-        pixels = kind.empty()
+    layout = picture_format(look)
+    if len(planes) == 3 and array.dtype == layout.dtype and array.flags.c_contiguous:
+        pixels = layout.empty()
         # Twice as fast as NumPy's strided copy.
-        cv2.split(array, kind.planes(pixels))
-        return pixels, kind
+        cv2.split(array, layout.planes(pixels))
+        return pixels, layout
     with np.errstate(over="ignore"):
-        return planes[: kind.channels].astype(kind.dtype, order="C").ravel(), kind
+        return planes[: layout.channels].astype(layout.dtype, order="C").ravel(), layout
 
 
-def from_array(array: Pixels) -> tuple[Pixels, FrameFormat]:
+def from_array(array: Image) -> tuple[Pixels, FrameFormat]:
     """As `as_frame`, with zero for what is not a finite number."""
-    pixels, kind = as_frame(array)
-    if kind.bits == 32:
+    pixels, layout = as_frame(array)
+    if layout.bits == 32:
         np.nan_to_num(pixels, copy=False, posinf=0, neginf=0)
-    return pixels, kind
+    return pixels, layout
 
 
 def read_frame(path: Path, like: FrameFormat, channel: int | None = None) -> Pixels:
@@ -174,45 +184,45 @@ def read_frame(path: Path, like: FrameFormat, channel: int | None = None) -> Pix
     return fitted_to(like, *from_array(read_picture(path, channel, like)), path)
 
 
-def fitted_to(like: FrameFormat, pixels: Pixels, kind: FrameFormat, path: Path) -> Pixels:
-    shape = kind.width / kind.height
+def fitted_to(like: FrameFormat, pixels: Pixels, layout: FrameFormat, path: Path) -> Pixels:
+    shape = layout.width / layout.height
     shapes = (like.width / like.height, like.width * float(like.pixel_aspect) / like.height)
     if all(abs(shape / wanted - 1) > 0.03 for wanted in shapes):
         raise InputError(
-            f"{path} is {kind.width}x{kind.height}, another shape than the video's "
+            f"{path} is {layout.width}x{layout.height}, another shape than the video's "
             f"{like.width}x{like.height}. Use a picture of the same view."
         )
     return convert(
-        pixels, replace(kind, levels=like.levels) if kind.bits == like.bits else kind, like
+        pixels, replace(layout, levels=like.levels) if layout.bits == like.bits else layout, like
     )
 
 
-def write_png(path: Path, pixels: Pixels, kind: FrameFormat, keep_depth: bool = False) -> None:
+def write_png(path: Path, pixels: Pixels, layout: FrameFormat, keep_depth: bool = False) -> None:
     """Photos keep their depth, unless they are measurements that were stretched for viewing."""
-    if kind.photo and (kind.levels is None or kind.photo.profile):
+    if layout.photo and (layout.levels is None or layout.photo.profile):
         keep_depth = True
-    target = kind.as_rgb(16 if keep_depth and kind.bits > 8 else 8)
-    if keep_depth and kind.bits != 32:
-        kind = replace(kind, levels=None)
-    target = replace(target, channels=kind.channels)
-    picture = cv2.merge(target.planes(convert(pixels, kind, target))[::-1])
-    path.write_bytes(with_tags(cv2.imencode(".png", picture)[1].tobytes(), kind))
+    target = layout.as_rgb(16 if keep_depth and layout.bits > 8 else 8)
+    if keep_depth and layout.bits != 32:
+        layout = replace(layout, levels=None)
+    target = replace(target, channels=layout.channels)
+    picture = cv2.merge(target.planes(convert(pixels, layout, target))[::-1])
+    path.write_bytes(with_tags(cv2.imencode(".png", picture)[1].tobytes(), layout))
 
 
-def with_tags(png: bytes, kind: FrameFormat) -> bytes:
+def with_tags(png: bytes, layout: FrameFormat) -> bytes:
     from PIL import PngImagePlugin
 
-    chunks, after_header, photo = io.BytesIO(), 33, kind.photo or Photo()
-    if kind.transfer in (PQ, HLG):
-        PngImagePlugin.putchunk(chunks, b"cICP", bytes([kind.primaries, kind.transfer, 0, 1]))
+    chunks, after_header, photo = io.BytesIO(), 33, layout.photo or Photo()
+    if layout.transfer in (PQ, HLG):
+        PngImagePlugin.putchunk(chunks, b"cICP", bytes([layout.primaries, layout.transfer, 0, 1]))
     # PNG allows no colour profile on a grey picture.
-    if photo.profile and channels_of(photo.profile) == kind.channels:
+    if photo.profile and channels_of(photo.profile) == layout.channels:
         PngImagePlugin.putchunk(chunks, b"iCCP", b"ICC profile\0\0" + zlib.compress(photo.profile))
     if photo.exif:
         PngImagePlugin.putchunk(chunks, b"eXIf", photo.exif)
     return png[:after_header] + chunks.getvalue() + png[after_header:]
 
 
-def preview_jpeg(pixels: Pixels, kind: FrameFormat, longest_side: int) -> bytes:
-    picture = recoloured(to_picture(pixels, kind, longest_side), kind.photo, Photo())
+def preview_jpeg(pixels: Pixels, layout: FrameFormat, longest_side: int) -> bytes:
+    picture = recoloured(to_picture(pixels, layout, longest_side), layout.photo, Photo())
     return cv2.imencode(".jpg", picture[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 88])[1].tobytes()

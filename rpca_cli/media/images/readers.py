@@ -14,14 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.media.frames import Photo, Pixels
+from rpca_cli.media.frames import Image, Photo
 from rpca_cli.media.source import MOST_CHANNELS, checked_channel
 
 # Gives a picture by its number, upright, as rows x columns with any colours last.
-Reader = Callable[[int], Pixels]
+ReadPicture = Callable[[int], Image]
 
 
 class Look(NamedTuple):
+    """The size, colour and depth of a picture."""
+
     width: int
     height: int
     is_colour: bool
@@ -33,8 +35,8 @@ def bits_for(dtype: np.dtype[Any]) -> int:
     return 8 * dtype.itemsize if dtype.kind in "bu" and dtype.itemsize <= 2 else 32
 
 
-class Reel(abc.ABC):
-    """Making one reads no pixels where that can be helped, and leaves no file open."""
+class StackReader(abc.ABC):
+    """Reads one file's pictures. Making one reads only the header, and leaves no file open."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -53,8 +55,8 @@ class Reel(abc.ABC):
         self.like: Photo | None = None
 
     @abc.abstractmethod
-    def reader(self) -> contextlib.AbstractContextManager[Reader]:
-        """The function raises for a picture that cannot be read, with any kind of exception."""
+    def reading(self) -> contextlib.AbstractContextManager[ReadPicture]:
+        """Opens the file. Reading a damaged picture may raise any kind of exception."""
 
 
 def unreadable(path: Path, error: Exception) -> InputError:
@@ -65,14 +67,14 @@ def unreadable(path: Path, error: Exception) -> InputError:
     return InputError(f"Cannot read {path}: {cause}. Check the file.")
 
 
-class Unreadable(Reel):
+class Unreadable(StackReader):
     """A folder's file that does not open. It keeps its place, as a frame that is missing."""
 
     def __init__(self, path: Path, error: InputError, may_hold_many: bool) -> None:
         super().__init__(path)
         self.looks, self._error, self.may_hold_many = [Look(0, 0, False, 8)], error, may_hold_many
 
-    def reader(self) -> contextlib.AbstractContextManager[Reader]:
+    def reading(self) -> contextlib.AbstractContextManager[ReadPicture]:
         raise self._error
 
 
@@ -94,7 +96,7 @@ class RawPictures:
         length = math.prod(self._shape) * self._dtype.itemsize
         return max(0, self._path.stat().st_size - self._offset) // length
 
-    def __call__(self, index: int) -> Pixels:
+    def __call__(self, index: int) -> Image:
         if index >= self.present:
             raise InputError(f"{self._path} is cut short. Copy it again.")
         size = math.prod(self._shape)

@@ -15,10 +15,10 @@ import numpy as np
 
 from rpca_cli.errors import InputError
 from rpca_cli.media.colour import convert, quantise
-from rpca_cli.media.frames import FrameFormat, Pixels, Timing
+from rpca_cli.media.frames import Frame, FrameFormat, Image, Pixels, Timing
 from rpca_cli.media.images.photos import shared_photo
 from rpca_cli.media.images.pictures import as_frame, photo_to_match, picture_format
-from rpca_cli.media.images.readers import Look, Reel, Unreadable, unreadable
+from rpca_cli.media.images.readers import Look, StackReader, Unreadable, unreadable
 from rpca_cli.media.images.tags import differ, recoloured
 from rpca_cli.media.levels import FRAMES_FOR_USUAL, MENDED_NOTE, SAMPLED_FRAMES, Mender, with_levels
 from rpca_cli.media.source import (
@@ -26,7 +26,6 @@ from rpca_cli.media.source import (
     DEFAULT_RATE,
     Fault,
     Faults,
-    LazyFrame,
     Source,
     check_colour,
     clock_for,
@@ -46,18 +45,23 @@ class Stack(Source):
     buffered_frames = 3
 
     def __init__(
-        self, path: Path, reels: Sequence[Reel], fps: Fraction | None, channel: int | None
+        self, path: Path, readers: Sequence[StackReader], fps: Fraction | None, channel: int | None
     ) -> None:
-        super().__init__(path, [reel.path for reel in reels])
-        self._reels, self._channel = reels, channel
-        self._places = [(reel, index) for reel in reels for index in range(len(reel.looks))]
+        super().__init__(path, [reader.path for reader in readers])
+        self._readers, self._channel = readers, channel
+        self._places = [(reader, index) for reader in readers for index in range(len(reader.looks))]
         self.estimated_frames = len(self._places)
-        for reel in reels:
-            for note in reel.notes:
+        for reader in readers:
+            for note in reader.notes:
                 self.note(note)
-        looks = [look for reel in reels if not isinstance(reel, Unreadable) for look in reel.looks]
+        looks = [
+            look
+            for reader in readers
+            if not isinstance(reader, Unreadable)
+            for look in reader.looks
+        ]
         self._check_readable()
-        if channel is not None and not any(reel.picks_channel for reel in reels):
+        if channel is not None and not any(reader.picks_channel for reader in readers):
             check_colour(path, any(look.is_colour for look in looks), channel)
             looks = [look._replace(is_colour=False) for look in looks]
         self.format = self._timed(self._common_format(looks), fps)
@@ -100,29 +104,29 @@ class Stack(Source):
             self.note(f"mixes depths of {listed} bits. All are scaled to match the deepest.")
         return picture_format(Look(width, height, coloured > 0, max(depths)))
 
-    def _timed(self, kind: FrameFormat, fps: Fraction | None) -> FrameFormat:
-        stated = [step for reel in self._reels for step in reel.durations or ()]
+    def _timed(self, layout: FrameFormat, fps: Fraction | None) -> FrameFormat:
+        stated = [step for reader in self._readers for step in reader.durations or ()]
         if fps is not None or not stated:
             if fps is None and self.estimated_frames > 1:
                 self.note(ASSUMED_RATE)
             rate = fps or DEFAULT_RATE
             self._durations = [1 / rate] * self.estimated_frames
-            return replace(kind, rate=rate, time_base=1 / rate)
+            return replace(layout, rate=rate, time_base=1 / rate)
         usual = statistics.median_low(stated)
         if len(stated) < self.estimated_frames:
             self.note(f"states only some frames' times. The others last {float(usual):g} s each.")
-        steps = [step for r in self._reels for step in r.durations or [usual] * len(r.looks)]
+        steps = [step for r in self._readers for step in r.durations or [usual] * len(r.looks)]
         rate, tick = clock_for(steps)
         self._durations = [max(1, round(step / tick)) * tick for step in steps]
-        return replace(kind, rate=rate, time_base=tick)
+        return replace(layout, rate=rate, time_base=tick)
 
     def _share_colours(self) -> None:
-        if (photo := shared_photo(self._reels)) is None:
+        if (photo := shared_photo(self._readers)) is None:
             return
         primaries, transfer = photo.hdr or (self.format.primaries, self.format.transfer)
         self.format = replace(self.format, primaries=primaries, transfer=transfer, photo=photo)
         self.match_colours(self.format)
-        profiles = [reel.photo.profile for reel in self._reels if reel.photo]
+        profiles = [reader.photo.profile for reader in self._readers if reader.photo]
         if others := sum(differ(each, photo.profile) for each in profiles):
             self.note(
                 f"mixes colour profiles: {others} of {len(profiles)} photos are converted to "
@@ -130,15 +134,15 @@ class Stack(Source):
             )
 
     def match_colours(self, like: FrameFormat) -> None:
-        for reel in self._reels:
-            reel.like = photo_to_match(like, reel.photo)
+        for reader in self._readers:
+            reader.like = photo_to_match(like, reader.photo)
 
     def _match_depths(self) -> None:
-        """White stays white, unless brightness shows that the shallower numbers mean otherwise."""
-        by_depth: dict[int, list[tuple[Reel, int]]] = {}
-        for reel, index in self._places:
-            if not isinstance(reel, Unreadable):
-                by_depth.setdefault(reel.looks[index].bits, []).append((reel, index))
+        """Pictures of fewer bits are scaled to full range, unless another gain matches better."""
+        by_depth: dict[int, list[tuple[StackReader, int]]] = {}
+        for reader, index in self._places:
+            if not isinstance(reader, Unreadable):
+                by_depth.setdefault(reader.looks[index].bits, []).append((reader, index))
         if len(by_depth) == 1:
             return
         brightness = {
@@ -155,60 +159,61 @@ class Stack(Source):
     def _samples(self, count: int) -> Iterator[Pixels]:
         return map(self._converted, _spread(self._places, count))
 
-    def _converted(self, picture: Pixels) -> Pixels:
+    def _converted(self, picture: Image) -> Pixels:
         picture, target = np.atleast_3d(picture), replace(self.format, levels=None)
         if self._channel is not None and target.channels == 1 and picture.shape[2] >= 3:
             picture = picture[..., self._channel]
-        pixels, kind = as_frame(picture)
-        if kind.bits != target.bits and (gain := self._gains.get(kind.bits)):
+        pixels, layout = as_frame(picture)
+        if layout.bits != target.bits and (gain := self._gains.get(layout.bits)):
             pixels = quantise(pixels * np.float32(gain), target)
-            kind = replace(kind, bits=target.bits)
-        return convert(pixels, kind, target)
+            layout = replace(layout, bits=target.bits)
+        return convert(pixels, layout, target)
 
-    def pixels(self, picture: Pixels) -> Pixels:
+    def frame(self, timing: Timing, picture: Image) -> Frame:
+        return Frame(timing, self.format, functools.partial(self._pixels, picture))
+
+    def _pixels(self, picture: Image) -> Pixels:
         pixels = self._converted(picture)
         if self.format.bits == 32 and self._mender.mend(pixels):
             self.note(MENDED_NOTE)
         return pixels
 
-    def lazy_frames(
-        self, faults: Faults, skippable: int = 0, threads: int = 1
-    ) -> Generator[LazyFrame]:
+    def lazy_frames(self, faults: Faults, skippable: int = 0, threads: int = 1) -> Generator[Frame]:
         number, time = 0, Fraction(0)
         with contextlib.closing(_pictures(self._places)) as pictures:
             steps = zip(self._places, self._durations, pictures, strict=True)
-            for (reel, index), step, picture in steps:
-                label = reel.path.name if len(self._reels) > 1 else ""
+            for (reader, index), step, picture in steps:
+                label = reader.path.name if len(self._readers) > 1 else ""
                 if isinstance(picture, InputError):
-                    count = None if isinstance(reel, Unreadable) and reel.may_hold_many else 1
+                    count = None if isinstance(reader, Unreadable) and reader.may_hold_many else 1
                     faults.add(Fault("missing", number, float(time), count, label))
                 else:
-                    yield Timing(number, time, step), functools.partial(self.pixels, picture)
+                    yield self.frame(Timing(number, time, step), picture)
                     number += 1
                 time += step
-                if reel.is_cut and index == len(reel.looks) - 1:
+                if reader.is_cut and index == len(reader.looks) - 1:
                     cut = f"where {label or 'the file'} is cut"
                     faults.add(Fault("missing", number, float(time), None, cut))
 
 
-def _pictures(places: Iterable[tuple[Reel, int]]) -> Generator[Pixels | InputError]:
+def _pictures(places: Iterable[tuple[StackReader, int]]) -> Generator[Image | InputError]:
     """Each picture, or why it cannot be read. Only one file is open at a time."""
-    for reel, group in itertools.groupby(places, key=lambda place: place[0]):
+    for reader, group in itertools.groupby(places, key=lambda place: place[0]):
         with contextlib.ExitStack() as files:
             read = None
             for _, index in group:
-                picture: Pixels | InputError
+                picture: Image | InputError
                 try:
-                    read = read or files.enter_context(reel.reader())
-                    picture = recoloured(read(index), reel.photo, reel.like)
+                    read = read or files.enter_context(reader.reading())
+                    picture = recoloured(read(index), reader.photo, reader.like)
                 except MemoryError:
                     raise
                 except Exception as error:
-                    picture = unreadable(reel.path, error)
+                    picture = unreadable(reader.path, error)
                 yield picture
 
 
-def _spread(places: Sequence[tuple[Reel, int]], count: int) -> Iterator[Pixels]:
+def _spread(places: Sequence[tuple[StackReader, int]], count: int) -> Iterator[Image]:
     """Up to `count` readable pictures from all over."""
     spread = _pictures(places[:: math.ceil(len(places) / count)])
     found = False

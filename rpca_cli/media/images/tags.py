@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rpca_cli.media.frames import BT709, HLG, PQ, SRGB_TRANSFER, Photo, Pixels
+from rpca_cli.media.frames import BT709, HLG, PQ, SRGB_TRANSFER, Image, Photo
 
 ORIENTATION, MAKE, MODEL, LENS_MODEL, EXIF_IFD = 0x0112, 0x010F, 0x0110, 0xA434, 0x8769
 TIFF_PROFILE, DNG_VERSION = 0x8773, 0xC612
@@ -51,10 +51,11 @@ def photo_of(profile: object, exif: Any, codes: tuple[int, int] | None = None) -
 
 
 def _kept(exif: Any) -> bytes:
-    from PIL import ExifTags, Image
+    import PIL.Image
+    from PIL import ExifTags
 
     # Some raw formats put the exposure's tags in the main directory.
-    found, kept = {**exif, **exif.get_ifd(EXIF_IFD)}, Image.Exif()
+    found, kept = {**exif, **exif.get_ifd(EXIF_IFD)}, PIL.Image.Exif()
     found.setdefault(MODEL, found.get(_DNG_CAMERA))
     for tag in (ExifTags.Base[name].value for name in _MAIN_TAGS):
         if isinstance(found.get(tag), str):
@@ -71,28 +72,28 @@ def _kept(exif: Any) -> bytes:
 
 def parsed_exif(data: bytes | None) -> Any:
     """Empty if it is damaged."""
-    from PIL import Image
+    import PIL.Image
 
-    exif = Image.Exif()
+    exif = PIL.Image.Exif()
     try:
         with warnings.catch_warnings(action="ignore"):
             exif.load(data or b"")
     except Exception:
-        return Image.Exif()
+        return PIL.Image.Exif()
     return exif
 
 
 @contextlib.contextmanager
 def tiff_tags(path: Path) -> Iterator[Any]:
     """The first directory of a TIFF file, as a Pillow `Exif`. Empty if it is damaged."""
-    from PIL import Image
+    import PIL.Image
 
-    exif = Image.Exif()
+    exif = PIL.Image.Exif()
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         try:
             exif.load_from_fp(file)
         except Exception:
-            exif = Image.Exif()
+            exif = PIL.Image.Exif()
         yield exif
 
 
@@ -115,7 +116,7 @@ def profile_for(primaries: int = BT709, transfer: int = SRGB_TRANSFER) -> bytes:
     return _built(_PRIMARIES.get(primaries, _PRIMARIES[BT709]), light)
 
 
-def _built(primaries: tuple[float, ...], light: Pixels) -> bytes:
+def _built(primaries: tuple[float, ...], light: Image) -> bytes:
     import imagecodecs
 
     corners = [v for x, y in zip(primaries[::2], primaries[1::2], strict=True) for v in (x, y, 1)]
@@ -152,7 +153,7 @@ def differ(source: bytes | None, target: bytes | None) -> bool:
     return bool(np.abs(_transformed(probe, source, target).astype(int) - probe).max() > 1)
 
 
-def recoloured(picture: Pixels, own: Photo | None, like: Photo | None) -> Pixels:
+def recoloured(picture: Image, own: Photo | None, like: Photo | None) -> Image:
     """A picture in the profile of `like`, at its own depth."""
     if own is None or like is None or picture.dtype.name not in ("uint8", "uint16", "float32"):
         return picture
@@ -161,7 +162,7 @@ def recoloured(picture: Pixels, own: Photo | None, like: Photo | None) -> Pixels
     return _transformed(np.atleast_3d(picture), own.profile, like.profile)
 
 
-def _transformed(picture: Pixels, source: bytes | None, target: bytes | None) -> Pixels:
+def _transformed(picture: Image, source: bytes | None, target: bytes | None) -> Image:
     import imagecodecs
 
     source, target = source or profile_for(), target or profile_for()

@@ -16,16 +16,16 @@ from xml.etree import ElementTree
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Image, Indices
 from rpca_cli.media.images.photos import SIDEWAYS, open_image, read_image, upright
 from rpca_cli.media.images.readers import (
     MOST_MISSING,
     Choice,
     Look,
     RawPictures,
-    Reader,
-    Reel,
+    ReadPicture,
     Roles,
+    StackReader,
     assign_roles,
     bits_for,
 )
@@ -42,7 +42,7 @@ _ALPHA = (1, 2)
 _UNCOMPRESSED = 1
 
 
-def decoded(page: Any) -> Pixels:
+def decoded(page: Any) -> Image:
     """A page's samples. Recent tifffile pads a cut page with zeros, which would pass for motion."""
     size = page.parent.filehandle.size
     parts = zip(page.dataoffsets, page.databytecounts, strict=False)
@@ -104,7 +104,7 @@ class Style(NamedTuple):
             return Look(width, height, True, 8)
         return Look(width, height, self.photometric == _RGB, bits_for(self.dtype))
 
-    def values(self, samples: Pixels) -> Pixels:
+    def values(self, samples: Image) -> Image:
         """Samples that rise with brightness, and fill 8 bits if they are stored in fewer."""
         if self.photometric == _WHITE_IS_ZERO:
             peak = 2**self.bits - 1 if self.dtype.kind == "u" else 1
@@ -113,7 +113,7 @@ class Style(NamedTuple):
             samples = np.rint(samples * (255 / (2**self.bits - 1))).astype(np.uint8)
         return samples
 
-    def shown(self, picture: Pixels, colormap: Pixels | None) -> Pixels:
+    def shown(self, picture: Image, colormap: Image | None) -> Image:
         """Rows x columns x samples, upright and in the palette's colours."""
         if colormap is not None:
             # The standard says 16 bits, and some programs write 8.
@@ -373,7 +373,7 @@ def _raw(path: Path, file: Any, first: Any, offset: int) -> RawPictures:
     return RawPictures(path, offset, first.shape, first.dtype.newbyteorder(file.byteorder))
 
 
-class TiffReel(Reel):
+class TiffReader(StackReader):
     def __init__(self, path: Path, choice: Choice) -> None:
         super().__init__(path)
         try:
@@ -451,14 +451,14 @@ class TiffReel(Reel):
         return kept
 
     @contextlib.contextmanager
-    def reader(self) -> Iterator[Reader]:
+    def reading(self) -> Iterator[ReadPicture]:
         with contextlib.ExitStack() as files:
             tiff = functools.cache(lambda: files.enter_context(open_tiff(self.path)))
             image = functools.cache(lambda: files.enter_context(open_image(self.path)))
 
             # One page may hold many frames.
             @functools.lru_cache(maxsize=1)
-            def decode(index: int | None) -> Pixels:
+            def decode(index: int | None) -> Image:
                 if index is None:
                     raise InputError(
                         f"{self.path} lacks some planes of a frame. Save the stack as one file."
@@ -468,10 +468,10 @@ class TiffReel(Reel):
                 pages.useframes = self._pages_are_alike
                 return decoded(pages[index])
 
-            def read(index: int) -> Pixels:
+            def read(index: int) -> Image:
                 series, roles, moment = self._frames[index]
                 numbers = _page_numbers(series, roles, moment)
-                first: Any = series.pages[numbers.flat[0]]
+                first: Any = series.pages[numbers.item(0)]
                 if series.style.needs_pillow:
                     return read_image(image(), first)
                 picture = _picture(series, roles, moment, numbers, decode)
@@ -499,11 +499,13 @@ def _moments(series: Series, roles: Roles, has_other_files: bool) -> Sequence[in
     return [
         moment
         for moment in moments
-        if any(series.pages[n] is not None for n in _page_numbers(series, roles, moment).flat)
+        if any(
+            series.pages[n] is not None for n in map(int, _page_numbers(series, roles, moment).flat)
+        )
     ]
 
 
-def _page_numbers(series: Series, roles: Roles, moment: int) -> Pixels:
+def _page_numbers(series: Series, roles: Roles, moment: int) -> Indices:
     """The pages of one frame, laid out along the axes that run across pages."""
     numbers, spanned = np.zeros((), np.intp), 1
     for side, part in zip(series.shape, roles.selection(moment, len(series.shape)), strict=True):
@@ -515,10 +517,12 @@ def _page_numbers(series: Series, roles: Roles, moment: int) -> Pixels:
 
 
 def _picture(
-    series: Series, roles: Roles, moment: int, numbers: Pixels, decode: Callable[[Any], Pixels]
-) -> Pixels:
+    series: Series, roles: Roles, moment: int, numbers: Indices, decode: Callable[[Any], Image]
+) -> Image:
     """Rows x columns x samples."""
-    pages = [series.raw(n) if series.raw else decode(series.pages[n]) for n in numbers.flat]
+    pages = [
+        series.raw(n) if series.raw else decode(series.pages[n]) for n in map(int, numbers.flat)
+    ]
     block = np.stack(pages) if len(pages) > 1 else pages[0]
     block = block.reshape(numbers.shape + series.shape[numbers.ndim :])
     within: Any = roles.selection(moment, len(series.shape))[numbers.ndim :]

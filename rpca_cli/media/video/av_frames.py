@@ -12,7 +12,7 @@ import numpy as np
 from av.video.reformatter import ColorRange, VideoReformatter
 
 from rpca_cli.media.colour import LUMA_WEIGHTS
-from rpca_cli.media.frames import BT601, RGB, FrameFormat, Pixels
+from rpca_cli.media.frames import BT601, RGB, FrameFormat, Image, Pixels
 from rpca_cli.media.video.decoding import Decoded
 
 _PLANAR_YUV = re.compile(r"yuv[ja]?(4\d\d)p(\d+le)?")
@@ -36,28 +36,28 @@ class Orientation(NamedTuple):
         a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
         return cls(True, b < 0, c < 0) if abs(b) > abs(a) else cls(False, d < 0, a < 0)
 
-    def apply(self, plane: Pixels) -> Pixels:
+    def apply(self, plane: Image) -> Image:
         plane = plane.T if self.transpose else plane
         return plane[:: -1 if self.flip_rows else 1, :: -1 if self.flip_columns else 1]
 
 
 def stored_format(frame: av.VideoFrame, turned: bool) -> FrameFormat:
     """The nearest of our formats that loses nothing but alpha."""
-    layout = frame.format
-    depth = max(component.bits for component in layout.components)
+    pix_fmt = frame.format
+    depth = max(component.bits for component in pix_fmt.components)
     bits = (
         32
-        if re.search(r"f(16|32)", layout.name)
+        if re.search(r"f(16|32)", pix_fmt.name)
         else next(b for b in (8, 10, 12, 16) if b >= min(depth, 16))
     )
-    coloured = layout.is_rgb or layout.has_palette or layout.is_bayer
-    grey = not coloured and len(layout.components) < 3
+    coloured = pix_fmt.is_rgb or pix_fmt.has_palette or pix_fmt.is_bayer
+    grey = not coloured and len(pix_fmt.components) < 3
     shift = (0, 0)
     if not coloured and not grey:
-        shift = (int(layout.chroma_width(64) < 64), int(layout.chroma_height(64) < 64))
+        shift = (int(pix_fmt.chroma_width(64) < 64), int(pix_fmt.chroma_height(64) < 64))
         if shift == (0, 1) or (turned and shift == (1, 0)):
             shift = (0, 0)
-    full = frame.color_range == ColorRange.JPEG or layout.name.startswith("yuvj")
+    full = frame.color_range == ColorRange.JPEG or pix_fmt.name.startswith("yuvj")
     return FrameFormat(
         frame.width,
         frame.height,
@@ -75,32 +75,34 @@ def stored_format(frame: av.VideoFrame, turned: bool) -> FrameFormat:
     )
 
 
-def pixel_format(kind: FrameFormat) -> str:
-    depth = {8: "", 32: "f32le"}.get(kind.bits, f"{kind.bits}le")
-    if kind.channels == 1:
+def pixel_format(layout: FrameFormat) -> str:
+    depth = {8: "", 32: "f32le"}.get(layout.bits, f"{layout.bits}le")
+    if layout.channels == 1:
         return f"gray{depth}"
-    if kind.is_rgb:
+    if layout.is_rgb:
         return f"gbrp{depth}"
     return (
-        "yuv" + next(k for k, shift in _SHIFTS.items() if shift == kind.chroma_shift) + f"p{depth}"
+        "yuv"
+        + next(k for k, shift in _SHIFTS.items() if shift == layout.chroma_shift)
+        + f"p{depth}"
     )
 
 
-def colour_range(kind: FrameFormat) -> ColorRange:
-    return ColorRange.JPEG if kind.full_range else ColorRange.MPEG
+def colour_range(layout: FrameFormat) -> ColorRange:
+    return ColorRange.JPEG if layout.full_range else ColorRange.MPEG
 
 
 def conform(
-    frame: av.VideoFrame, kind: FrameFormat, reformatter: VideoReformatter
+    frame: av.VideoFrame, layout: FrameFormat, reformatter: VideoReformatter
 ) -> av.VideoFrame:
-    """`frame` in the size and layout of `kind`, whose planes it may follow with an alpha plane."""
+    """`frame` in that size and layout. It may keep an alpha plane after the others."""
     planar = _PLANAR_YUV.fullmatch(frame.format.name)
     name = f"yuv{planar[1]}p{planar[2] or ''}" if planar else frame.format.name
-    same_size = (frame.width, frame.height) == (kind.width, kind.height)
-    other_range = ColorRange.MPEG if kind.full_range else ColorRange.JPEG
+    same_size = (frame.width, frame.height) == (layout.width, layout.height)
+    other_range = ColorRange.MPEG if layout.full_range else ColorRange.JPEG
     if (
         same_size
-        and name == pixel_format(kind)
+        and name == pixel_format(layout)
         and not (planar and frame.color_range == other_range)
     ):
         return frame
@@ -109,45 +111,45 @@ def conform(
         frame = frame.reformat(format="rgb24", threads=1)
     return reformatter.reformat(
         frame,
-        kind.width,
-        kind.height,
-        pixel_format(kind),
-        src_color_range=frame.color_range or colour_range(kind),
-        dst_color_range=colour_range(kind),
+        layout.width,
+        layout.height,
+        pixel_format(layout),
+        src_color_range=frame.color_range or colour_range(layout),
+        dst_color_range=colour_range(layout),
         interpolation="BICUBIC",
         threads=1,
     )
 
 
-def plane_views(frame: av.VideoFrame, kind: FrameFormat) -> list[Pixels]:
+def plane_views(frame: av.VideoFrame, layout: FrameFormat) -> list[Image]:
     views = []
-    for index, (rows, columns) in enumerate(kind.plane_shapes):
-        plane: Any = frame.planes[_RGB_PLANES[index] if kind.is_rgb else index]
-        samples = np.frombuffer(plane, kind.dtype).reshape(plane.height, -1)
+    for index, (rows, columns) in enumerate(layout.plane_shapes):
+        plane: Any = frame.planes[_RGB_PLANES[index] if layout.is_rgb else index]
+        samples = np.frombuffer(plane, layout.dtype).reshape(plane.height, -1)
         views.append((samples[::-1] if plane.line_size < 0 else samples)[:rows, :columns])
     return views
 
 
-def to_av(pixels: Pixels, kind: FrameFormat) -> av.VideoFrame:
+def to_av(pixels: Pixels, layout: FrameFormat) -> av.VideoFrame:
     """The frame may share the memory of `pixels`."""
-    layout = pixel_format(kind)
-    if layout == "yuv420p" and kind.width % 2 == kind.height % 2 == 0:
-        frame = av.VideoFrame.from_numpy_buffer(pixels.reshape(-1, kind.width), layout)
+    pix_fmt = pixel_format(layout)
+    if pix_fmt == "yuv420p" and layout.width % 2 == layout.height % 2 == 0:
+        frame = av.VideoFrame.from_numpy_buffer(pixels.reshape(-1, layout.width), pix_fmt)
     else:
-        frame = av.VideoFrame(kind.width, kind.height, layout)
-        for target, plane in zip(plane_views(frame, kind), kind.planes(pixels), strict=True):
+        frame = av.VideoFrame(layout.width, layout.height, pix_fmt)
+        for target, plane in zip(plane_views(frame, layout), layout.planes(pixels), strict=True):
             target[:] = plane
-    frame.color_range, frame.colorspace = colour_range(kind), kind.matrix
+    frame.color_range, frame.colorspace = colour_range(layout), layout.matrix
     return frame
 
 
-def filter_graph(kind: FrameFormat, layout: str, name: str, arguments: str) -> av.filter.Graph:
+def filter_graph(layout: FrameFormat, pix_fmt: str, name: str, arguments: str) -> av.filter.Graph:
     graph = av.filter.Graph()
     source = graph.add_buffer(
-        width=kind.width,
-        height=kind.height,
-        format=av.VideoFormat(layout),
-        time_base=kind.time_base,
+        width=layout.width,
+        height=layout.height,
+        format=av.VideoFormat(pix_fmt),
+        time_base=layout.time_base,
     )
     graph.link_nodes(source, graph.add(name, arguments), graph.add("buffersink"))
     graph.configure()
@@ -156,8 +158,8 @@ def filter_graph(kind: FrameFormat, layout: str, name: str, arguments: str) -> a
 
 def deinterlaced(decoded: Iterator[Decoded], stored: FrameFormat) -> Iterator[Decoded]:
     """One frame out for each frame in, with the input's timestamps."""
-    layout, reformatter = pixel_format(stored), VideoReformatter()
-    graph = filter_graph(stored, layout, "yadif", "mode=send_frame")
+    pix_fmt, reformatter = pixel_format(stored), VideoReformatter()
+    graph = filter_graph(stored, pix_fmt, "yadif", "mode=send_frame")
     waiting: deque[Decoded] = deque()
     for item in itertools.chain(decoded, [None]):
         if item is not None:

@@ -24,14 +24,14 @@ _PROBED_SECONDS = 5
 
 
 class LossFinder:
-    """A gap in time is a loss only near a complaint: variable-rate video has gaps by design."""
+    """A gap in time is a loss only near a decoding error, since variable-rate video has gaps."""
 
     def __init__(
         self,
         container: InputContainer,
         index: int,
         is_cut: bool | None,
-        kind: FrameFormat,
+        layout: FrameFormat,
         faults: Faults,
         tally: Tally,
     ) -> None:
@@ -44,9 +44,9 @@ class LossFinder:
         self._starts_at_zero = container.format.name.startswith("matroska")
         if not self._starts_at_zero:
             self._stated_end += Fraction(container.start_time or 0, av.time_base)
-        self._steps = deque([float(1 / kind.rate)], maxlen=15)
+        self._steps = deque([float(1 / layout.rate)], maxlen=15)
         self._last: Timing | None = None
-        self._suspect_until = round(_PROBED_SECONDS * kind.rate) if tally.damaged_opening else -1
+        self._suspect_until = round(_PROBED_SECONDS * layout.rate) if tally.damaged_opening else -1
         self._unplaced = 0
         self._unplaced_at: Timing | None = None
 

@@ -77,7 +77,7 @@ class Decoded(NamedTuple):
 
 @dataclass
 class Tally:
-    """What a pass saw besides frames."""
+    """What decoding has met besides frames: damage, and how far it came."""
 
     # Opening a file reads its first seconds ahead, so damage in those is reported only then.
     damaged_opening: bool = False
@@ -88,7 +88,7 @@ class Tally:
     reached: Fraction = Fraction(0)
 
 
-class Entry(NamedTuple):
+class SeekPoint(NamedTuple):
     """Where decoding may begin: after this many packets, which is also the frame's number."""
 
     skipped: int = 0
@@ -96,17 +96,17 @@ class Entry(NamedTuple):
     pts: int | None = None
 
 
-START = Entry()
+START = SeekPoint()
 
 
 def decode(
-    container: InputContainer, index: int, tally: Tally, entry: Entry = START
+    container: InputContainer, index: int, tally: Tally, seek_point: SeekPoint = START
 ) -> Generator[Decoded]:
     codec: Any = container.streams[index].codec_context
     codec.thread_count = 1
     codec.options = {"max_pixels": str(MAX_PIXELS)}
     ready: deque[av.VideoFrame] = deque()
-    packets = _packets_from(container, index, tally, entry)
+    packets = _packets_from(container, index, tally, seek_point)
     while True:
         with av.logging.Capture() as complaints:
             packet = next(packets, None)
@@ -128,18 +128,18 @@ def decode_on_threads(
     container: InputContainer,
     index: int,
     tally: Tally,
-    entry: Entry,
+    seek_point: SeekPoint,
     threads: int,
-    entry_before: Callable[[int], Entry],
+    seek_point_before: Callable[[int], SeekPoint],
 ) -> Generator[Decoded]:
-    """The same as `decode` gives. `entry_before` says where a frame's decoding may begin."""
+    """As `decode`, on threads. `seek_point_before` says where a frame's decoding may begin."""
     codec: Any = container.streams[index].codec_context
     codec.thread_count, codec.thread_type = threads, "FRAME"
     codec.options = {"max_pixels": str(MAX_PIXELS)}
-    packets = _packets_from(container, index, tally, entry)
+    packets = _packets_from(container, index, tally, seek_point)
     # The count is the whole process's, so the decoder's threads add to it. Another reader's
     # errors do too, which costs only time.
-    errors, reached = av.logging.get_last_error()[0], entry.skipped
+    errors, reached = av.logging.get_last_error()[0], seek_point.skipped
     try:
         while True:
             packet = next(packets, None)
@@ -158,20 +158,20 @@ def decode_on_threads(
         # A thread that logs needs the GIL, which closing the decoder would hold while it waits.
         codec.flush_buffers()
     tally.packets, tally.complaints_at_end = 0, False
-    entry = max(entry, entry_before(reached), key=lambda each: each.skipped)
+    seek_point = max(seek_point, seek_point_before(reached), key=lambda each: each.skipped)
     with open_container(path) as again:
         yield from itertools.islice(
-            decode(again, index, tally, entry), reached - entry.skipped, None
+            decode(again, index, tally, seek_point), reached - seek_point.skipped, None
         )
 
 
 def _packets_from(
-    container: InputContainer, index: int, tally: Tally, entry: Entry
+    container: InputContainer, index: int, tally: Tally, seek_point: SeekPoint
 ) -> Iterator[Any]:
-    if entry.pts is None:
-        return itertools.islice(packets_of(container, index, tally), entry.skipped, None)
-    container.seek(entry.pts, stream=container.streams[index])
-    tally.packets = entry.skipped
+    if seek_point.pts is None:
+        return itertools.islice(packets_of(container, index, tally), seek_point.skipped, None)
+    container.seek(seek_point.pts, stream=container.streams[index])
+    tally.packets = seek_point.skipped
     return packets_of(container, index, tally)
 
 
@@ -210,27 +210,31 @@ class _Walk(NamedTuple):
     sound: float
 
 
-class Entries:
+class SeekPoints:
+    """Finds the key frames whose packet numbers are sure to be their frame numbers."""
+
     def __init__(self, path: Path, index: int) -> None:
         self._path, self._index = path, index
         self._walk = _Walk([], 0, 0)
         self._last = START
 
-    def before(self, frame: int) -> Entry:
-        """The last one up to `frame`."""
+    def before(self, frame: int) -> SeekPoint:
+        """The last seek point at or before `frame`."""
         reach = frame + _LONGEST_REORDER
         if reach > self._walk.asked:
-            # Twice as far each time, so that all walks together cost as much as two.
+            # Doubling the reach keeps the total cost linear in the file's length.
             self._walk = self._walked(max(reach, 2 * int(self._walk.asked)))
         keys, _, sound = self._walk
         place = bisect.bisect_right(keys, frame, key=lambda key: key.number)
         if place == 0 or reach > sound:
             return START
-        key, entry = keys[place - 1], self._last
-        if entry.skipped != key.number:
-            entry = Entry(key.number, key.pts if self._can_seek(key) else None)
-            self._last = entry = entry if self._opens_with(entry, key.pts, key.following) else START
-        return entry
+        key, seek_point = keys[place - 1], self._last
+        if seek_point.skipped != key.number:
+            seek_point = SeekPoint(key.number, key.pts if self._can_seek(key) else None)
+            self._last = seek_point = (
+                seek_point if self._opens_with(seek_point, key.pts, key.following) else START
+            )
+        return seek_point
 
     def _walked(self, count: int) -> _Walk:
         keys: list[_Key] = []
@@ -269,13 +273,13 @@ class Entries:
             return found is not None and (found.pts, found.pos) == (key.pts, key.position)
         return False
 
-    def _opens_with(self, entry: Entry, pts: float, following: float = math.inf) -> bool:
+    def _opens_with(self, seek_point: SeekPoint, pts: float, following: float = math.inf) -> bool:
         """Whether decoding from there begins with a whole picture, and frames of those times.
 
         Times in decoding order hide an open GOP, whose first B-frames the decoder then drops.
         """
         with open_container(self._path) as container:
-            frames = decode(container, self._index, Tally(), entry)
+            frames = decode(container, self._index, Tally(), seek_point)
             first = next(frames, None)
             if following < math.inf and (
                 (second := next(frames, None)) is None or second.frame.pts != following

@@ -18,7 +18,7 @@ from av.video.reformatter import VideoReformatter
 
 from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.colour import convert
-from rpca_cli.media.frames import BT601, Pixels, Timing
+from rpca_cli.media.frames import BT601, Frame, Image, Pixels, Timing
 from rpca_cli.media.levels import (
     FRAMES_FOR_USUAL,
     MENDED_NOTE,
@@ -31,9 +31,7 @@ from rpca_cli.media.names import STANDARD_INPUT
 from rpca_cli.media.source import (
     ASSUMED_RATE,
     DEFAULT_RATE,
-    Borrowed,
     Faults,
-    LazyFrame,
     Source,
     Stream,
     check_colour,
@@ -45,8 +43,8 @@ from rpca_cli.media.video.damage import LossFinder, structure_of
 from rpca_cli.media.video.decoding import (
     START,
     Decoded,
-    Entries,
-    Entry,
+    SeekPoint,
+    SeekPoints,
     Tally,
     decode,
     decode_on_threads,
@@ -67,15 +65,14 @@ from rpca_cli.media.video.timing import (
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
 # Frames looked at for colour in a video that opens in grey, as a camera does at night.
 _FRAMES_FOR_COLOUR = 8
-# Putting times in order moves a frame by fewer frames than this; a clock's reset, by more.
+# In frames. A time that had to be moved further than this shows that the clock was reset.
 _MOST_REORDERED = 16
 
 
 class VideoSource(Source):
-    """`fps` replaces the file's own timing, and `channel` picks red, green or blue."""
+    """A video file. `fps` replaces its own timing, and `channel` picks red, green or blue."""
 
-    # Known once the frames have been read.
-    _clock_was_reset = False
+    stream_index: int
 
     def __init__(self, path: Path, fps: Fraction | None = None, channel: int | None = None) -> None:
         super().__init__(path, [path])
@@ -86,7 +83,7 @@ class VideoSource(Source):
                 with open_container(path) as container:
                     first = next(decode(container, index, Tally()), None)
                     if first is not None:
-                        self._index = index
+                        self.stream_index = index
                         self._describe(container, first.frame)
                         break
             else:
@@ -104,23 +101,14 @@ class VideoSource(Source):
             self.format = with_levels(self.format, self._samples(SAMPLED_FRAMES))
         self._mender = Mender(self.format, functools.partial(self._samples, FRAMES_FOR_USUAL))
 
-    @property
-    def stream_index(self) -> int:
-        return self._index
-
-    @property
-    def timed_stream(self) -> int | None:
-        """The video's index in its file, if the frames keep the times that they have there."""
-        return None if self._untimed or self._clock_was_reset else self._index
-
     def _pace(self, container: InputContainer) -> Pace:
-        return pace_of(self.path, self._index)
+        return pace_of(self.path, self.stream_index)
 
     def _count(self, stated: int) -> int | None:
-        return stated or counted_frames(self.path, self._index)
+        return stated or counted_frames(self.path, self.stream_index)
 
     def _spread(self, count: int) -> Iterator[av.VideoFrame]:
-        return spread_frames(self.path, self._index, count)
+        return spread_frames(self.path, self.stream_index, count)
 
     def _samples(self, count: int) -> Iterator[Pixels]:
         reformatter = VideoReformatter()
@@ -152,7 +140,7 @@ class VideoSource(Source):
             return [stream.index for stream in sorted(streams, key=lambda each: each.frames == 1)]
 
     def _describe(self, container: InputContainer, first: av.VideoFrame) -> None:
-        stream: Any = container.streams[self._index]
+        stream: Any = container.streams[self.stream_index]
         check_size(self.path, first.width, first.height)
         self._orientation = av_frames.Orientation.of(first)
         self._stored = av_frames.stored_format(first, self._orientation.transpose)
@@ -161,6 +149,7 @@ class VideoSource(Source):
         self._interlaced = first.interlaced_frame and min(first.width, first.height) >= 8
         pace = self._pace(container)
         self._untimed = self._fps is not None or not pace.has_times
+        self.keeps_times = not self._untimed
         rate = self._fps or pace.rate or DEFAULT_RATE
         if self._fps is None and pace.rate is None and not pace.has_times:
             self.note(ASSUMED_RATE)
@@ -182,43 +171,39 @@ class VideoSource(Source):
 
     def _allow_for_colour(self) -> None:
         for frame in self._spread(_FRAMES_FOR_COLOUR):
-            kind = av_frames.stored_format(frame, self._orientation.transpose)
-            if kind.channels == 3:
-                self._stored = kind.resized(self._stored.width, self._stored.height)
+            layout = av_frames.stored_format(frame, self._orientation.transpose)
+            if layout.channels == 3:
+                self._stored = layout.resized(self._stored.width, self._stored.height)
                 return
 
     @functools.cached_property
-    def _entries(self) -> Entries:
-        return Entries(self.path, self._index)
+    def _seek_points(self) -> SeekPoints:
+        return SeekPoints(self.path, self.stream_index)
 
-    def _entry(self, number: int) -> Entry:
+    def _seek_point(self, number: int) -> SeekPoint:
         if number == 0 or self._untimed or self._interlaced or self._structure.is_cut:
             return START
-        return self._entries.before(number)
+        return self._seek_points.before(number)
 
-    def entry_before(self, number: int) -> int:
-        return self._entry(number).skipped
+    def seek_point_before(self, number: int) -> int:
+        return self._seek_point(number).skipped
 
-    def lazy_frames(
-        self, faults: Faults, skippable: int = 0, threads: int = 1
-    ) -> Generator[LazyFrame]:
-        tally, index, is_cut = Tally(), self._index, self._structure.is_cut
-        entry = self._entry(skippable)
+    def lazy_frames(self, faults: Faults, skippable: int = 0, threads: int = 1) -> Generator[Frame]:
+        tally, index, is_cut = Tally(), self.stream_index, self._structure.is_cut
+        seek_point = self._seek_point(skippable)
         with open_container(self.path, tally) as container:
             losses = LossFinder(container, index, is_cut, self.format, faults, tally)
             if threads > 1 and not is_cut and not tally.damaged_opening:
                 decoded = decode_on_threads(
-                    self.path, container, index, tally, entry, threads, self._entry
+                    self.path, container, index, tally, seek_point, threads, self._seek_point
                 )
             else:
-                decoded = decode(container, index, tally, entry)
+                decoded = decode(container, index, tally, seek_point)
             with contextlib.closing(decoded):
-                yield from self._timed(decoded, losses, entry.skipped)
+                yield from self._timed(decoded, losses, seek_point.skipped)
             losses.finish(retimed=self._fps is not None)
 
-    def _timed(
-        self, decoded: Iterator[Decoded], losses: LossFinder, first: int
-    ) -> Iterator[LazyFrame]:
+    def _timed(self, decoded: Iterator[Decoded], losses: LossFinder, first: int) -> Iterator[Frame]:
         tick, reformatter = self.format.time_base, VideoReformatter()
         usual = max(1.0, float(1 / self.format.rate / tick))
         if self._interlaced:
@@ -229,18 +214,19 @@ class VideoSource(Source):
             ticks = following - time if following is not None else own or round(usual)
             timing = Timing(number, time * tick, max(1, ticks) * tick)
             if item.frame.pts is not None and time - item.frame.pts > _MOST_REORDERED * usual:
-                self._clock_was_reset = True
+                self.keeps_times = False
             losses.see(item, timing)
             pixels = functools.partial(self._pixels, item.frame, reformatter)
-            yield timing, Borrowed(pixels, functools.partial(self._planes, item.frame, reformatter))
+            planes = functools.partial(self._planes, item.frame, reformatter)
+            yield Frame(timing, self.format, pixels, planes)
 
-    def _planes(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> list[Pixels]:
+    def _planes(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> list[Image]:
         if self._channel is not None or self.format.bits == 32 or any(self._orientation):
             return self.format.planes(self._pixels(frame, reformatter))
         self._note_changes(frame)
         return self._stored_planes(frame, reformatter)
 
-    def _stored_planes(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> list[Pixels]:
+    def _stored_planes(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> list[Image]:
         conformed = av_frames.conform(frame, self._stored, reformatter)
         return av_frames.plane_views(conformed, self._stored)
 
@@ -261,9 +247,7 @@ class VideoSource(Source):
 
     def _converted(self, frame: av.VideoFrame, reformatter: VideoReformatter) -> Pixels:
         stored = self._stored_planes(frame, reformatter)
-        pixels = self._upright.empty()
-        for target, plane in zip(self._upright.planes(pixels), stored, strict=True):
-            target[:] = self._orientation.apply(plane)
+        pixels = self._upright.packed([self._orientation.apply(plane) for plane in stored])
         if self._channel is None:
             return pixels
         colours = self._upright.as_rgb(self._upright.bits)
@@ -319,7 +303,7 @@ class _Tap:
 
 
 class PipeSource(Stream, VideoSource):
-    """What a file's reader learns from all over the video, this takes from its opening."""
+    """A piped video. Its rate and levels are judged from its first frames alone."""
 
     def __init__(self, path: Path, fps: Fraction | None, channel: int | None) -> None:
         Source.__init__(self, path, [])
@@ -343,8 +327,8 @@ class PipeSource(Stream, VideoSource):
             self._container = demuxer(self._tap, self._tally, framerate=str(TELLTALE_RATE))
             if stream := next((s for s in self._container.streams.video if s.codec_context), None):
                 check_size(self.path, stream.codec_context.width, stream.codec_context.height)
-                self._index = stream.index
-                self._decoded = decode(self._container, self._index, self._tally)
+                self.stream_index = stream.index
+                self._decoded = decode(self._container, self.stream_index, self._tally)
                 self._opening = list(itertools.islice(self._decoded, _OPENING_FRAMES))
         if not self._opening:
             raise InputError(
@@ -356,7 +340,7 @@ class PipeSource(Stream, VideoSource):
 
     def _pace(self, container: InputContainer) -> Pace:
         stamps = [item.frame.pts for item in self._opening if item.frame.pts is not None]
-        return pace_from(container.streams[self._index], stamps)
+        return pace_from(container.streams[self.stream_index], stamps)
 
     def _count(self, stated: int) -> None:
         return None
@@ -367,9 +351,7 @@ class PipeSource(Stream, VideoSource):
     def close(self) -> None:
         self._tap.is_closed = True
 
-    def lazy_frames(
-        self, faults: Faults, skippable: int = 0, threads: int = 1
-    ) -> Generator[LazyFrame]:
+    def lazy_frames(self, faults: Faults, skippable: int = 0, threads: int = 1) -> Generator[Frame]:
         def decoded() -> Iterator[Decoded]:
             yield from self._opening
             for item in self._decoded:
@@ -379,7 +361,9 @@ class PipeSource(Stream, VideoSource):
                 yield item
 
         with self._container as container:
-            losses = LossFinder(container, self._index, None, self.format, faults, self._tally)
+            losses = LossFinder(
+                container, self.stream_index, None, self.format, faults, self._tally
+            )
             yield from self._timed(decoded(), losses, 0)
             if not self._tap.is_closed:
                 losses.finish(retimed=self._fps is not None)

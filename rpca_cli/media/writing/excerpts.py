@@ -17,7 +17,6 @@ from av.video.frame import PictureType
 from rpca_cli.media.source import Source, Stretch
 from rpca_cli.media.video.av_frames import Orientation, plane_views, stored_format
 from rpca_cli.media.video.decoding import Tally, decode, open_container
-from rpca_cli.media.video.sources import VideoSource
 from rpca_cli.media.writing.sound import add_sound, packets_near
 from rpca_cli.media.writing.videos import open_output
 from rpca_cli.signals import stop_if_told
@@ -77,7 +76,7 @@ def tags_from(source: Source, start: Fraction) -> dict[str, str]:
 
 def _tags(source: Source) -> dict[str, str]:
     """The file's own come before its streams'."""
-    if not isinstance(source, VideoSource):
+    if source.stream_index is None:
         return {}
     with open_container(source.path) as container:
         found = [container.metadata, *(stream.metadata for stream in container.streams)]
@@ -92,9 +91,9 @@ _H264_IDR = 5
 
 
 def copy_excerpt(stretch: Stretch, target: Path) -> bool:
-    """False, with nothing left behind, unless a copy fits the stretch and plays as it does."""
+    """Copies the stretch's packets. False, with no file left, if they would not play alone."""
     source = stretch.source
-    if not isinstance(source, VideoSource) or (index := source.timed_stream) is None:
+    if (index := source.stream_index) is None or not source.keeps_times:
         return False
     with open_container(source.path) as container:
         stream: Any = container.streams[index]
@@ -110,7 +109,7 @@ def copy_excerpt(stretch: Stretch, target: Path) -> bool:
         look, tick = (_stated(stream, first.frame), _layout(first.frame)), stream.time_base
     spare = sum(stamp * tick >= stretch.end for stamp in stamps)
     start, end = stamps[0] * tick, stretch.end + spare / source.format.rate
-    # What the muxer refuses is encoded instead. A full disk is met again there.
+    # If the muxer fails, the clip is encoded instead, which also reports a full disk.
     with contextlib.suppress(av.FFmpegError), open_container(source.path) as container:
         stream = container.streams[index]
         packets = packets_near(container, stream, stretch.start)
@@ -136,11 +135,11 @@ def finish_excerpt(
 
 def colours_of(source: Source) -> tuple[int, int, int] | None:
     """A video's colour tags. Players differ on those that are missing, so a clip adds none."""
-    file, kind = source.pieces[0].source, source.format
-    if isinstance(file, VideoSource) and kind.channels == 3 and not kind.is_rgb:
+    file, layout = source.pieces[0].source, source.format
+    if file.stream_index is not None and layout.channels == 3 and not layout.is_rgb:
         with open_container(file.path) as container:
             if first := next(decode(container, file.stream_index, Tally()), None):
-                return first.frame.colorspace, kind.primaries, kind.transfer
+                return first.frame.colorspace, layout.primaries, layout.transfer
     return None
 
 
@@ -250,12 +249,12 @@ def _write(
     with_sound: bool = True,
 ) -> None:
     source, codec = stretches[0].source, template.codec_context
-    # Without leave to be unofficial, FFmpeg drops the boxes of Dolby Vision and of 360° video.
+    # Unless told strict=unofficial, FFmpeg drops the boxes of Dolby Vision and of 360° video.
     with contextlib.ExitStack() as files, open_output(target, strict="unofficial") as output:
         output.metadata.update(tags_from(source, stretches[0].start))
         video = output.add_stream_from_template(template, opaque=True)
         video.time_base = template.time_base
-        # A template passes on neither the name nor what only its container said.
+        # A template does not carry the codec's tag, the frame rate or the pixel aspect.
         own, tags = video.codec_context, _TAGS[codec.name]
         own.codec_tag = codec.codec_tag if codec.codec_tag in tags else tags[0]
         own.framerate = source.format.rate

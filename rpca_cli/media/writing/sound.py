@@ -10,18 +10,19 @@ from typing import Any
 import av
 import numpy as np
 from av.stream import Disposition
+from numpy.typing import NDArray
 
-from rpca_cli.media.frames import Pixels
 from rpca_cli.media.source import Source, Stretch
 from rpca_cli.media.video.decoding import open_container
-from rpca_cli.media.video.sources import VideoSource
 
+# Channels by samples, in float32.
+Samples = NDArray[Any]
 _RATE, _AAC_FRAME = 48000, 1024
 # In seconds. Sound is stored a little apart from its pictures, and a decoder needs a run-up.
 _RUN_UP = 2
 # In samples: containers that count in milliseconds place a packet only this well.
 _JITTER = 2 * _RATE // 1000
-# In samples. Packet times that wobble come back within this, and after a gap they do not.
+# In samples. Packet times that jitter return within this; a longer offset is a gap.
 _WOBBLE_SPAN = _RATE
 # In samples: sound may drift this far from its pictures before anyone sees it.
 _DRIFT = 45 * _RATE // 1000
@@ -29,7 +30,7 @@ _DRIFT = 45 * _RATE // 1000
 
 def sound_of(source: Source) -> tuple[str, int] | None:
     """The codec and the number of channels of a file's main sound track."""
-    if isinstance(source, VideoSource):
+    if source.stream_index is not None:
         with open_container(source.path) as container:
             if stream := _track(container):
                 return stream.codec_context.name, stream.codec_context.channels
@@ -37,7 +38,7 @@ def sound_of(source: Source) -> tuple[str, int] | None:
 
 
 def _track(container: Any) -> Any:
-    """The one that a player picks."""
+    """The default sound track, or else the first."""
     tracks = (stream for stream in container.streams.audio if stream.codec_context)
     return min(tracks, key=lambda each: not each.disposition & Disposition.default, default=None)
 
@@ -69,7 +70,7 @@ def add_sound(
 
 
 def _packets_in(container: Any, stretch: Stretch) -> Iterator[Any]:
-    """With the one before: a packet is decoded together with that, which the file then hides."""
+    """The stretch's packets, and one earlier, which AAC needs to decode the first."""
     stream = _track(container)
     codec, has_begun = stream.codec_context, False
     early = stretch.start - Fraction(2 * codec.frame_size, codec.sample_rate or 1)
@@ -130,11 +131,11 @@ def _encoded(stretches: Sequence[Stretch], track: Any) -> Iterator[Any]:
     yield from track.encode(None)
 
 
-def _samples(stretch: Stretch, layout: Any) -> Iterator[Pixels]:
+def _samples(stretch: Stretch, layout: Any) -> Iterator[Samples]:
     """Exactly as long as the pictures, with silence where the file has no sound."""
     position, end = round(stretch.start * _RATE), round(stretch.end * _RATE)
 
-    def silence(until: int) -> Iterator[Pixels]:
+    def silence(until: int) -> Iterator[Samples]:
         for at in range(position, until, _AAC_FRAME):
             yield np.zeros((layout.nb_channels, min(_AAC_FRAME, until - at)), np.float32)
 
@@ -149,11 +150,11 @@ def _samples(stretch: Stretch, layout: Any) -> Iterator[Pixels]:
     yield from silence(end)
 
 
-def _steadied(pieces: Iterator[tuple[int, Pixels]]) -> Iterator[tuple[int, Pixels]]:
+def _steadied(pieces: Iterator[tuple[int, Samples]]) -> Iterator[tuple[int, Samples]]:
     """Pieces of sound end to end, except where their stated times move and stay moved."""
     # Of each piece: the samples before it, and by how much its stated time is later than that.
     past: deque[tuple[int, int]] = deque()
-    coming: deque[tuple[int, int, Pixels]] = deque()
+    coming: deque[tuple[int, int, Samples]] = deque()
     total, shift = 0, None
     for piece in itertools.chain(pieces, [None]):
         if piece is not None:
@@ -178,7 +179,7 @@ def _steadied(pieces: Iterator[tuple[int, Pixels]]) -> Iterator[tuple[int, Pixel
             yield at + shift, samples
 
 
-def _decoded(stretch: Stretch, layout: Any) -> Iterator[tuple[int, Pixels]]:
+def _decoded(stretch: Stretch, layout: Any) -> Iterator[tuple[int, Samples]]:
     """Pieces of sound and their stated times. One without a time follows the one before."""
     if sound_of(stretch.source) is None:
         return

@@ -10,7 +10,7 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple
 
 import av
 import cv2
@@ -19,7 +19,17 @@ from av.video.frame import PictureType
 
 from rpca_cli.kernels.ffv1 import CONTEXTS, FIRST_STATE, code_slice
 from rpca_cli.media.colour import convert
-from rpca_cli.media.frames import BT601, BT709, RGB, UNSPECIFIED, FrameFormat, Pixels, Timing
+from rpca_cli.media.frames import (
+    BT601,
+    BT709,
+    RGB,
+    UNSPECIFIED,
+    FrameFormat,
+    Image,
+    Mask,
+    Pixels,
+    Timing,
+)
 from rpca_cli.media.video import av_frames
 from rpca_cli.media.video.decoding import open_container
 from rpca_cli.signals import stop_if_told
@@ -35,7 +45,11 @@ _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 class MaskPackets:
-    """For FFV1 version 3 in two by two slices, with every frame a key frame."""
+    """Codes masks as FFmpeg's FFV1 would: version 3, two by two slices, every frame a key frame.
+
+    For 576 frames of 720p it takes 0.3 s of CPU time where FFmpeg takes 4.3 s. That saves 28% of
+    a default job, and 37% of one that writes only the mask.
+    """
 
     def __init__(self, height: int, width: int) -> None:
         self._shape = height, width
@@ -69,11 +83,11 @@ class MaskPackets:
             made._headers.insert(0, content.removesuffix(samples))
         return made if made(pattern) == theirs else None
 
-    def __call__(self, mask: Pixels) -> bytes:
+    def __call__(self, mask: Mask) -> bytes:
         slices = zip(self._headers, self._coded(mask), strict=True)
         return b"".join(_with_footer(header + samples) for header, samples in slices)
 
-    def _coded(self, mask: Pixels) -> list[bytes]:
+    def _coded(self, mask: Mask) -> list[bytes]:
         mask, slices = np.require(mask, np.uint8, ("C", "W")).reshape(self._shape), []
         for box in self._boxes:
             states = np.full((CONTEXTS, len(FIRST_STATE)), FIRST_STATE)
@@ -119,7 +133,7 @@ class Encoder:
         return list(self._stream.encode(frame))
 
     def _repeats(self, pixels: Pixels) -> bool:
-        """The last array is kept, so no other can be at its address."""
+        """Whether it is the last frame's array, which is kept so that its address is not reused."""
         return self._last is not None and self._last.ctypes.data == pixels.ctypes.data
 
     def _packet(self, content: bytes, pts: int, is_key: bool) -> Any:
@@ -159,8 +173,10 @@ class MaskEncoder(IntraEncoder):
 class SkippingEncoder(Encoder):
     """For H.264 with one reference frame, no B-frames and a constant quantiser.
 
-    There a frame that only skips its blocks has the same bytes whatever the picture, except for
-    its number. So whole rounds of numbers are put in between the encoder's own frames.
+    A frame that repeats the last one is then all skipped blocks, whose bytes depend only on its
+    frame number, modulo 16. So runs of 16 ready-made frames go between the encoder's own.
+    For 576 backgrounds of 720p this takes 0.3 s of CPU time where x264 takes 1.7 s, which saves
+    10% of a default job.
     """
 
     def __init__(
@@ -173,7 +189,7 @@ class SkippingEncoder(Encoder):
         super().__init__(stream, tick, to_frame)
         self._options = options
         self._skips: list[bytes] | None = None
-        # The times of repeats: those of a round that is not yet whole, and those of whole rounds.
+        # The times of repeats: those of a run that is still short of 16, and those of full runs.
         self._held: list[int] = []
         self._skipped: deque[int] = deque()
         self._taken = self._number = 0
@@ -219,7 +235,7 @@ class SkippingEncoder(Encoder):
 
 
 def _skip_frames(like: Any, options: dict[str, str]) -> list[bytes]:
-    """Frames 1 to 16 of a flat grey video. None of them, unless frame 17 is frame 1 again."""
+    """The 16 skip frames, cut from a flat grey video. Empty if they do not repeat after 16."""
     codec: Any = av.CodecContext.create(like.name, "w")
     codec.width, codec.height, codec.pix_fmt = like.width, like.height, like.pix_fmt
     codec.time_base, codec.options, codec.thread_count = like.time_base, dict(options), 1
@@ -242,14 +258,14 @@ _UNIT = b"\x2a\xd7\xb1\x83"
 _DURATION_TAG = re.compile(rb"(?<=DURATION\x44\x87.)(\d+):(\d\d):(\d\d\.\d{9})", re.DOTALL)
 
 
-def tick_for(kind: FrameFormat) -> Fraction:
+def tick_for(layout: FrameFormat) -> Fraction:
     """The unit, in seconds, in which to time the frames of a Matroska file."""
-    if kind.rate > _FASTEST_IN_MILLISECONDS:
+    if layout.rate > _FASTEST_IN_MILLISECONDS:
         return _MICROSECOND
-    return max(kind.time_base, _MILLISECOND)
+    return max(layout.time_base, _MILLISECOND)
 
 
-class MatroskaOutput:
+class MicrosecondMatroska:
     """An output container that keeps the times of packets that are timed in microseconds.
 
     FFmpeg writes whole milliseconds, which high-speed frames would share. So microseconds are
@@ -257,36 +273,28 @@ class MatroskaOutput:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._is_fine = path, False
+        self._path, self._is_open = path, True
         # A checksum would not survive the change to the header.
         self._container = av.open(f"file:{path}", "w", options={"write_crc32": "0"})
         self.add_stream = self._container.add_stream
         self.add_stream_from_template = self._container.add_stream_from_template
 
     def mux(self, packet: Any) -> None:
-        if packet.time_base == _MICROSECOND:
-            packet.time_base, self._is_fine = _MILLISECOND, True
+        packet.time_base = _MILLISECOND
         self._container.mux(packet)
 
     def close(self) -> None:
         self._container.close()
-        if self._is_fine:
-            self._is_fine = False
-            _state_microseconds(self._path)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-
-def _state_microseconds(path: Path) -> None:
-    with path.open("r+b") as file:
-        old, new = (_UNIT + int(unit * 10**9).to_bytes(3) for unit in (_MILLISECOND, _MICROSECOND))
-        header = file.read(_HEADER_BYTES).replace(old, new, 1)
-        file.seek(0)
-        file.write(_DURATION_TAG.sub(_true_duration, header, 1))
+        was_open, self._is_open = self._is_open, False
+        # FFmpeg makes the file with its first packet.
+        if was_open and self._path.exists():
+            with self._path.open("r+b") as file:
+                old, new = (
+                    _UNIT + int(unit * 10**9).to_bytes(3) for unit in (_MILLISECOND, _MICROSECOND)
+                )
+                header = file.read(_HEADER_BYTES).replace(old, new, 1)
+                file.seek(0)
+                file.write(_DURATION_TAG.sub(_true_duration, header, 1))
 
 
 def _true_duration(tag: re.Match[bytes]) -> bytes:
@@ -324,31 +332,24 @@ class Encoding(NamedTuple):
     colours: tuple[int, int, int] | None = None
 
 
-class Writer(Protocol):
-    def write(self, pixels: Pixels, timing: Timing) -> None: ...
-
-    def finish(self) -> None: ...
-
-    def abandon(self) -> None: ...
-
-
-def viewable(kind: FrameFormat) -> FrameFormat:
+def viewable(layout: FrameFormat) -> FrameFormat:
     """What browsers play: 8-bit limited-range 4:2:0. Only 4:4:4 can keep an odd size."""
-    odd = kind.width % 2 or kind.height % 2
+    odd = layout.width % 2 or layout.height % 2
     return replace(
-        kind,
+        layout,
         channels=3,
         chroma_shift=(0, 0) if odd else (1, 1),
         bits=8,
         full_range=False,
-        matrix=BT709 if kind.matrix == RGB else kind.matrix,
+        matrix=BT709 if layout.matrix == RGB else layout.matrix,
         levels=None,
     )
 
 
-def open_output(path: Path, **options: str) -> Any:
-    if path.suffix == ".mkv":
-        return MatroskaOutput(path)
+def open_output(path: Path, tick: Fraction | None = None, **options: str) -> Any:
+    """A container for packets that are timed in `tick`s of a second."""
+    if path.suffix == ".mkv" and tick == _MICROSECOND:
+        return MicrosecondMatroska(path)
     if path.suffix == ".mp4":
         options.setdefault("movflags", "+faststart")
     return av.open(f"file:{path}", "w", options=options)
@@ -360,46 +361,49 @@ class VideoWriter:
     A .mov takes frames with an 8-bit alpha plane appended. Times count from the first frame.
     """
 
-    def __init__(self, path: Path, kind: FrameFormat, encoding: Encoding | None = None) -> None:
+    def __init__(self, path: Path, layout: FrameFormat, encoding: Encoding | None = None) -> None:
         threads, crf, qp, endless, even, is_mask, colours = encoding or Encoding()
-        self._kind = self._unpadded = kind
+        self._format = self._unpadded = layout
         if path.suffix == ".mp4":
             options = _H264 | {"crf": str(crf)} if qp is None else _H264_PLAIN | {"qp": str(qp)}
             if even:
-                self._kind = kind = kind.resized(
-                    kind.width + kind.width % 2, kind.height + kind.height % 2
+                self._format = layout = layout.resized(
+                    layout.width + layout.width % 2, layout.height + layout.height % 2
                 )
-            codec, self._stored = "libx264", viewable(kind)
-            layout = av_frames.pixel_format(self._stored)
+            codec, self._stored = "libx264", viewable(layout)
+            pix_fmt = av_frames.pixel_format(self._stored)
         elif path.suffix == ".mov":
-            codec, options, self._stored, layout = "qtrle", {}, kind.as_rgb(), "argb"
+            codec, options, self._stored, pix_fmt = "qtrle", {}, layout.as_rgb(), "argb"
         else:
-            if kind.bits != 32:
-                self._kind = replace(kind, levels=None)
+            if layout.bits != 32:
+                self._format = replace(layout, levels=None)
             # Version 3 codes slices, and a sliver of a frame has no room for them.
-            codec, options = "ffv1", {"level": "3" if min(kind.width, kind.height) >= 8 else "1"}
+            codec, options = (
+                "ffv1",
+                {"level": "3" if min(layout.width, layout.height) >= 8 else "1"},
+            )
             # Every frame stands alone, so one that repeats needs no encoding.
             options["g"] = "1"
             if is_mask and options["level"] == "3":
                 options["slices"] = str(SLICES)
-            self._stored = replace(kind, bits=min(kind.bits, 16), levels=None)
-            layout = av_frames.pixel_format(self._stored)
-            layout = "bgr0" if layout == "gbrp" else layout
-        self._container = open_output(path, **_FRAGMENTS if endless else {})
-        self._stream = stream = self._container.add_stream(codec, kind.rate, dict(options))
-        self._layout, encoder = layout, stream.codec_context
-        encoder.width, encoder.height, encoder.pix_fmt = kind.width, kind.height, layout
-        self._tick = tick_for(kind) if path.suffix == ".mkv" else kind.time_base
+            self._stored = replace(layout, bits=min(layout.bits, 16), levels=None)
+            pix_fmt = av_frames.pixel_format(self._stored)
+            pix_fmt = "bgr0" if pix_fmt == "gbrp" else pix_fmt
+        self._tick = tick_for(layout) if path.suffix == ".mkv" else layout.time_base
+        self._container = open_output(path, self._tick, **_FRAGMENTS if endless else {})
+        self._stream = stream = self._container.add_stream(codec, layout.rate, dict(options))
+        self._pix_fmt, encoder = pix_fmt, stream.codec_context
+        encoder.width, encoder.height, encoder.pix_fmt = layout.width, layout.height, pix_fmt
         stream.time_base = encoder.time_base = self._tick
         self._tag(encoder)
         if colours:
             encoder.colorspace, encoder.color_primaries, encoder.color_trc = colours
         encoder.thread_count, encoder.thread_type = threads, "AUTO"
         self._aspect_tagger = None
-        if codec == "ffv1" and kind.pixel_aspect != 1:
+        if codec == "ffv1" and layout.pixel_aspect != 1:
             # FFV1 takes the aspect from each frame, where only a filter can set it.
-            aspect = f"sar={kind.pixel_aspect}:max=65535"
-            self._aspect_tagger = av_frames.filter_graph(kind, layout, "setsar", aspect)
+            aspect = f"sar={layout.pixel_aspect}:max=65535"
+            self._aspect_tagger = av_frames.filter_graph(layout, pix_fmt, "setsar", aspect)
         self._origin: Fraction | None = None
         self._durations: dict[int, int] = {}
         choice: Callable[..., Encoder] = Encoder
@@ -410,15 +414,15 @@ class VideoWriter:
         self._encoder = choice(stream, self._tick, self._frame)
 
     def _tag(self, codec: Any) -> None:
-        kind = self._stored
-        codec.sample_aspect_ratio = kind.pixel_aspect
-        codec.color_range = av_frames.colour_range(kind)
-        if kind.channels == 3:
-            implied = {BT709: BT709, BT601: BT601, 5: 5}.get(kind.matrix, UNSPECIFIED)
+        layout = self._stored
+        codec.sample_aspect_ratio = layout.pixel_aspect
+        codec.color_range = av_frames.colour_range(layout)
+        if layout.channels == 3:
+            implied = {BT709: BT709, BT601: BT601, 5: 5}.get(layout.matrix, UNSPECIFIED)
             untagged = (0, UNSPECIFIED, 3)
-            codec.colorspace = kind.matrix
-            codec.color_primaries = implied if kind.primaries in untagged else kind.primaries
-            codec.color_trc = BT709 if kind.transfer in untagged else kind.transfer
+            codec.colorspace = layout.matrix
+            codec.color_primaries = implied if layout.primaries in untagged else layout.primaries
+            codec.color_trc = BT709 if layout.transfer in untagged else layout.transfer
 
     def write(self, pixels: Pixels, timing: Timing) -> None:
         """`pixels` must not change afterwards."""
@@ -429,12 +433,12 @@ class VideoWriter:
         self._mux(self._encoder.packets(pixels, pts))
 
     def _frame(self, pixels: Pixels) -> av.VideoFrame:
-        if self._kind.plane_shapes != self._unpadded.plane_shapes:
-            planes = zip(self._unpadded.planes(pixels), self._kind.plane_shapes, strict=True)
+        if self._format.plane_shapes != self._unpadded.plane_shapes:
+            planes = zip(self._unpadded.planes(pixels), self._format.plane_shapes, strict=True)
             pixels = np.concatenate([_padded(plane, shape).ravel() for plane, shape in planes])
-        colours = convert(pixels[: self._kind.size], self._kind, self._stored)
-        if self._layout in ("argb", "bgr0"):
-            frame = self._packed(colours, pixels[self._kind.size :])
+        colours = convert(pixels[: self._format.size], self._format, self._stored)
+        if self._pix_fmt in ("argb", "bgr0"):
+            frame = self._packed(colours, pixels[self._format.size :])
         else:
             frame = av_frames.to_av(colours, self._stored)
         if self._aspect_tagger is not None:
@@ -442,11 +446,11 @@ class VideoWriter:
             frame = self._aspect_tagger.vpull()
         return frame
 
-    def _packed(self, colours: Pixels, alpha: Pixels) -> av.VideoFrame:
+    def _packed(self, colours: Pixels, alpha: Image) -> av.VideoFrame:
         red, green, blue = self._stored.planes(colours)
         fourth = alpha.reshape(red.shape).astype(np.uint8) if alpha.size else red
         order = (fourth, red, green, blue) if alpha.size else (blue, green, red, fourth)
-        frame = av.VideoFrame(self._stored.width, self._stored.height, self._layout)
+        frame = av.VideoFrame(self._stored.width, self._stored.height, self._pix_fmt)
         plane: Any = frame.planes[0]
         rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
         rows[:, : 4 * plane.width] = np.stack(order, axis=-1).reshape(plane.height, -1)
@@ -466,7 +470,7 @@ class VideoWriter:
             self._container.close()
 
 
-def _padded(plane: Pixels, shape: tuple[int, int]) -> Pixels:
+def _padded(plane: Image, shape: tuple[int, int]) -> Image:
     down, across = np.subtract(shape, plane.shape).tolist()
     return cv2.copyMakeBorder(plane, 0, down, 0, across, cv2.BORDER_REPLICATE)
 
@@ -474,16 +478,16 @@ def _padded(plane: Pixels, shape: tuple[int, int]) -> Pixels:
 class FloatStackWriter:
     """A TIFF stack, since no video codec that players read keeps float samples."""
 
-    def __init__(self, path: Path, kind: FrameFormat) -> None:
+    def __init__(self, path: Path, layout: FrameFormat) -> None:
         import tifffile
 
-        self._kind = kind
+        self._format = layout
         self._file = tifffile.TiffWriter(path, bigtiff=True)
 
     def write(self, pixels: Pixels, timing: Timing) -> None:
-        planes = self._kind.planes(pixels)
-        picture = np.stack(planes, axis=-1) if self._kind.is_rgb else planes[0]
-        photometric = "rgb" if self._kind.is_rgb else "minisblack"
+        planes = self._format.planes(pixels)
+        picture = np.stack(planes, axis=-1) if self._format.is_rgb else planes[0]
+        photometric = "rgb" if self._format.is_rgb else "minisblack"
         self._file.write(picture, photometric=photometric, contiguous=True)
 
     def finish(self) -> None:
@@ -494,9 +498,11 @@ class FloatStackWriter:
             self._file.close()
 
 
-def open_writer(path: Path, kind: FrameFormat, encoding: Encoding) -> Writer:
+def open_writer(
+    path: Path, layout: FrameFormat, encoding: Encoding
+) -> VideoWriter | FloatStackWriter:
     is_stack = path.suffix == ".tif"
-    return FloatStackWriter(path, kind) if is_stack else VideoWriter(path, kind, encoding)
+    return FloatStackWriter(path, layout) if is_stack else VideoWriter(path, layout, encoding)
 
 
 def join_videos(parts: Sequence[Path], starts: Sequence[Fraction], target: Path) -> None:
@@ -504,7 +510,9 @@ def join_videos(parts: Sequence[Path], starts: Sequence[Fraction], target: Path)
     if target.suffix == ".tif":
         _join_stacks(parts, target)
         return
-    with open_output(target) as output:
+    with open_container(parts[0]) as container:
+        tick: Any = container.streams.video[0].time_base
+    with contextlib.closing(open_output(target, tick)) as output:
         joined: Any = None
         for part, start in zip(parts, starts, strict=True):
             with open_container(part) as container:
@@ -512,7 +520,7 @@ def join_videos(parts: Sequence[Path], starts: Sequence[Fraction], target: Path)
                 if joined is None:
                     joined = output.add_stream_from_template(stream, opaque=True)
                     joined.time_base = stream.time_base
-                shift = round(start / stream.time_base)
+                shift = round(start / tick)
                 for packet in container.demux(stream):
                     stop_if_told()
                     if packet.size:

@@ -18,7 +18,7 @@ from rpca_cli.separation.background.matrix import OcclusionMasks, Solved, solve_
 from rpca_cli.separation.background.model import FitSummary, FullSize, SceneModel
 from rpca_cli.separation.background.projection import background
 from rpca_cli.separation.background.rounds import find_start
-from rpca_cli.separation.background.samples import Sample, SampleMatrix, gather, stretches
+from rpca_cli.separation.background.samples import SampleMatrix, gather, stretches
 from rpca_cli.separation.background.solving import SolverCall, takes_missing
 from rpca_cli.separation.background.texture import Texture, TextureView
 from rpca_cli.separation.camera.alignment import reference_aligner
@@ -27,7 +27,7 @@ from rpca_cli.separation.foreground.noise import frame_changes, measure_noise
 from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
 from rpca_cli.separation.foreground.quiet import CALM, tile_changes
-from rpca_cli.separation.grids import Grids, black_frame
+from rpca_cli.separation.grids import Grids, Sample, black_frame
 from rpca_cli.separation.images import DARK
 from rpca_cli.separation.morphology import dilated
 from rpca_cli.solvers.base import Array, Factors

@@ -9,10 +9,10 @@ import numpy as np
 from rpca_cli.kernels.threads import mapped
 from rpca_cli.laziness import lazy
 from rpca_cli.media.frames import Frame, Homography, Image, Pixels
-from rpca_cli.separation.background.model import FitSummary, Prediction, SceneModel
+from rpca_cli.separation.background.model import FitSummary, SceneModel
 from rpca_cli.separation.background.projection import background, fitted_places, project
 from rpca_cli.separation.camera.alignment import tracking_view, warp
-from rpca_cli.separation.foreground.evidence import Noise
+from rpca_cli.separation.foreground.evidence import Noise, Prediction
 from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.base import Array
 

@@ -11,13 +11,13 @@ import numpy as np
 from rpca_cli.laziness import lazy
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Box, Frame, FrameFormat, Homography, Mask, Pixels
-from rpca_cli.separation.background.model import FitSummary, MovingView, Prediction, SceneModel
+from rpca_cli.separation.background.model import FitSummary, SceneModel
 from rpca_cli.separation.background.projection import background, project
 from rpca_cli.separation.background.solving import SolverCall, leading_components
 from rpca_cli.separation.background.texture import Texture, TextureView
 from rpca_cli.separation.camera.flow import Placed, Stretch, Tracked, camera_stretches, track
 from rpca_cli.separation.camera.registration import moved_points, outline, scaled, shifted
-from rpca_cli.separation.foreground.evidence import Noise
+from rpca_cli.separation.foreground.evidence import MovingView, Noise, Prediction
 from rpca_cli.separation.foreground.noise import frame_changes, registration_noise
 from rpca_cli.separation.grids import Grids, black_frame, nearest
 from rpca_cli.separation.morphology import disc

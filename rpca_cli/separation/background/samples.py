@@ -7,18 +7,8 @@ import numpy as np
 from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.frames import Indices, Mask, Pixels
 from rpca_cli.separation.camera.alignment import Aligner, tracking_view, warp, warp_plane
-from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.grids import Grids, Sample
 from rpca_cli.solvers.base import Array
-
-
-class Sample(NamedTuple):
-    number: int
-    working: Pixels
-    # Kept for some samples, when the full frame holds more than the working one.
-    full: Pixels | None
-    # A thumbnail of how much changed around this frame.
-    motion: Pixels
-    sweeping: bool = False
 
 
 class SampleMatrix(NamedTuple):

@@ -1,9 +1,10 @@
 """How far each pixel's change stands out of the background's noise, as a z-score."""
 
+import abc
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from rpca_cli.kernels.foreground import (
     local_means,
     total_evidence,
 )
-from rpca_cli.media.frames import Homography, Image
+from rpca_cli.media.frames import Box, Frame, Homography, Image, Mask, Pixels
 from rpca_cli.separation.camera.alignment import warp_plane
+from rpca_cli.separation.camera.flow import Stretch
 from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.images import DARK
 from rpca_cli.solvers.base import Array
@@ -122,3 +124,65 @@ def evidence(changed: Changes, noise: Noise, certain: float, shadows: bool = Tru
         changed.seen[0], changed.expected[0], halves, noise.maps, bins, gains, rows, found
     )
     return found
+
+
+class Prediction(abc.ABC):
+    """What a model expects one frame to show. Each part is computed when it is first asked for."""
+
+    frame: Frame
+    # Set where the first pass has shown that the frame holds no object.
+    is_quiet = False
+    # Burned-in clocks, on the working grid.
+    overlays: Sequence[Box] = ()
+
+    @property
+    def view(self) -> "MovingView | None":
+        """None for a fixed camera."""
+        return None
+
+    @property
+    @abc.abstractmethod
+    def background(self) -> Pixels:
+        """On the working grid."""
+
+    @property
+    @abc.abstractmethod
+    def noise(self) -> Noise:
+        """How far the frame may stray from that background with no object in it."""
+
+    @property
+    @abc.abstractmethod
+    def full_background(self) -> Pixels:
+        """In the input's format."""
+
+    @property
+    @abc.abstractmethod
+    def coefficients(self) -> Array:
+        """The weight of each component of the model, in grey levels."""
+
+    @property
+    def grain(self) -> Image | None:
+        """The deviation of the luma that the working grid loses, in quarters of a grey level."""
+        return None
+
+    def shown(self) -> tuple[Pixels, Array]:
+        """The background for videos, and its coefficients. Frames should be asked in order."""
+        return self.full_background, self.coefficients
+
+
+class MovingView(Protocol):
+    """Where a moving camera looks in one frame. Images are on the working grid."""
+
+    # From this frame's pixels to those of the frame before. None where the camera was lost.
+    to_last: Homography | None
+    # 0 to 255: the flow that the camera does not explain.
+    motion: Image
+    # Ones on objects. The segmenter adds those that it finds, which later fits leave out.
+    objects: Mask
+    # The frames that share a canvas with this one, and the way to their key frame.
+    stretch: Stretch
+    to_key: Homography
+
+    @property
+    def known(self) -> Mask:
+        """255 where some frame has shown the background."""

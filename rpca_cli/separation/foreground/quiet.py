@@ -11,11 +11,10 @@ import numpy as np
 
 from rpca_cli.kernels.pixels import raise_to_tile_changes
 from rpca_cli.media.frames import Box, Frame, FrameFormat, Image, Pixels
-from rpca_cli.separation.background.samples import Sample
 from rpca_cli.separation.foreground.evidence import Noise, dimness
 from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.foreground.small_objects import speck_variance
-from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.grids import Grids, Sample
 
 _TILE = 8
 # In log luma: a frame whose thumbnail moves this much is not worth the test.

@@ -11,8 +11,15 @@ import numpy as np
 from rpca_cli.kernels.edges import draw_mask
 from rpca_cli.kernels.threads import pipelined
 from rpca_cli.media.frames import Box, Image, Mask
-from rpca_cli.separation.background.model import MovingView, Prediction
-from rpca_cli.separation.foreground.evidence import Changes, Noise, Planes, evidence, with_chroma
+from rpca_cli.separation.foreground.evidence import (
+    Changes,
+    MovingView,
+    Noise,
+    Planes,
+    Prediction,
+    evidence,
+    with_chroma,
+)
 from rpca_cli.separation.foreground.motion_cue import MotionParameters, moving_objects
 from rpca_cli.separation.foreground.noise import frame_changes
 from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
