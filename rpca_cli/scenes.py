@@ -59,17 +59,8 @@ def street(generator: np.random.Generator, width: int, height: int) -> Image:
         cv2.line(picture, far, (int(x), height), (128, 122, 116), math.ceil(unit / 2), cv2.LINE_AA)
     for x in generator.uniform(0, width, max(2, int(width / unit / 45))):
         size = (int(generator.uniform(10, 22) * unit), int(generator.uniform(7, 12) * unit))
-        cv2.ellipse(
-            picture,
-            (int(x), horizon - size[1] // 2),
-            size,
-            0,
-            0,
-            360,
-            (82, 122, 70),
-            -1,
-            cv2.LINE_AA,
-        )
+        centre = (int(x), horizon - size[1] // 2)
+        cv2.ellipse(picture, centre, size, 0, 0, 360, (82, 122, 70), -1, cv2.LINE_AA)
     grain = 3 * texture(generator, width, height, max(1.5, 2 * unit)) + 3 * texture(
         generator, width, height, max(2, 14 * unit)
     )
@@ -182,10 +173,8 @@ class Scene:
             size = walker.size * self.height
             if self.shadows:
                 shade = np.zeros_like(mask, np.float32)
-                centre, axes = (
-                    (round(x + 0.4 * size), round(y)),
-                    (round(0.45 * size), round(0.07 * size)),
-                )
+                centre = (round(x + 0.4 * size), round(y))
+                axes = (round(0.45 * size), round(0.07 * size))
                 cv2.ellipse(shade, centre, axes, 0, 0, 360, (self.shadows,), -1)
                 front *= 1 - cv2.GaussianBlur(shade, (0, 0), 0.02 * size)[..., None]
             person(front, mask, x, y, size, math.sin(place * self.width / size * 9), walker.coat)

@@ -84,10 +84,9 @@ class Cluster:
             running[future] = whole, task
             finishing.add(future)
 
+        most_parts = math.ceil(_PARTS_PER_SLOT * slots / len(tasks)) if slots > 1 else 1
         for whole in tasks:
-            pieces = _split(
-                whole, math.ceil(_PARTS_PER_SLOT * slots / len(tasks)) if slots > 1 else 1
-            )
+            pieces = _split(whole, most_parts)
             parts[whole] = dict.fromkeys(pieces)
             for task in pieces or [whole]:
                 submit(whole, task)
@@ -198,11 +197,8 @@ def _split(task: Task, most: int) -> list[Task]:
     if most < 2 or not needs_of(sinks).frames or not all(sink.can_join for sink in sinks):
         return []
     try:
-        clip = Clip(
-            open_source(task.path, task.settings.fps, task.settings.channel),
-            task.settings,
-            Stopwatch(),
-        )
+        source = open_source(task.path, task.settings.fps, task.settings.channel)
+        clip = Clip(source, task.settings, Stopwatch())
     except RpcaError:
         return []
     length = task.settings.window

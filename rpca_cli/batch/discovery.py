@@ -124,14 +124,8 @@ def _walk(folder: Path, results: Path, recursive: bool) -> Iterator[Path]:
     elif len(visible_files(entries, _PHOTO_SUFFIXES)) > 1:
         yield folder
     if recursive:
-        for inner in natural_order(
-            entry for entry in entries if entry.is_dir() and not entry.is_symlink()
-        ):
-            if (
-                not inner.name.startswith(".")
-                and _real(inner) != results
-                and not _holds_results(inner)
-            ):
+        for inner in natural_order(e for e in entries if e.is_dir() and not e.is_symlink()):
+            if not (inner.name.startswith(".") or _real(inner) == results or _holds_results(inner)):
                 yield from _walk(inner, results, recursive)
 
 

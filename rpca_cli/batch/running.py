@@ -118,19 +118,15 @@ def _check(settings: Settings, jobs: int | None, scheduler: str | None) -> None:
 def _run_here(tasks: list[Task], jobs: int | None) -> Generator[tuple[Task, Outcome]]:
     """--threads and --max-memory are the whole batch's, and the workers divide them."""
     settings = tasks[0].settings
-    cores, memory = (
-        settings.threads or available_cores(),
-        settings.max_memory or default_memory_limit(),
-    )
+    cores = settings.threads or available_cores()
+    memory = settings.max_memory or default_memory_limit()
     workers = min(len(tasks), jobs or max(1, min(cores, memory // _USUAL_WORKER_MEMORY)))
     share = replace(settings, threads=max(1, cores // workers), max_memory=memory // workers)
     shared = {replace(task, settings=share): task for task in tasks}
     with contextlib.closing(run_locally(run_task, list(shared), workers)) as answers:
         for task, answer in answers:
-            yield (
-                shared[task],
-                Outcome("failed", error=answer.cause) if isinstance(answer, Died) else answer,
-            )
+            outcome = Outcome("failed", error=answer.cause) if isinstance(answer, Died) else answer
+            yield shared[task], outcome
 
 
 def clear_leftovers(folders: Iterable[Path], seconds_to_wait: float = 0) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from rpca_cli.errors import RpcaError
+from rpca_cli.media.names import is_pipe
 from rpca_cli.outputs.store.ownership import REPORT, read_record, remove_working_folder
 from rpca_cli.outputs.store.staging import READY, writing_to
 from rpca_cli.pipeline.windows import PARTS_FOLDER, Part
@@ -63,11 +64,8 @@ class Task:
         try:
             if report is None or report["batch"] != self.state():
                 return None
-            return (
-                report
-                if all((self.folder / name).stat().st_size for name in report["files"])
-                else None
-            )
+            is_whole = all((self.folder / name).stat().st_size for name in report["files"])
+            return report if is_whole else None
         except (OSError, TypeError):
             return None
 
@@ -84,7 +82,6 @@ def run_task(task: Task) -> Outcome:
     """Never raises, except to stop the worker."""
     from rpca_cli.batch.joining import join_parts
     from rpca_cli.jobs.separate import NoFramesError, run_separation
-    from rpca_cli.media.names import is_pipe
 
     if is_pipe(task.path):
         return Outcome("failed", error=f"{task.path} is a stream. Give it to rpca separate.")

@@ -147,10 +147,8 @@ def _run_baseline(contender: Contender) -> dict[str, Any]:
             yield to_picture(frame.pixels, layout)
 
     folder.mkdir()
-    masks, backgrounds = (
-        VideoWriter(folder / "mask.mkv", layout.as_mask()),
-        VideoWriter(folder / "background.mp4", layout),
-    )
+    masks = VideoWriter(folder / "mask.mkv", layout.as_mask())
+    backgrounds = VideoWriter(folder / "background.mp4", layout)
     count = 0
     for count, (mask, background) in enumerate(baseline(contender.name, pictures), 1):
         if count - 1 in (0, contender.shown) or contender.shown is None:
@@ -195,10 +193,8 @@ def compare(
     for name in names:
         if name not in known:
             raise UsageError(f"There is no method {name!r}. {suggestion(name, known)}")
-    inputs = [
-        *open_source(path, channel=settings.channel).files,
-        *(Truth(truth).source.files if truth else []),
-    ]
+    inputs = open_source(path, channel=settings.channel).files
+    inputs = [*inputs, *Truth(truth).source.files] if truth else inputs
     showings: list[Showing] = []
     with staged(folder, _FILES, overwrite, inputs) as stage:
         partial = stage.partial

@@ -81,10 +81,8 @@ class Truth:
         if self._benchmark is None:
             yield from _grey(self.source, raw=True)
             return
-        (first, last), outside = (
-            self._scored_frames(self._benchmark),
-            self._outside(self._benchmark),
-        )
+        first, last = self._scored_frames(self._benchmark)
+        outside = self._outside(self._benchmark)
         for number, frame in enumerate(_grey(self.source, raw=True), 1):
             labels = np.where(frame == _SHADOW, np.uint8(_BACKGROUND), frame)
             labels[outside if first <= number <= last else ...] = _NOT_SCORED

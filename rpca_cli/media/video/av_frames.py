@@ -45,11 +45,8 @@ def stored_format(frame: av.VideoFrame, turned: bool) -> FrameFormat:
     """The nearest of our formats that loses nothing but alpha."""
     pix_fmt = frame.format
     depth = max(component.bits for component in pix_fmt.components)
-    bits = (
-        32
-        if re.search(r"f(16|32)", pix_fmt.name)
-        else next(b for b in (8, 10, 12, 16) if b >= min(depth, 16))
-    )
+    is_float = re.search(r"f(16|32)", pix_fmt.name)
+    bits = 32 if is_float else next(b for b in (8, 10, 12, 16) if b >= min(depth, 16))
     coloured = pix_fmt.is_rgb or pix_fmt.has_palette or pix_fmt.is_bayer
     grey = not coloured and len(pix_fmt.components) < 3
     shift = (0, 0)
