@@ -70,8 +70,6 @@ def _opencv(name: str, clip: Path) -> float:
         showing = run_contender(
             Contender(name, video, Path(folder, "out"), Settings(threads=1), truth, 0)
         )
-    if isinstance(showing, Exception):
-        raise showing
     return float(showing.row["f_measure"])
 
 
