@@ -347,9 +347,9 @@ def viewable(layout: FrameFormat) -> FrameFormat:
 
 
 def open_output(path: Path, tick: Fraction | None = None, **options: str) -> Any:
-    """A container for packets that are timed in `tick`s of a second."""
-    if path.suffix == ".mkv" and tick == _MICROSECOND:
-        return MicrosecondMatroska(path)
+    """A container for packets timed in `tick`s of a second. Matroska takes no options."""
+    if path.suffix == ".mkv":
+        return MicrosecondMatroska(path) if tick == _MICROSECOND else av.open(f"file:{path}", "w")
     if path.suffix == ".mp4":
         options.setdefault("movflags", "+faststart")
     return av.open(f"file:{path}", "w", options=options)
