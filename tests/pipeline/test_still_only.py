@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.burst import write_burst
-from benchmarks.stills import stains
+from benchmarks.stills import error_pixels
 from rpca_cli import InputError, Settings, separate
 from rpca_cli.batch.tasks import Task, run_task
 from rpca_cli.media.frames import FrameFormat
@@ -36,7 +36,7 @@ def test_a_hand_held_burst_comes_out_clean_and_sharp(outputs):
     scene = write_burst(Path("burst"), 1500, 1000)
     separate("burst", "out", outputs=outputs)
     assert cv2.imread("out/background.png").shape == scene.shape
-    assert stains(Path("out/background.png"), scene) < 0.1
+    assert error_pixels(Path("out/background.png"), scene) < 0.1
 
 
 def test_nine_photos_of_24_megapixels_are_all_used_within_2g():
