@@ -3,6 +3,7 @@
 `sh` and `python` examples are run. `console` ones install things or need other machines.
 """
 
+import ast
 import doctest
 import inspect
 import os
@@ -15,8 +16,9 @@ import imageio_ffmpeg
 import pytest
 
 import rpca_cli
-from rpca_cli import Settings
+from rpca_cli import Settings, outputs
 from rpca_cli.settings.option import flag
+from rpca_cli.settings.video import OUTPUTS
 from tests.support import ROOT, with_rpca_on_path
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -64,3 +66,18 @@ def test_links_lead_somewhere(page):
 def test_every_option_is_documented():
     reference = (ROOT / "docs/options.md").read_text("utf-8")
     assert [name for name in Settings.options() if f"`{flag(name)}" not in reference] == []
+
+
+def test_the_worked_example_adds_an_output(clip, monkeypatch):
+    source, entry = examples(ROOT / "docs/architecture.md", "py")
+    Path("count.py").write_text(source)
+    monkeypatch.setattr(outputs, "__path__", [*outputs.__path__, str(Path.cwd())])
+    monkeypatch.setitem(OUTPUTS, *ast.literal_eval(f"{{{entry}}}").popitem())
+
+    rpca_cli.separate(clip, "out", outputs="count")
+    report = rpca_cli.separate(clip, "out", outputs="count", overwrite=True).report
+
+    rows = Path("out/count.csv").read_text().splitlines()
+    assert len(rows) == 1 + report["input"]["frames"]
+    assert rows[0] == "frame,objects" and rows[11] == "10,2"
+    assert "count.csv" in report["sha256"]
