@@ -26,6 +26,7 @@ from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import staged
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.progress import Stopwatch
+from rpca_cli.separation.doubts import joined_runs
 from rpca_cli.settings.video import Settings
 
 
@@ -97,5 +98,9 @@ def _join_reports(reports: Sequence[Report]) -> Report:
         "peak_memory_bytes": max(report["peak_memory_bytes"] for report in reports),
         "warnings": list(dict.fromkeys(line for report in reports for line in report["warnings"])),
         "windows": [window for report in reports for window in report["windows"]],
+        **{
+            key: joined_runs(run for report in reports for run in report.get(key, ()))
+            for key in ("doubtful", "ignored_frames")
+        },
         "parts": len(reports),
     }

@@ -31,6 +31,7 @@ from rpca_cli.pipeline.loop import Pipeline
 from rpca_cli.pipeline.results import FrameResult, Needs, WindowResult
 from rpca_cli.pipeline.windows import Part
 from rpca_cli.progress import Progress, Stopwatch, no_progress
+from rpca_cli.separation.doubts import warnings_about
 from rpca_cli.settings.config import load_settings
 from rpca_cli.settings.video import Settings
 from rpca_cli.signals import finishing_by
@@ -227,13 +228,17 @@ class _Warner:
 
     def on_frame(self, result: FrameResult) -> None:
         if result.timing.number == result.window.first:
-            self.on_window(result.window)
+            self._warn(result.window.all_warnings())
 
     def on_window(self, window: WindowResult) -> None:
-        for message in (*self._source.warnings, *self._faults.messages(), *window.all_warnings()):
+        doubts = warnings_about(window.checker.doubtful, window.checker.ignored)
+        self._warn([*window.all_warnings(), *doubts])
+
+    def _warn(self, messages: list[str]) -> None:
+        for message in (*self._source.warnings, *self._faults.messages(), *messages):
             if message not in self._told:
                 self._told.add(message)
-                warnings.warn(message, stacklevel=4)
+                warnings.warn(message, stacklevel=5)
 
 
 def _separated(pipeline: Pipeline, clip: Clip) -> Iterator[SeparatedFrame]:

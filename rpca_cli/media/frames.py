@@ -177,6 +177,8 @@ class Frame:
         self._planes: list[Image] | None = None
         # Its pixels on the working grid, once `Grids.working_of` has made them.
         self.working: Pixels | None = None
+        # Set if it only repeats a picture that has stood for too long to be a live one.
+        self.is_frozen = False
 
     @classmethod
     def of(cls, timing: Timing, frame_format: FrameFormat, pixels: Pixels) -> "Frame":

@@ -2,6 +2,7 @@
 
 import base64
 import dataclasses
+from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from rpca_cli.outputs.sink import Findings, Run, Sink
 from rpca_cli.pipeline.loop import Pipeline
 from rpca_cli.pipeline.results import FrameResult, WindowResult
 from rpca_cli.resources import peak_memory
+from rpca_cli.separation.doubts import FrameRun, joined_runs, warnings_about
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Array, Solution, StopReason
 from rpca_cli.version import __version__
@@ -43,6 +45,10 @@ class Reporter:
         self._motion = MotionLog(EventFinder(settings, run.is_part, on_event))
         self._windows: list[dict[str, Any]] = []
         self._warnings: dict[str, None] = {}
+        self._doubtful: deque[FrameRun] = deque(
+            maxlen=None if run.source.can_reread else _MOST_STREAM_WINDOWS
+        )
+        self._ignored = self._doubtful.copy()
         self._solution: Solution | None = None
         self._weights: list[tuple[int, Array]] = []
         self._latest: Array = np.empty(0)
@@ -63,9 +69,15 @@ class Reporter:
     def on_window(self, window: WindowResult) -> None:
         summary = window.model.summary
         solution = summary.solution
+        self._doubtful += window.checker.doubtful
+        self._ignored += window.checker.ignored
+        lost = (
+            run for run in window.checker.doubtful if run["cause"] in ("unregistered", "parallax")
+        )
         self._windows.append(
             {"first_frame": window.first, "frames": window.frames, "after_cut": window.after_cut}
             | {name: value for name, value in vars(summary).items() if name != "solution"}
+            | {"unregistered": [[run["first_frame"], run["last_frame"]] for run in lost]}
             | _ending(solution)
         )
         if not self._run.source.can_reread:
@@ -118,6 +130,8 @@ class Reporter:
             **_ending(solution),
             "history": [dataclasses.asdict(line) for line in solution.history] if solution else [],
             "windows": self._windows,
+            "doubtful": joined_runs(self._doubtful),
+            "ignored_frames": joined_runs(self._ignored),
             "components": self._components,
             "motion": self._motion.summary(),
             "panoramas": [],
@@ -159,27 +173,17 @@ def write_part_notes(run: Run, findings: Findings, first: Timing, following: Tim
     findings.report["files"] = sorted(path.name for path in run.folder.glob("[!.]*"))
 
 
-# An object is certain at five or six deviations, so noise of this share of its contrast hides it.
-_HIDING_NOISE = 0.15
-
-
 def diagnose(report: Mapping[str, Any]) -> list[str]:
-    """At most one warning, from a whole clip's report."""
-    motion, frames, windows = report["motion"], report["input"]["frames"], report["windows"]
+    """What makes a whole clip's result unlikely to be of use, and what to try."""
+    motion, frames = report["motion"], report["input"]["frames"]
+    if told := list(warnings_about(report["doubtful"], report["ignored_frames"])):
+        return told
     if frames < 2 or not motion:
         return []
     if motion["frames_mostly_full"] > frames / 2:
         return [
             f"The mask covers most of {motion['frames_mostly_full']} of the {frames} frames. "
             "If the scene is not that crowded, try --sensitivity 0.5, --rank 4 or --background."
-        ]
-    noisy = [
-        w for w in windows if w["noise"] > max(2.0, _HIDING_NOISE * w["contrast"]) and w["contrast"]
-    ]
-    if sum(window["frames"] for window in noisy) > frames / 2:
-        return [
-            f"The background fits badly: frames stray from it by {noisy[0]['noise']:.0f} grey "
-            "levels, which hides objects. Try a higher --rank, a shorter --window, or --scale 0.5."
         ]
     if motion["frames_with_motion"] == 0:
         return [

@@ -30,7 +30,8 @@ from rpca_cli.separation.background.moving import MovingBackground
 from rpca_cli.separation.background.projection import background
 from rpca_cli.separation.background.solving import SolverCall, takes_missing
 from rpca_cli.separation.camera.flow import SERVED
-from rpca_cli.separation.camera.travel import camera_moves
+from rpca_cli.separation.camera.travel import Shot, shots
+from rpca_cli.separation.doubts import Checker
 from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.parameters import DEFAULTS
 from rpca_cli.separation.foreground.quiet import harmless_changes, quiet_frames
@@ -41,8 +42,6 @@ from rpca_cli.settings.option import flag
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Array
 from rpca_cli.solvers.registry import solver_for
-
-_RUNS_NAMED = 6
 
 
 class Pipeline:
@@ -103,17 +102,13 @@ class Pipeline:
     def run(self, sinks: Sequence[Consumer]) -> Generator[FrameResult]:
         """Separate the input. Each result is yielded once the sinks have had it."""
         source, done, longest = self.source, 0, 0
-        scene: SceneModel | None = None
-        with contextlib.closing(source.windows()) as windows:
+        with contextlib.closing(self._models()) as models:
             while True:
                 # Only for the fit: between frames a caller's own code may run, with its threads.
                 with one_thread_per_library():
-                    if (window := next(windows, None)) is None:
+                    if (found := next(models, None)) is None:
                         break
-                    if window.preceding is not None and not window.after_cut:
-                        scene = self._fitted(window.preceding, None).model.scene
-                    fitted = self._fitted(window, None if window.after_cut else scene)
-                scene, before = fitted.model.scene, source.count
+                (window, fitted), before = found, source.count
                 with contextlib.closing(self._results(window, fitted)) as results:
                     for result in self._tracked(results, window) if self._needs.tracks else results:
                         for sink in sinks:
@@ -128,11 +123,23 @@ class Pipeline:
                     is_latest or fitted.frames > longest,
                     max(longest, fitted.frames),
                 )
-                fitted.warnings += _unregistered(fitted.model.summary.unregistered)
                 for sink in sinks:
                     sink.on_window(fitted)
-                del fitted
+                del found, fitted
         source.check_faults()
+
+    def _models(self) -> Generator[tuple[Window, WindowResult]]:
+        scene: SceneModel | None = None
+        with contextlib.closing(self.source.windows()) as windows:
+            for whole in windows:
+                if whole.preceding is not None and not whole.after_cut:
+                    scene = self._fitted(*self._by_camera(whole.preceding)[-1], None).model.scene
+                for window, shot in self._by_camera(whole):
+                    goes_on = window.first == whole.first and not window.after_cut
+                    fitted = self._fitted(window, shot, scene if goes_on else None)
+                    scene = fitted.model.scene
+                    yield window, fitted
+                    del fitted
 
     def _results(self, window: Window, fitted: WindowResult) -> Generator[FrameResult]:
         model = fitted.model
@@ -148,6 +155,7 @@ class Pipeline:
                     found = self._segmenter.segment(predictions)
                 for prediction, segmentation in zip(predictions, found, strict=True):
                     result = FrameResult(fitted, prediction, segmentation)
+                    fitted.checker.see(prediction, segmentation)
                     self.source.observe(result)
                     yield result
 
@@ -165,13 +173,14 @@ class Pipeline:
                 ready.tracks = sorted(known.items())
                 yield ready
 
-    def _fitted(self, window: Window, before: SceneModel | None) -> WindowResult:
+    def _fitted(self, window: Window, shot: Shot, before: SceneModel | None) -> WindowResult:
         """`before` is the last window's scene, if this one goes on from it."""
-        warnings: list[str] = []
+        hindrance = self._hindrance() if shot.is_moving else None
+        warnings = [hindrance] if hindrance else []
         model: BackgroundModel
         if self._saved is not None:
             model = self._fixed(self._saved, FitSummary("fixed", len(self._saved.basis)))
-        elif self._should_follow(window, warnings):
+        elif shot.is_moving and not hindrance:
             model = self._moving(window)
         else:
             with returning_memory() if self.source.count else contextlib.nullcontext():
@@ -186,7 +195,9 @@ class Pipeline:
                 warnings.append(
                     "Far fewer frames than --fit-frames fit in memory. Raise --max-memory."
                 )
-        return WindowResult(window.first, window.after_cut, model, warnings=warnings)
+        doubt = "not_followed" if hindrance else "camera" if shot.is_doubtful else None
+        checker = Checker(self._grids, model.summary, doubt)
+        return WindowResult(window.first, window.after_cut, model, checker, warnings=warnings)
 
     def _fixed(self, scene: SceneModel, summary: FitSummary) -> FixedBackground:
         return FixedBackground(scene, summary, self._grids, self.threads, self.source.batch)
@@ -220,41 +231,37 @@ class Pipeline:
                 "Use --method gd, in its tuned variant."
             )
 
-    def _should_follow(self, window: Window, warnings: list[str]) -> bool:
-        """Whether the camera moves and can be followed. If only the first holds, a warning."""
-        settings = self._settings
-        if settings.camera != "auto":
-            return settings.camera == "moving"
+    def _by_camera(self, window: Window) -> list[tuple[Window, Shot]]:
+        """The window, in parts where the camera's motion changes. Its samples go to the parts."""
         own = window.samples[-window.own_samples :]
-        lumas = [self._grids.working.planes(sample.working)[0] for sample in own]
+        if self._saved is not None or self._settings.camera != "auto":
+            return [(window, Shot(0, len(own), self._settings.camera == "moving"))]
         with self._stopwatch.stage("survey"):
-            if not camera_moves(lumas, sum(sample.sweeping for sample in own) / len(own)):
-                return False
-        name = settings.needs_fixed_camera()
-        if name is not None or not takes_missing(self._solve.solver, settings):
-            warnings.append(
+            found = shots(own, self._grids)
+        # A stream's samples go back before its frames.
+        found = [each for each in found if own[each.stop - 1].number >= window.first]
+        if len(found) > 1 and window.timings and self._hindrance() is None:
+            return list(zip(window.divided(found), found, strict=True))
+        if len(found) > 1:
+            return [(window, Shot(0, len(own), True))]
+        if found[0].start:
+            window.samples[:], window.own_samples = own[found[0].start :], len(own) - found[0].start
+        return [(window, found[0])]
+
+    def _hindrance(self) -> str | None:
+        """Why a moving camera cannot be followed, as a warning."""
+        name = self._settings.needs_fixed_camera()
+        if name is not None or not takes_missing(self._solve.solver, self._settings):
+            return (
                 f"The camera pans or zooms, and {flag(name) if name else self._method} needs a "
                 "fixed one, so the masks will be poor. Leave that out, or pick a still stretch "
                 "with --start."
             )
-        elif not self._needs.frames:
-            warnings.append(
-                "The camera moves, so one still may not hold the scene. Try --outputs panorama."
-            )
-        return not warnings
+        if not self._needs.frames:
+            return "The camera moves, so one still may not hold the scene. Try --outputs panorama."
+        return None
 
     @property
     def _method(self) -> str:
         settings = self._settings
         return "--variant paper" if settings.variant == "paper" else f"--method {settings.method}"
-
-
-def _unregistered(runs: list[list[int]]) -> Iterator[str]:
-    if runs:
-        named = ", ".join(f"{a}" if a == b else f"{a} to {b}" for a, b in runs[:_RUNS_NAMED])
-        more = f" and {len(runs) - _RUNS_NAMED} more runs" if len(runs) > _RUNS_NAMED else ""
-        yield (
-            f"The camera could not be followed well in frames {named}{more}, as happens with a "
-            "blank wall, a whip pan or driving forward. Do not trust their masks; leave them out "
-            "with --start and --end."
-        )

@@ -12,8 +12,8 @@ from rpca_cli.pipeline.results import Needs
 from rpca_cli.pipeline.windows import REMEMBERED_WINDOWS, SamplePlan
 from rpca_cli.resources import available_cores, default_memory_limit
 from rpca_cli.separation.background.fitting import NOISE_FRAMES
-from rpca_cli.separation.background.lighting import MOST_RANK
 from rpca_cli.separation.background.solving import takes_missing
+from rpca_cli.separation.background.start import MOST_RANK
 from rpca_cli.separation.grids import Grids
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solver, sampled_share

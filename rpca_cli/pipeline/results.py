@@ -6,6 +6,7 @@ from typing import Protocol
 from rpca_cli.laziness import lazy
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.model import BackgroundModel
+from rpca_cli.separation.doubts import Checker
 from rpca_cli.separation.foreground.evidence import Prediction
 from rpca_cli.separation.foreground.segmenter import Segmentation
 from rpca_cli.solvers.base import Array
@@ -41,6 +42,7 @@ class WindowResult:
     first: int
     after_cut: bool
     model: BackgroundModel
+    checker: Checker
     frames: int = 0
     # Whether, of the windows so far, this one best stands for the whole input.
     is_main: bool = False

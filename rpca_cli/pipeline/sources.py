@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.errors import InputError, UsageError
-from rpca_cli.media.frames import Frame, Pixels, Timing
+from rpca_cli.media.frames import Frame, Image, Pixels, Timing
 from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.memory import DECODER_FRAMES, MemoryPlan
@@ -31,6 +31,8 @@ from rpca_cli.progress import Progress
 from rpca_cli.resources import default_memory_limit
 from rpca_cli.separation.camera.cuts import LASTING_FRAMES, Watched, watch
 from rpca_cli.separation.grids import Grids, nearest
+from rpca_cli.separation.images import DARK
+from rpca_cli.separation.occlusion import objects_in
 from rpca_cli.settings.video import Settings
 
 # Opening the file again costs as much as decoding this many pixels does, and this many frames.
@@ -49,6 +51,9 @@ _GROWTH, _LONGEST_SERVICE = 3, 0.25
 # A model is out of date when this share of the frame has newly stayed foreground for this share of
 # a lead-in: the light has changed, or something that it took for background has left.
 _STALE_AREA, _STALE_TIME = 0.02, 0.2
+# In log luma: a change that a mask might show. Over this share of the frame it is worth a new fit,
+# even if it does not look like light.
+_LIGHT_CHANGE, _SWITCHED_AREA = 0.1, 0.3
 # Frames that are segmented together. Each waits for the rest, which a live stream cannot afford.
 _BATCH, _STREAM_BATCH = 16, 4
 
@@ -212,9 +217,11 @@ class FileWindows(WindowSource):
         with contextlib.closing(prefetched(wanted, self.plan.queue_depth)) as ahead:
             for timing in window.timings:
                 if timing.number in unwanted:
-                    yield Frame(timing, layout, partial(self._late.pixels, timing.number))
+                    frame = Frame(timing, layout, partial(self._late.pixels, timing.number))
                 else:
-                    yield Frame.of(timing, layout, next(ahead))
+                    frame = Frame.of(timing, layout, next(ahead))
+                frame.is_frozen = timing.number in window.frozen
+                yield frame
 
 
 class SampledWindow(WindowSource):
@@ -304,6 +311,20 @@ class _Standing:
         self._excused, self.is_news = self._runs > 0, False
 
 
+def _is_new_light(thumbnail: Image, known: Image) -> bool:
+    """Whether a frame is lit unlike every `known` one. All are thumbnails of log luma."""
+    changes = thumbnail - known
+    usual = known[
+        np.abs(changes - changes.mean(axis=(1, 2), keepdims=True)).sum(axis=(1, 2)).argmin()
+    ]
+    usual = usual + np.median(thumbnail - usual)
+    changed = np.abs(thumbnail - usual) > _LIGHT_CHANGE
+    if not _STALE_AREA < changed.mean() < _SWITCHED_AREA:
+        return bool(changed.mean() > _STALE_AREA)
+    seen, expected = (np.exp(each)[None] - np.float32(DARK) for each in (thumbnail, usual))
+    return bool((changed > objects_in(seen, expected, changed)).mean() > 2 * _STALE_AREA)
+
+
 class StreamWindows(WindowSource):
     """For an input that can be read only once: fit, separate for a while, and fit again.
 
@@ -348,6 +369,15 @@ class StreamWindows(WindowSource):
                 if not self.count and len(ahead) < lead_in:
                     self._check_rank(first, len(ahead))
                 self._standing.excuse()
+                # A light that begins late in the lead-in has too few samples, unless no more come.
+                self._learnt = known if known < lead_in else -(-known // 2)
+                self._lights = np.stack(
+                    [
+                        each.thumbnail
+                        for each in samples
+                        if each.thumbnail is not None and each.number < first + self._learnt
+                    ]
+                )
                 yield Window(first, known, after_cut, samples, len(samples))
 
     def _checked(self, frames: Iterator[Frame]) -> Iterator[Frame]:
@@ -356,20 +386,28 @@ class StreamWindows(WindowSource):
             yield frame
 
     def _frames(self, window: Window, unwanted: Collection[int]) -> Generator[Frame]:
-        """The frames that the model was fitted with, then more for as long as it holds."""
+        """The frames that the model was fitted with, then more for as long as it holds.
+
+        A new light ends the window before it is shown, so that the next fit knows it well.
+        """
+        ahead = self._ahead
         service = int(min(_GROWTH * self._history.age, _LONGEST_SERVICE * self.plan.window))
-        for _ in range(window.frames):
-            yield self._ahead.popleft().frame
-        for _ in range(service - window.frames):
-            if self._ahead or self._standing.is_news:
+        for index in range(max(service, window.frames)):
+            if is_unknown := index >= window.frames:
+                if (
+                    ahead
+                    or self._standing.is_news
+                    or (watched := next(self._incoming, None)) is None
+                ):
+                    return
+                ahead.append(watched)
+            if index >= self._learnt and (
+                ahead[0].opens_view or _is_new_light(ahead[0].thumbnail, self._lights)
+            ):
                 return
-            if (watched := next(self._incoming, None)) is None:
-                return
-            if watched.opens_view:
-                self._ahead.append(watched)
-                return
-            self._history.see(watched)
-            yield watched.frame
+            if is_unknown:
+                self._history.see(ahead[0])
+            yield ahead.popleft().frame
 
     def observe(self, result: FrameResult) -> None:
         # A moving camera may keep one object in the middle of the frame for good.

@@ -3,13 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rpca_cli.media.frames import Frame, Image, Timing
 from rpca_cli.separation.camera.cuts import Watched, watch
+from rpca_cli.separation.camera.travel import Shot
 from rpca_cli.separation.foreground.quiet import CALM, CalmLog
 from rpca_cli.separation.grids import Grids, Sample
 from rpca_cli.separation.images import spread_out
@@ -63,6 +64,30 @@ class Window:
     following: Timing | None = None
     # For the first window of a part: the window before it, which its background fades in from.
     preceding: "Window | None" = None
+    # The numbers of its frozen frames.
+    frozen: set[int] = field(default_factory=set)
+
+    def divided(self, shots: Sequence[Shot]) -> list["Window"]:
+        """A window for each shot, with its samples. Frames between two go to the moving one."""
+        own = self.samples[-self.own_samples :]
+        self.samples = []
+        edges = [
+            own[shot.start - 1].number + 1 if shot.is_moving else own[shot.start].number
+            for shot in shots[1:]
+        ]
+        firsts, stops = [self.first, *edges], [*edges, self.first + self.frames]
+        return [
+            replace(
+                self,
+                first=first,
+                frames=stop - first,
+                after_cut=self.after_cut and first == self.first,
+                samples=own[shot.start : shot.stop],
+                own_samples=shot.stop - shot.start,
+                timings=self.timings[first - self.first : stop - self.first],
+            )
+            for shot, first, stop in zip(shots, firsts, stops, strict=True)
+        ]
 
 
 class _Sampler:
@@ -72,7 +97,7 @@ class _Sampler:
         self._plan = plan
         self._stride = max(1.0, expected / plan.working)
         self.samples: list[Sample] = []
-        self.seen = 0
+        self.seen = self._sweeping = 0
         self._full_every = math.ceil(min(expected, plan.working) / plan.full) if plan.full else 0
         # A header may overstate the length, so a closer sample is kept until this one has enough.
         closer = SamplePlan(min(_ENOUGH, plan.working), min(_ENOUGH, plan.full))
@@ -89,6 +114,7 @@ class _Sampler:
         else:
             self._closer = None
         self.seen += 1
+        self._sweeping += watched.is_sweeping
         if self.seen - 1 < len(self.samples) * self._stride:
             return
         if len(self.samples) == self._plan.working:
@@ -97,7 +123,9 @@ class _Sampler:
             if self.seen - 1 < len(self.samples) * self._stride:
                 return
         keeps_full = self._full_every and len(self.samples) % self._full_every == 0
-        self.samples.append(_sample_of(watched, grids, bool(keeps_full)))
+        sample = _sample_of(watched, grids, bool(keeps_full))
+        self.samples.append(sample._replace(sweeping=self._sweeping))
+        self._sweeping = 0
         self._limit_full()
 
     def _limit_full(self) -> None:
@@ -113,7 +141,13 @@ def _sample_of(watched: Watched, grids: Grids, keeps_full: bool) -> Sample:
     frame = watched.frame
     full = frame.pixels if keeps_full else None
     return Sample(
-        frame.timing.number, grids.working_of(frame), full, watched.motion, watched.is_sweeping()
+        frame.timing.number,
+        grids.working_of(frame),
+        full,
+        watched.motion,
+        int(watched.is_sweeping),
+        frame.is_frozen,
+        watched.thumbnail,
     )
 
 
@@ -161,6 +195,8 @@ def first_pass(
             sampler = _Sampler(plan, end - number)
         sampler.see(watched, grids)
         window.timings.append(timing)
+        if watched.frame.is_frozen:
+            window.frozen.add(number)
         calm.see(watched.frame, watched.motion.max() < CALM, sampler.samples[-1])
     if sampler is not None:
         del calm
@@ -201,6 +237,8 @@ class History:
 
     def samples_with(self, lead_in: Sequence[Watched]) -> list[Sample]:
         """For a fit. The lead-in follows the frames seen, and then counts among them."""
+        # The end of the last lead-in may not have been served, and then begins this one.
+        self._samples = [s for s in self._samples if s.number < lead_in[0].frame.timing.number]
         self.age += len(lead_in)
         share = max(_LEAD_IN_SHARE, len(lead_in) / min(self.age, self._span))
         rows = spread_out(len(lead_in), max(1, round(min(share, 1) * self._plan.working)))

@@ -153,4 +153,8 @@ class Sample(NamedTuple):
     full: Pixels | None
     # A thumbnail of how much changed around this frame.
     motion: Pixels
-    sweeping: bool = False
+    # In how many frames since the sample before the whole view was sliding by.
+    sweeping: int = 0
+    is_frozen: bool = False
+    # Its log luma, at the size of `motion`.
+    thumbnail: Image | None = None

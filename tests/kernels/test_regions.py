@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from rpca_cli.kernels.pixels import add_texture, choose, means_of_picks, raise_to_tile_changes
 from rpca_cli.media.colour import resize
 from rpca_cli.separation import morphology
-from rpca_cli.separation.background.plate import distance
+from rpca_cli.separation.occlusion import distance
 
 
 @st.composite

@@ -13,13 +13,18 @@ from rpca_cli.kernels.threads import mapped
 from rpca_cli.laziness import once
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Box, FrameFormat, Homography, Image, Indices, Mask, Pixels
-from rpca_cli.separation.background.close_ups import Span, busy_places, occluded_close_up
 from rpca_cli.separation.background.matrix import OcclusionMasks, Solved, solve_window
 from rpca_cli.separation.background.model import FitSummary, FullSize, SceneModel
+from rpca_cli.separation.background.plate import Span, busy_places, occluded_close_up
 from rpca_cli.separation.background.projection import background
-from rpca_cli.separation.background.rounds import find_start
-from rpca_cli.separation.background.samples import SampleMatrix, gather, stretches
+from rpca_cli.separation.background.samples import (
+    SampleMatrix,
+    gather,
+    matched_to_footage,
+    stretches,
+)
 from rpca_cli.separation.background.solving import SolverCall, takes_missing
+from rpca_cli.separation.background.start import find_start
 from rpca_cli.separation.background.texture import Texture, TextureView
 from rpca_cli.separation.camera.alignment import reference_aligner
 from rpca_cli.separation.foreground.evidence import Noise, evidence
@@ -75,13 +80,13 @@ class Fitter:
 
     def _fit(self, samples: list[Sample]) -> Fit:
         grids, settings, layout = self.grids, self.solve.settings, self.grids.working
+        samples[:] = [each for each in samples if not each.is_frozen] or samples
         aligner = reference_aligner([layout.planes(each.working)[0] for each in samples])
-        empty = None if self.empty_scene is None else grids.to_working(self.empty_scene)
-        if empty is not None:
-            motion = np.zeros_like(samples[0].motion)
-            samples += [
-                Sample(samples[-1].number, empty, self.empty_scene, motion)
-            ] * EMPTY_SCENE_COPIES
+        empty = None
+        if self.empty_scene is not None:
+            whole = matched_to_footage(self.empty_scene, samples, aligner, grids)
+            empty, motion = grids.to_working(whole), np.zeros_like(samples[0].motion)
+            samples += [Sample(samples[-1].number, empty, whole, motion)] * EMPTY_SCENE_COPIES
         sampled = gather(samples, grids, aligner, threads := self.solve.threads)
         matrix, full, shakes = sampled.matrix, sampled.full, sampled.shakes
         start, occluded = find_start(
@@ -107,6 +112,7 @@ class Fitter:
         # Steadied at full size and then shrunk, a frame is sharper than the one that was solved,
         # and every strong edge would pass for an object.
         solved_as = {row: matrix[row].copy() for row in full}
+        is_recognisable = sampled.is_recognisable
         del matrix, sampled, start, lumas
 
         def clear(row: int) -> Pixels:
@@ -116,6 +122,7 @@ class Fitter:
         shown = dict(zip(full, mapped(clear, full, threads), strict=True))
         view = None if aligner is None else aligner.reference
         scene = _scene(solved, full, shown, noise, view, tuple(overlays), grids, threads)
+        scene = replace(scene, is_recognisable=is_recognisable)
         if settings.rank is None:
             scene = _with_black_level(scene, grids)
         missing = float(occluded.mean()) if takes_missing(self.solve.solver, settings) else 0.0

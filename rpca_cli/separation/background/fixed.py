@@ -12,7 +12,7 @@ from rpca_cli.media.frames import Frame, Homography, Image, Pixels
 from rpca_cli.separation.background.model import FitSummary, SceneModel
 from rpca_cli.separation.background.projection import background, fitted_places, project
 from rpca_cli.separation.camera.alignment import tracking_view, warp
-from rpca_cli.separation.foreground.evidence import Noise, Prediction
+from rpca_cli.separation.foreground.evidence import Noise, Prediction, in_light
 from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.base import Array
 
@@ -30,11 +30,16 @@ class Projector:
         self._places = fitted_places(grids.working.size)
         self._basis = scene.basis[:, self._places]
         self._least_update = _LEAST_UPDATE * grids.level if grids.full.bits != 32 else 0.0
+        self._noise = 0, scene.noise
         self._pictures: dict[bool, tuple[Array, Pixels]] = {}
 
-    def shake(self, working: Pixels) -> Homography | None:
-        aligner, luma = self.scene.aligner, self._grids.working.planes(working)[0]
-        return aligner.shake(tracking_view(luma)) if aligner else None
+    def locate(self, working: Pixels) -> tuple[Homography | None, bool]:
+        """How far the camera is displaced, and whether the frame shows the scene."""
+        if (aligner := self.scene.aligner) is None:
+            return None, True
+        view = tracking_view(self._grids.working.planes(working)[0])
+        found = aligner.locate(view)
+        return found.shake, found.is_view(self.scene.is_recognisable)
 
     def project(self, frames: Sequence[Pixels], shakes: Sequence[Homography | None]) -> Array:
         steady = (
@@ -43,6 +48,18 @@ class Projector:
         )
         values = np.stack([frame[self._places] for frame in steady]).astype(np.float32)
         return project(values, self._basis, self.scene.prototypes)
+
+    def noise(self, coefficients: Array) -> Noise:
+        """The scene's noise in the light of the nearest illumination prototype."""
+        scene, layout = self.scene, self._grids.working
+        nearest = int(np.square(scene.prototypes - coefficients).sum(axis=1).argmin())
+        if (last := self._noise)[0] != nearest:
+            usual, now = (
+                layout.planes(background(scene.basis, scene.prototypes[n], layout))[0]
+                for n in (0, nearest)
+            )
+            self._noise = last = nearest, in_light(scene.noise, usual, now, self._grids.zeros[0])
+        return last[1]
 
     def held(self, before: Array, found: Array) -> Array:
         """The coefficients of the frame before, unless these differ enough to show."""
@@ -125,7 +142,7 @@ class FixedBackground:
             picture = projector.picture(held, prediction.shake, full=True)
         if (fading := self._fading) is not None and frame.timing.number in self._fade:
             working = self.grids.working_of(frame)
-            shake = fading.shake(working)
+            shake = fading.locate(working)[0]
             before = fading.picture(fading.project([working], [shake])[0], shake, full=True)
             share = (self._fade.index(frame.timing.number) + 1) / len(self._fade)
             picture = cv2.addWeighted(picture, share, before, 1 - share, 0).ravel()
@@ -137,6 +154,7 @@ class _FixedPrediction(Prediction):
         self.frame, self.is_quiet, self._model = frame, is_quiet, model
         self._projector = model.projector
         self.overlays = model.projector.scene.overlays
+        self.ignored = "frozen" if frame.is_frozen else None
         # The coefficients that the mask was made with.
         self.held: Array | None = None
 
@@ -144,7 +162,9 @@ class _FixedPrediction(Prediction):
     def shake(self) -> Homography | None:
         working = self._model.grids.working_of(self.frame)
         number, known = self.frame.timing.number, self._model.shakes
-        return known[number] if number in known else self._projector.shake(working)
+        shake, shows = (known[number], True) if number in known else self._projector.locate(working)
+        self.ignored = self.ignored if shows else "no_view"
+        return shake
 
     @lazy
     def fitted(self) -> Array:
@@ -168,7 +188,7 @@ class _FixedPrediction(Prediction):
 
     @property
     def noise(self) -> Noise:
-        noise = self._projector.scene.noise
+        noise = self._projector.noise(self.coefficients)
         return noise if self.shake is None else noise.moved(self.shake)
 
     @property
@@ -176,4 +196,5 @@ class _FixedPrediction(Prediction):
         return self._projector.scene.full_size().grain
 
     def shown(self) -> tuple[Pixels, Array]:
-        return self._model.shown(self)
+        picture, coefficients = self._model.shown(self)
+        return self.frame.pixels if self.ignored == "no_view" else picture, coefficients

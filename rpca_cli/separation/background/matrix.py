@@ -8,7 +8,6 @@ import numpy as np
 
 from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.frames import FrameFormat, Mask, Pixels
-from rpca_cli.separation.background.cover import sparsely_occluded
 from rpca_cli.separation.background.projection import (
     background,
     fitted_places,
@@ -17,6 +16,7 @@ from rpca_cli.separation.background.projection import (
 )
 from rpca_cli.separation.background.solving import SolverCall, leading_components, takes_missing
 from rpca_cli.separation.grids import Grids, nearest
+from rpca_cli.separation.occlusion import sparsely_occluded
 from rpca_cli.solvers.algebra import no_factors
 from rpca_cli.solvers.base import Array, Factors, Solution
 

@@ -25,8 +25,6 @@ class FitSummary:
     noise: float = 0.0
     # In the input's pixels.
     overlays: list[Box] = field(default_factory=list)
-    # The first and last frame of each run in which the camera could not be followed.
-    unregistered: list[list[int]] = field(default_factory=list)
     stabilised: bool = False
     # Without its factors. None for a saved model.
     solution: Solution | None = None
@@ -54,6 +52,8 @@ class SceneModel:
     # These two are costly for large frames, so they are made when they are called.
     full_size: Callable[[], FullSize]
     still: Callable[[], Pixels]
+    # Whether a frame that lacks the texture of `reference_view` is no view of the scene.
+    is_recognisable: bool = False
 
     @lazy
     def aligner(self) -> Aligner | None:

@@ -33,6 +33,7 @@ def save_model(path: Path, model: SceneModel, layout: FrameFormat) -> None:
         "contrast": model.noise.contrast,
         "thing_area": min(model.noise.object_area, layout.size),
         "overlays": model.overlays,
+        "recognisable": model.is_recognisable,
     }
     full = model.full_size()
     arrays = {
@@ -75,6 +76,7 @@ def load_model(path: Path, clip: FrameFormat) -> tuple[SceneModel, FrameFormat]:
             tuple((int(x), int(y), int(w), int(h)) for x, y, w, h in header["overlays"]),
             lambda: full,
             partial(background, full.basis, arrays["states"][0], layout),
+            bool(header.get("recognisable")),
         )
         _check_arrays(model, Grids(layout))
     except InputError:

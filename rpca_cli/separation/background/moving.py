@@ -29,8 +29,6 @@ _START_STEP = 4
 _LEAST_GAIN_CHANGE = 0.005
 # Parallax leaves a canvas far less exact than a fixed camera's background, so finer steps are lost.
 _CANVAS_TOL = 4e-3
-# In frames: runs of poor registration that are closer than this are reported as one.
-_RUN_GAP = 5
 
 
 class MovingBackground:
@@ -90,11 +88,6 @@ class MovingBackground:
         summary.sampled_frames += sum(
             first <= each.frame.timing.number <= last for each in stretch.columns
         )
-        runs = summary.unregistered
-        for number in (e.frame.timing.number for e in stretch.served if not e.frame.is_sure):
-            if not runs or number - runs[-1][1] > _RUN_GAP:
-                runs.append([number, number])
-            runs[-1][1] = number
         return canvas
 
 
@@ -109,6 +102,9 @@ class _MovingPrediction(Prediction):
         self.frame, tracked.frame = tracked.frame, None
         self.to_last, self.motion, self.objects = tracked.to_last, tracked.motion, tracked.objects
         self.stretch, self.overlays = stretch, model.overlays
+        self.doubt = (
+            "parallax" if stretch.has_parallax else None if tracked.is_sure else "unregistered"
+        )
         self._canvas, self._grids = canvas, model.grids
 
     @property

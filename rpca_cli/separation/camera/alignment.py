@@ -1,15 +1,17 @@
-"""Undoes a fixed camera's shake."""
+"""Finds a fixed camera's view in a frame: undoes its shake, or tells that the view is gone."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 
+from rpca_cli.laziness import lazy
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import FrameFormat, Homography, Image, Pixels
-from rpca_cli.separation.images import order_statistic, spread_out
+from rpca_cli.separation.images import log_luma, order_statistic, spread_out
+from rpca_cli.solvers.base import Array
 
 _TRACKING_PIXELS = 120_000
 _CORNERS = 80
@@ -22,6 +24,13 @@ _EDGE_POINTS = 160
 _LEAST_SHIFT = 1.0
 # Shares of the edges: in place in a view at rest, and brought back by a motion worth undoing.
 _AT_REST, _BROUGHT_BACK = 0.6, 0.15
+# A block shows the scene if it keeps this share of its texture. With 256 pixels, chance reaches
+# about half of that.
+_KEPT_TEXTURE, _BLOCK = 0.4, 16
+# A frame is a view of the scene if this share of the blocks show it: more than a clock covers.
+_LEAST_SHOWN = 0.1
+# In grey levels: the range of a blank picture, once its noise is averaged away.
+_BLANK = 4
 
 
 def tracking_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -32,16 +41,33 @@ def tracking_view(luma: Image) -> Image:
     return cv2.convertScaleAbs(resize(luma, tracking_shape(luma.shape)))
 
 
+class Location(NamedTuple):
+    """What a view has of the reference."""
+
+    # As `Aligner.shake` gives it.
+    shake: Homography | None
+    # The share of the scene's textured blocks that it shows in focus, in whatever light.
+    shown: float
+    is_blank: bool = False
+    # Too dark for its texture to be judged.
+    is_dark: bool = False
+
+    def is_view(self, is_recognisable: bool) -> bool:
+        """In a crowd or on open water, where little ever shows, only a blank is no view."""
+        return not (self.shown < _LEAST_SHOWN if is_recognisable else self.is_blank)
+
+
 class Aligner:
     """Measures affine maps from a reference view to others, in fractions of width and height."""
 
     def __init__(self, reference: Image) -> None:
         self.reference = reference
         self._edges = [_Edges(reference, step) for step in (1, reference.shape[1])]
-        spacing = math.sqrt(reference.size) / 16
-        self._corners: Any = cv2.goodFeaturesToTrack(
-            reference, _CORNERS, 0.005, spacing, blockSize=5
-        )
+
+    @lazy
+    def _corners(self) -> Any:
+        spacing = math.sqrt(self.reference.size) / 16
+        return cv2.goodFeaturesToTrack(self.reference, _CORNERS, 0.005, spacing, blockSize=5)
 
     def measure(self, view: Image) -> Homography | None:
         """None when most corners agree on no one motion."""
@@ -62,7 +88,7 @@ class Aligner:
         )
         if motion is None or agreeing.sum() < max(_LEAST_CORNERS, 0.3 * len(self._corners)):
             return None
-        to_pixels = _to_pixels(view.shape)
+        to_pixels = pixels_of(view.shape)
         relative: Homography = np.linalg.inv(to_pixels) @ np.vstack([motion, (0, 0, 1)]) @ to_pixels
         return relative
 
@@ -77,6 +103,27 @@ class Aligner:
             return None
         after = self._in_place(warp_plane(view, np.linalg.inv(motion)))
         return motion if after >= before + _BROUGHT_BACK else None
+
+    def locate(self, view: Image) -> Location:
+        shake, reference = self.shake(view), self.reference
+        if shake is not None:
+            view = warp_plane(view, np.linalg.inv(shake))
+        if min(edges.share_sharp(view) for edges in self._edges) > 1 / 2:
+            return Location(shake, 1.0)
+        if is_blank(view) and not is_blank(reference):
+            return Location(None, 0.0, is_blank=True)
+        # The dark hides texture too, and what shines in it is worth a mask.
+        if cv2.mean(view)[0] < cv2.mean(reference)[0] / 2:
+            return Location(shake, 1.0, is_dark=True)
+        seen, usual = _texture(view), self._texture
+        shared, own, known = (_block_means(each) for each in (seen * usual, seen**2, usual**2))
+        # The slope of one on the other, or twice their correlation if that is less.
+        kept = shared / (np.maximum(known, np.sqrt(own * known) / 2) + 1e-9)
+        return Location(shake, float(np.mean(kept[known >= np.median(known)] > _KEPT_TEXTURE)))
+
+    @lazy
+    def _texture(self) -> Image:
+        return _texture(self.reference)
 
     def is_at_rest(self, view: Image) -> bool:
         return self._in_place(view) >= _AT_REST
@@ -93,6 +140,24 @@ class Aligner:
         return motion
 
 
+def is_blank(view: Image) -> bool:
+    """A burned-in clock may remain on it."""
+    low, high = np.quantile(_block_means(view), [0.02, 0.98])
+    return bool(high - low < _BLANK)
+
+
+def _block_means(picture: Image) -> Image:
+    rows, columns = (max(1, side // _BLOCK) for side in picture.shape)
+    whole = picture[: rows * _BLOCK, : columns * _BLOCK]
+    return cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA)
+
+
+def _texture(view: Image) -> Image:
+    logs = log_luma(view.astype(np.float32))
+    texture: Image = logs - cv2.blur(logs, (5, 5))
+    return texture
+
+
 class _Edges:
     """Points on strong edges across one axis, which show cheaply that nothing has shifted."""
 
@@ -104,7 +169,7 @@ class _Edges:
         # Sky and bare walls have no edge to go by.
         places = places[rises[places] >= np.median(rises[places])]
         self._places = places + step * np.arange(3)[:, None]
-        self._rest = self._crossings(view)
+        self._rest, self._heights = self._crossings(view), self._rises(view)
 
     def _crossings(self, view: Image) -> Image:
         """Where each edge is, in pixels, whatever the light."""
@@ -112,12 +177,23 @@ class _Edges:
         crossings: Image = 2 * (at - before) / (after - before + 0.01) + 9 * np.sign(after - before)
         return crossings
 
+    def _rises(self, view: Image) -> Array:
+        before, _, after = view.ravel()[self._places].astype(np.float32)
+        rises: Array = after - before
+        return rises
+
+    def share_sharp(self, view: Image) -> float:
+        """The share that is in place, and at least half as steep as it was."""
+        steep = self._rises(view) * self._heights > np.square(self._heights) / 2
+        return float(np.mean(steep & (np.abs(self._crossings(view) - self._rest) < _LEAST_SHIFT)))
+
     def share_in_place(self, view: Image) -> float:
         held = np.abs(self._crossings(view) - self._rest) < _LEAST_SHIFT / 2
         return np.count_nonzero(held) / len(held)
 
 
-def _to_pixels(shape: tuple[int, ...]) -> Homography:
+def pixels_of(shape: tuple[int, ...]) -> Homography:
+    """From fractions of the width and height to pixels."""
     return np.array([[shape[1], 0, -0.5], [0, shape[0], -0.5], [0, 0, 1]])
 
 
@@ -129,7 +205,7 @@ def reach(motion: Homography) -> float:
 
 def warp_plane(plane: Image, motion: Homography, outside: float | None = None) -> Image:
     """Move a plane by `motion`. What comes from beyond its border is `outside`, or the border."""
-    to_pixels = _to_pixels(plane.shape)
+    to_pixels = pixels_of(plane.shape)
     matrix = (to_pixels @ motion @ np.linalg.inv(to_pixels))[:2]
     border = cv2.BORDER_REPLICATE if outside is None else cv2.BORDER_CONSTANT
     return cv2.warpAffine(
@@ -143,8 +219,8 @@ def warp(pixels: Pixels, layout: FrameFormat, motion: Homography) -> Pixels:
 
 def reference_aligner(lumas: Sequence[Image]) -> Aligner | None:
     """An aligner to the camera's usual place."""
-    probes = spread_out(len(lumas), _PROBES)
-    views = [tracking_view(lumas[probe]) for probe in probes]
+    lumas = [luma for luma in lumas if not is_blank(luma[::2, ::2])] or lumas
+    views = [tracking_view(lumas[probe]) for probe in spread_out(len(lumas), _PROBES)]
     if len(views) < 3 or min(views[0].shape) < 32:
         return None
     typical = _median(views)

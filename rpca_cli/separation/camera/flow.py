@@ -17,8 +17,10 @@ from rpca_cli.separation.camera.registration import (
     match,
     outline,
     refined,
+    rematch,
 )
 from rpca_cli.separation.grids import Grids
+from rpca_cli.solvers.base import Array
 
 # Flow is measured over this many frames each way: one frame's is lost in the noise.
 _FLOW_FRAMES = 2
@@ -150,6 +152,9 @@ SERVED, AHEAD, _BACK = 16, 16, 64
 _NEAR_STEP, _FAR_STEP = 2, 8
 # A canvas is at most this many frames' area, and a frame on it is zoomed by at most this area.
 MOST_AREA, _MOST_ZOOM = 3.0, 2.0
+# A stretch is checked for parallax if its view changes in area by this factor. It has none if this
+# share of the corners at one of its ends agree on a homography to its middle.
+_LEAST_APPROACH, _PLANAR = 1.2, 0.55
 
 
 class Placed(NamedTuple):
@@ -163,6 +168,7 @@ class Stretch(NamedTuple):
     key: Tracked
     # To the last stretch's key, unless the camera was lost in between.
     to_last_key: Homography | None
+    has_parallax: bool
 
 
 def camera_stretches(frames: Iterable[Tracked], served: int = SERVED) -> Iterator[Stretch]:
@@ -199,9 +205,19 @@ def camera_stretches(frames: Iterable[Tracked], served: int = SERVED) -> Iterato
         if last_key is not None and last_key in placed:
             to_last = np.linalg.inv(placed[last_key].to_key)
         own = [placed.get(n) or Placed(held[n], np.eye(3)) for n in range(first, stop)]
-        yield Stretch(own, columns, held[key], to_last)
+        yield Stretch(own, columns, held[key], to_last, _has_parallax(own, held[key], corners))
         dropped = max(0, stop - _BACK)
         held, first, last_key = held[dropped:], stop - dropped, key - dropped
+
+
+def _has_parallax(served: list[Placed], key: Tracked, corners: Array) -> bool:
+    """Whether the view grows as in walking forward: near things faster, which no zoom does."""
+    ends, shape = (served[0], served[-1]), key.view.shape
+    first, last = (cv2.contourArea(outline(e.to_key, shape).astype(np.float32)) for e in ends)
+    if max(first, last) < _LEAST_APPROACH * min(first, last):
+        return False
+    found = (rematch(key.view, corners, each.frame.view, each.to_key) for each in ends)
+    return all(each is None or each.agreeing < _PLANAR for each in found)
 
 
 def _end(held: list[Tracked], first: int, served: int) -> int:

@@ -75,15 +75,19 @@ def _area(points: Array) -> float:
     return cv2.contourArea(cv2.convexHull(points)) if len(points) >= _LEAST_CORNERS else 0.0
 
 
-def refined(key: Image, corners: Array, view: Image, guess: Homography) -> Homography:
-    """`guess` takes `view` to `key`. Measured against the key itself, errors do not add up."""
-    shape = key.shape[::-1]
+def rematch(key: Image, corners: Array, view: Image, guess: Homography) -> Match | None:
+    """What is left between `key` and `view`, once `guess` has taken the view to the key."""
     warped = cv2.warpPerspective(
-        view, guess, shape, dst=key.copy(), borderMode=cv2.BORDER_TRANSPARENT
+        view, guess, key.shape[::-1], dst=key.copy(), borderMode=cv2.BORDER_TRANSPARENT
     )
     back = moved_points(np.linalg.inv(guess), corners)
     seen = ((back > 8) & (back < np.subtract(view.shape[::-1], 8))).all(axis=1)
-    found = match(key, corners[seen], warped, levels=2)
+    return match(key, corners[seen], warped, levels=2)
+
+
+def refined(key: Image, corners: Array, view: Image, guess: Homography) -> Homography:
+    """`guess` takes `view` to `key`. Measured against the key itself, errors do not add up."""
+    found = rematch(key, corners, view, guess)
     if found is None or found.span < 0.15:
         return guess
     better: Homography = np.linalg.inv(found.homography) @ guess

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import cv2
 import numpy as np
 
 from rpca_cli.kernels.foreground import (
@@ -15,10 +16,11 @@ from rpca_cli.kernels.foreground import (
     local_means,
     total_evidence,
 )
+from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Box, Frame, Homography, Image, Mask, Pixels
 from rpca_cli.separation.camera.alignment import warp_plane
 from rpca_cli.separation.camera.flow import Stretch
-from rpca_cli.separation.foreground.parameters import MaskParameters
+from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
 from rpca_cli.separation.images import DARK
 from rpca_cli.solvers.base import Array
 
@@ -106,8 +108,8 @@ class Noise(NamedTuple):
 def dimness(luma: Image, typical: Image, black: float, parameters: MaskParameters) -> Image:
     """In a scene's darker parts, light and objects alike change less: by this share at `luma`."""
     dark = np.float32(black - DARK)
-    middle = max(float(np.median(typical[::4, ::4]) - dark), DARK)
-    shares: Image = ((luma - dark) / np.float32(middle)).clip(parameters.dimmest, 1)
+    lit = max(float(np.quantile(typical[::4, ::4], parameters.lit_share) - dark), DARK)
+    shares: Image = ((luma - dark) / np.float32(lit)).clip(parameters.dimmest, 1)
     return shares
 
 
@@ -132,6 +134,10 @@ class Prediction(abc.ABC):
     frame: Frame
     # Set where the first pass has shown that the frame holds no object.
     is_quiet = False
+    # Why the frame has no foreground, whatever is in it: "no_view" or "frozen".
+    ignored: str | None = None
+    # Why the model itself does not trust its prediction: a cause of `doubts.ADVICE`.
+    doubt: str | None = None
     # Burned-in clocks, on the working grid.
     overlays: Sequence[Box] = ()
 
@@ -186,3 +192,25 @@ class MovingView(Protocol):
     @property
     def known(self) -> Mask:
         """255 where some frame has shown the background."""
+
+
+def in_light(noise: Noise, usual: Image, now: Image, black: float) -> Noise:
+    """The noise where the background's luma is `now`. Objects are fainter in a dimmer light."""
+    dark = np.float32(black - DARK)
+    overall = min(1.0, float((cv2.mean(now)[0] - dark) / max(cv2.mean(usual)[0] - dark, 1)))
+    dimmed = ((now - dark) / (usual - dark).clip(1)).clip(
+        DEFAULTS.dimmest, max(overall, DEFAULTS.dimmest)
+    )
+    lost = 1 - np.square(dimmed)
+    luma = lost * np.square(
+        DEFAULTS.luma_floor * noise.contrast * dimness(usual, usual, black, DEFAULTS)
+    )
+    fine = lost * np.float32(DEFAULTS.fine_floor * noise.contrast) ** 2
+    maps = (noise.rising, noise.falling, noise.detail, noise.colour)
+    less = (luma, luma, fine, resize(fine, noise.colour.shape))
+    return noise.with_maps(
+        [
+            np.maximum(own - each, np.float32(DEFAULTS.rounding**2))
+            for own, each in zip(maps, less, strict=True)
+        ]
+    )

@@ -19,7 +19,9 @@ class MaskParameters:
     # The least deviation of luma, as a share of contrast. Reflections, soft shadows and waves
     # are weaker than the objects that a clip is of.
     luma_floor: float = 0.06
-    # That floor falls with the brightness in dark parts of the scene, down to this share.
+    # That floor holds where the scene is brighter than this share of it, since the objects that set
+    # the contrast were well lit. In darker parts and dimmer lights it falls, down to `dimmest`.
+    lit_share: float = 0.7
     dimmest: float = 0.4
     # The same for colour and for fine detail, which those leave nearly alone.
     fine_floor: float = 0.015
@@ -45,6 +47,8 @@ class MaskParameters:
     # there an object matches the background.
     closing: float = 3.5
     largest_hole: float = 0.04
+    # A mask over this share of the frame is checked for being light.
+    flash_area: float = 0.3
     # An edge lies where the change falls to this share of the largest nearby.
     edge_level: float = 0.4
 

@@ -27,6 +27,7 @@ from rpca_cli.separation.foreground.shapes import length_unit, shapes, usual_are
 from rpca_cli.separation.foreground.small_objects import Mosaic, mosaics, small_regions
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.morphology import Regions
+from rpca_cli.separation.occlusion import gains, objects_in
 
 
 class Segmentation(NamedTuple):
@@ -88,10 +89,11 @@ class Segmenter:
 
     def segment(self, predictions: Sequence[Prediction]) -> list[Segmentation]:
         """The masks of a batch of frames. Batches come in order, since a mask favours the last."""
-        if predictions[0].is_quiet:
-            return [self._nothing] * len(predictions)
-        drafts = list(map(_Draft, predictions))
-        return pipelined(self._weigh, self._shape, self._finish, drafts, self.threads)
+        drafts = [_Draft(each) for each in predictions if not (each.is_quiet or each.ignored)]
+        found = iter(pipelined(self._weigh, self._shape, self._finish, drafts, self.threads))
+        return [
+            self._nothing if each.is_quiet or each.ignored else next(found) for each in predictions
+        ]
 
     def _weigh(self, draft: _Draft) -> None:
         prediction, grids = draft.prediction, self.grids
@@ -116,7 +118,20 @@ class Segmenter:
         else:
             unit = self._unit(picture.size, draft.noise.object_area, self.grids.shrink)
             cells = shapes(picture, unit, parameters.largest_hole * picture.size, parameters)
+            if cv2.countNonZero(cells) > parameters.flash_area * cells.size:
+                self._drop_light(cells, draft.prediction)
         self._last = draft.cells = cells if cells.max() else None
+
+    def _drop_light(self, cells: Mask, prediction: Prediction) -> None:
+        """Keep only the objects of a mask that is mostly light: a flash too short to be learnt."""
+        grids = self.grids
+        frame, expected = map(
+            grids.to_coarse, (grids.working_of(prediction.frame), prediction.background)
+        )
+        marked = nearest(cells, grids.coarse_shape) > 0
+        objects = objects_in(frame, gains(frame[None], expected)[0] * expected, marked)
+        if objects[marked].mean() < 1 / 2:
+            cells &= nearest(objects * np.uint8(255), grids.shape)
 
     def _rule_out(self, picture: Image, prediction: Prediction) -> Image:
         if self._allowed_cells is not None:
