@@ -128,6 +128,13 @@ class Aligner:
     def is_at_rest(self, view: Image) -> bool:
         return self._in_place(view) >= _AT_REST
 
+    def has_stayed(self, view: Image) -> bool:
+        """Also by the corners, since a lone frame's strongest edges may be an object's."""
+        if self.is_at_rest(view):
+            return True
+        motion = self.measure(view)
+        return motion is not None and reach(motion) * math.hypot(*view.shape) < _LEAST_SHIFT
+
     def _in_place(self, view: Image) -> float:
         return min(edges.share_in_place(view) for edges in self._edges)
 

@@ -61,8 +61,8 @@ def shots(samples: Sequence[Sample], grids: Grids) -> list[Shot]:
     if len(samples) < 4 or min(grids.shape) < 32:
         return whole
     views = [tracking_view(grids.working.planes(sample.working)[0]) for sample in samples]
-    path, was_swept = _path(samples, views)
     least_frames = _LEAST_REST_SECONDS * float(grids.full.rate)
+    path, was_swept = _path(samples, views, least_frames)
     if not was_swept:
         if not _is_displaced(samples, path, views[0].shape, least_frames):
             return whole
@@ -77,26 +77,27 @@ def shots(samples: Sequence[Sample], grids: Grids) -> list[Shot]:
     return [*found, Shot(reached, len(samples), True)] if reached < len(samples) else found
 
 
-def _path(samples: Sequence[Sample], views: Sequence[Image]) -> tuple[list[Homography], bool]:
+def _path(
+    samples: Sequence[Sample], views: Sequence[Image], least_frames: float
+) -> tuple[list[Homography], bool]:
     """From the first view to each, and whether the camera ever left a view too fast to follow.
 
     Steps add up their errors, and a near object can pass for one. So wherever the usual view can be
     found in a frame, the path goes by that.
     """
-    usual, shape = reference_aligner(views), views[0].shape
-    assert usual is not None
+    usual, shape = reference_aligner(views) or Aligner(views[0]), views[0].shape
     to_pixels, from_usual = pixels_of(shape), None
     path: list[Homography] = []
-    was_swept, swept, followed = False, 0, views[0]
+    sweeps: list[int] = []
+    swept, followed, last_found = 0, views[0], -math.inf
     for sample, before, view in zip(samples, [views[0], *views], views, strict=False):
         location, place = usual.locate(view), path[-1] if path else np.eye(3)
         is_found = location.shake is not None or (location.shown > 1 / 2 and not location.is_dark)
         if (from_usual is None or not is_found) and not Aligner(before).is_at_rest(view):
             if (found := match(before, corners_of(before), view)) is None:
                 swept += sample.sweeping
-                was_swept |= swept >= _LEAST_SWEEP and not Aligner(followed).locate(view).is_view(
-                    True
-                )
+                if swept >= _LEAST_SWEEP and not Aligner(followed).locate(view).is_view(True):
+                    sweeps.append(sample.number)
             else:
                 swept = 0
                 if found.span > _LEAST_SPAN > found.resting_span:
@@ -108,9 +109,13 @@ def _path(samples: Sequence[Sample], views: Sequence[Image]) -> tuple[list[Homog
             shake = to_pixels @ shake @ np.linalg.inv(to_pixels)
             from_usual = np.linalg.inv(shake) @ place if from_usual is None else from_usual
             place = shake @ from_usual
+            # A jolt blurs the view away too, but it is back at once.
+            if sample.number - last_found < least_frames / 4:
+                sweeps = [number for number in sweeps if number < last_found]
+            last_found = sample.number
         path.append(place)
         followed = followed if swept else view
-    return path, was_swept
+    return path, bool(sweeps)
 
 
 def _is_displaced(
@@ -123,15 +128,26 @@ def _is_displaced(
     steps = [
         _reach(after @ np.linalg.inv(before), shape) for before, after in itertools.pairwise(path)
     ]
-    usual_step = np.median([step for step in steps if step > 1e-6] or 0)
-    least = np.clip(_STEPS_AWAY * usual_step, _LEAST_DISPLACEMENT, _SURE_DISPLACEMENT)
+    least = _beyond_shake([step for step in steps if step > 1e-6] or [0])
     lasting = min(least_frames / 2, (samples[-1].number - samples[0].number) / 4)
-    away = [(s.number, _reach(each, shape)) for s, each in zip(samples, path, strict=True)]
+    away = [
+        (sample.number, _reach(each, shape), step)
+        for sample, each, step in zip(samples, path, [0, *steps], strict=True)
+    ]
     for is_away, group in itertools.groupby(away, lambda each: each[1] > least / 2):
-        numbers, reaches = zip(*group, strict=True)
-        if is_away and max(reaches) > least and numbers[-1] - numbers[0] >= lasting:
+        numbers, reaches, own_steps = zip(*group, strict=True)
+        # One step may be a knock. Shake comes in gusts, so this stretch's own steps count too.
+        travelled = max(reaches) - max(own_steps)
+        is_far = max(reaches) > _SURE_DISPLACEMENT or travelled > max(
+            least, _beyond_shake(own_steps)
+        )
+        if is_away and is_far and numbers[-1] - numbers[0] >= lasting:
             return True
     return False
+
+
+def _beyond_shake(steps: Sequence[float]) -> float:
+    return float(np.clip(_STEPS_AWAY * np.median(steps), _LEAST_DISPLACEMENT, _SURE_DISPLACEMENT))
 
 
 def _left_by_path(
@@ -177,7 +193,7 @@ def _rests(
     start = 0
     while start < len(views):
         anchor, stop = Aligner(views[start]), start + 1
-        while stop < len(views) and anchor.is_at_rest(views[stop]):
+        while stop < len(views) and anchor.has_stayed(views[stop]):
             stop += 1
         frames = samples[stop - 1].number - samples[start].number
         if stop - start >= _LEAST_REST_SAMPLES and frames >= least_frames:
