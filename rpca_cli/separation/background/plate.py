@@ -85,7 +85,9 @@ def clean_plate(frames: Image, motion: Image, numbers: Indices) -> Plate:
     plate = _mean_of_alike(_mode(frames, stillness), frames, stillness)
     weights = stillness + np.float32(_MOVING_WEIGHT)
     # The second turn is for slivers, which an object that has shifted a little leaves of its ghost.
-    for candidates, thinnest in (([_median(frames), *frames, *others], 1), (frames[::3], 0)):
+    stillest = frames[stillness.sum(axis=(1, 2)).argmax()]
+    everyone = [stillest, _median(frames), *frames, *others]
+    for candidates, thinnest in ((everyone, 1), (frames[::3], 0)):
         for candidate in candidates:
             relit, differs = _relit(candidate, plate)
             differs = cv2.morphologyEx(differs, cv2.MORPH_OPEN, disc(thinnest))
@@ -167,7 +169,9 @@ def _challenge(
     seams = _SEAM_WEIGHT * votes / (lengths + _SHORT_SEAM)
     sizes = np.bincount(owners[differs > 0], minlength=len(seams))
     # Agreement alone may not put in a picture with a plainly worse seam: that is a ghost.
-    for label in np.flatnonzero((seams > -1) & (sizes >= _LEAST_GHOST_CELLS)):
+    # Nor may it take most of the frame: clutter of one colour agrees with itself as it moves.
+    least_seam = np.where(sizes > differs.size / 2, _MARGIN_OF_VICTORY, -1)
+    for label in np.flatnonzero((seams > least_seam) & (sizes >= _LEAST_GHOST_CELLS)):
         place = owners == label
         inside = place & (differs > 0)
         seen, own = frames[:, :, inside], weights[:, inside]
