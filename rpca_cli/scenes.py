@@ -125,6 +125,13 @@ class Scene:
     dusk: float = 0.0
     # The time at which most of the light goes out.
     lights_out: float | None = None
+    # The time at which a lamp with sharp shadows comes on.
+    lamp: float | None = None
+    # How many times the sun comes and goes, and its sharp shadows with it.
+    clouds: float = 0.0
+    # The times between which the signal is lost, and between which the picture is frozen.
+    lost: tuple[float, float] = (0.0, 0.0)
+    frozen: tuple[float, float] = (0.0, 0.0)
     # In grey levels, on water along the bottom.
     ripples: float = 0.0
     # The share of light that people's shadows take.
@@ -132,15 +139,32 @@ class Scene:
     # As fractions of the width: the camera's jitter, and its travel over the clip.
     shake: float = 0.0
     pan: float = 0.0
+    # The times between which it travels. Before and after, it rests.
+    panning: tuple[float, float] = (0.0, 1.0)
     # The share by which the view is magnified over the clip.
     zoom: float = 0.0
 
     def shots(self) -> Iterator[Shot]:
+        """A frame that is lost or frozen shows nobody, so its true mask is empty."""
+        held = None
+        for index, shot in enumerate(self._filmed()):
+            time, nobody = index / max(1, self.frames - 1), np.zeros_like(shot.mask)
+            if self.lost[0] <= time < self.lost[1]:
+                yield Shot(np.full_like(shot.picture, 128), shot.background, nobody)
+            elif held is not None and self.frozen[0] <= time < self.frozen[1]:
+                yield held._replace(mask=nobody)
+            else:
+                yield (held := shot)
+
+    def _filmed(self) -> Iterator[Shot]:
         generator = np.random.default_rng(self.seed)
         margin = math.ceil(4 * self.shake * self.width)
         width = self.width + 2 * margin + round(self.pan * self.width)
         height = self.height + 2 * margin
         empty = street(generator, width, height)
+        lit = (8 * texture(np.random.default_rng(self.seed + 1), width, height, height / 4)).clip(
+            0, 1
+        )
         shore = int(0.75 * height)
         if self.ripples:
             empty[shore:] = (70, 110, 140)
@@ -152,9 +176,9 @@ class Scene:
                 waves = texture(generator, width // 3 + 1, len(water), 2.5)
                 water += self.ripples * cv2.resize(waves, water.shape[1::-1])[..., None]
             mask = self._add_people(front, time, margin)
-            light = self._light(time, width)
+            light = self._light(time, lit[..., None])
             offset = margin + generator.normal(0, self.shake * self.width, 2).clip(-margin, margin)
-            offset[0] += self.pan * self.width * time
+            offset[0] += self.pan * self.width * np.interp(time, self.panning, (0, 1))
             front, back, mask = (
                 self._viewed(p, offset, 1 + self.zoom * time)
                 for p in (front * light, back * light, mask)
@@ -180,12 +204,19 @@ class Scene:
             person(front, mask, x, y, size, math.sin(place * self.width / size * 9), walker.coat)
         return mask
 
-    def _light(self, time: float, width: int) -> Image:
-        across = np.linspace(0, 1, width, dtype=np.float32)[:, None]
+    def _light(self, time: float, lit: Image) -> Image:
+        """`lit` is 1 where the sun and the lamp reach."""
+        across = np.linspace(0, 1, lit.shape[1], dtype=np.float32)[:, None]
         loss = np.array([1, 1, 0.9], np.float32) * (self.dusk * time)
         light: Image = 1 - loss * (0.6 + 0.4 * across)
         if self.lights_out is not None and time >= self.lights_out:
             light *= 0.35 + 0.3 * across
+        if self.lamp is not None:
+            light = light * (0.45 + 0.6 * lit * (time >= self.lamp))
+        if self.clouds:
+            light = light * (
+                0.85 + 0.25 * lit * math.cos(math.tau * self.clouds * time) - 0.1 * lit
+            )
         return light
 
     def _viewed(self, picture: Image, offset: Image, scale: float) -> Image:
