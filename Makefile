@@ -1,10 +1,10 @@
 PYTHON ?= python3
 # Reference footage for the benchmarks: clips/NAME/{video.mp4,truth.mkv} and formats/.
 DATA ?= ../shared
-TABLES ?= clips hard moving solver disturbances
+TABLES ?= clips hard field moving solver disturbances
 BIN := .venv/bin
 
-.PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams quality configs interrupts lock
+.PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams quality configs interrupts train lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -43,6 +43,11 @@ configs: .venv/.installed-dev
 interrupts: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.interrupts 200
 
+# Rebuilds the masks' network. A run that is stopped goes on from build/training.
+train: .venv-training/.installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 \
+		.venv-training/bin/python -m training.train build/training
+
 lock: .venv/.installed-dev
 	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
 		--no-header --no-annotate --quiet -o requirements.lock
@@ -60,4 +65,9 @@ lock: .venv/.installed-dev
 .venv-peers/.installed: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install --quiet -r $<
+	touch $@
+
+.venv-training/.installed: training/requirements.txt requirements.lock
+	$(PYTHON) -m venv .venv-training
+	.venv-training/bin/pip install --quiet -c requirements.lock -e . -r $<
 	touch $@

@@ -1,0 +1,1 @@
+"""Generates scenes, passes them through our own fit, and trains the masks' network on them."""
