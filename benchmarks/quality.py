@@ -1,7 +1,7 @@
 """Masks and backgrounds: `python -m benchmarks.quality DATA [TABLE]...`
 
-DATA holds clips/, hard/ and moving/, each with a folder for a clip: video.mp4, truth.mkv and
-perhaps background.png. The tables are those of TABLES.
+DATA holds clips/, hard/, field/ and moving/, each with a folder for a clip: video.mp4, truth.mkv
+and perhaps background.png. The tables are those of TABLES.
 """
 
 import statistics
@@ -74,7 +74,7 @@ def _opencv(name: str, clip: Path) -> float:
 
 
 def peers(data: Path) -> Iterator[Row]:
-    clips = clips_in(data / "clips", data / "hard")
+    clips = clips_in(data / "clips", data / "hard", data / "field")
     found = {name.upper(): each(partial(_opencv, name), clips) for name in ("mog2", "knn")}
     for clip in clips:
         yield {"clip": clip.name} | {name: f"{scores[clip]:.3f}" for name, scores in found.items()}
@@ -162,7 +162,7 @@ def disturbances(data: Path) -> Iterator[Row]:
 
 _4K_CONTROL = "the frames used in 4K, undisturbed"
 TABLES: dict[str, Callable[[Path], Iterator[Row]]] = {
-    **{name: partial(by_clip, name=name) for name in ("clips", "hard", "moving")},
+    **{name: partial(by_clip, name=name) for name in ("clips", "hard", "field", "moving")},
     "solver": partial(variants, runs={name: METHODS[name] for name in list(METHODS)[:3]}),
     "methods": partial(variants, runs=METHODS),
     "stages": partial(variants, runs=STAGES),

@@ -22,7 +22,6 @@ from rpca_cli.separation.background import fitting
 from rpca_cli.separation.background.fixed import FixedBackground
 from rpca_cli.separation.background.projection import background
 from rpca_cli.separation.background.solving import SolverCall
-from rpca_cli.separation.foreground.parameters import MaskParameters
 from rpca_cli.separation.foreground.segmenter import Segmenter
 from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.registry import find_solver
@@ -60,18 +59,9 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 STAGES: dict[str, dict[str, Any]] = {
     "everything": {},
-    "without the ghost test": {"patch": (f"{_BACKGROUND}.plate._replace_ghosts", False)},
-    "without components for light": {"patch": (f"{_BACKGROUND}.rounds.is_light", False)},
     "without undoing shake": {"patch": (f"{_BACKGROUND}.fitting.reference_aligner", None)},
-    "without noise for each pixel": {"masks": {"noise_weight": 1e-3}},
-    "without the noise of surroundings": {"masks": {"dynamic_reach": 0}},
-    "without the floor from contrast": {"masks": {"luma_floor": 0, "fine_floor": 0}},
-    "without detail": {"masks": {"detail_weight": 1e3}},
-    "without pooling": {"masks": {"pooling": 0}},
-    "without shadows": {"masks": {"shadow_texture": 1e3}},
-    "without persistence": {"masks": {"persistence": 0}},
-    "without closing and filling": {"masks": {"closing": 0, "largest_hole": 0}},
-    "without drawing edges": {"masks": {"edge_level": 0}},
+    "with one component": {"rank": 1},
+    "without earlier frames": {"history": 0},
 }
 
 
@@ -107,19 +97,17 @@ def by_sample(clip: Path, runs: list[dict[str, Any]]) -> list[Score]:
     def surveyed(length: int) -> list[Any]:
         return list(first_pass(frames, grids, SamplePlan(160, 0), length, 0, len(frames)))
 
-    def score(patch: Any = None, masks: Any = None, **options: Any) -> Score:
-        settings, parameters = Settings(threads=1, **options), MaskParameters(**masks or {})
+    def score(patch: Any = None, history: int = 2, **options: Any) -> Score:
+        settings = Settings(threads=1, **options)
         solver: Any = (
             ReturnsItsStart() if settings.method == "start" else find_solver(settings.method)
         )
         stopwatch, hits, marked, longest = Stopwatch("solve"), 0, 0, 0
         call = SolverCall(solver, settings.solver_settings(), stopwatch)
-        segmenter = Segmenter(grids, parameters=parameters)
+        segmenter = Segmenter(grids)
         for window in surveyed(settings.window):
             with _patched(patch):
-                fit = fitting.Fitter(grids, call, 6, parameters=parameters).fit(
-                    copy.copy(window.samples)
-                )
+                fit = fitting.Fitter(grids, call, 6).fit(copy.copy(window.samples))
             if window.frames > longest:
                 longest, still = (
                     window.frames,
@@ -128,7 +116,7 @@ def by_sample(clip: Path, runs: list[dict[str, Any]]) -> list[Score]:
             model = FixedBackground(fit.scene, fit.summary, grids, 1, 2)
             for n in (n for n in scored if 0 <= n - window.first < window.frames):
                 segmenter.forget()
-                for batch in model.predict(frames[max(0, n - 1) : n + 1]):
+                for batch in model.predict(frames[max(0, n - history) : n + 1]):
                     last = segmenter.segment(batch)[-1]
                 found, truth = last.mask.ravel() > 0, labels[n]
                 hits += np.count_nonzero(found & (truth == 255))

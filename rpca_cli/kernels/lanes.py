@@ -253,10 +253,3 @@ def first_difference(first: Any, second: Any, start: int) -> Any:
 def run_end(row: Any, start: int) -> Any:
     """The first place after `start` where a row of bytes has another value, or else its length."""
     return first_difference(row[1:], row[:-1], start) + 1
-
-
-@inner_loop
-def reflected(place: int, length: int) -> int:
-    """A place beyond either end of a line, mirrored back about the end's sample."""
-    place = abs(place)
-    return place if place < length else max(0, 2 * length - 2 - place)

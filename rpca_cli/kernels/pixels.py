@@ -77,29 +77,6 @@ def choose(inside: Any, outside: Any, mask: Any, out: Any) -> None:
 
 
 @kernel
-def raise_to_tile_changes(first: Any, second: Any, side: int, rows: Any, out: Any) -> None:
-    """Raise `out` to each tile's largest rise and largest fall from `second` to `first`.
-
-    `rows` is two rows of zeros, which reach to the end of the last tile.
-    """
-    rises, falls, width = rows[0], rows[1], first.shape[1]
-    for tile in range(out.shape[1]):
-        for y in range(tile * side, min(len(first), (tile + 1) * side)):
-            one, other = first[y], second[y]
-            for x in range(width):
-                higher = max(one[x], other[x])
-                rises[x] = max(rises[x], rows.dtype.type(higher - other[x]))
-                falls[x] = max(falls[x], rows.dtype.type(higher - one[x]))
-        for way in range(2):
-            row, largest = rows[way], out[way, tile]
-            for offset in range(side):
-                for across in range(largest.size):
-                    largest[across] = max(largest[across], row[np.uintp(across * side + offset)])
-            for x in range(width):
-                row[x] = 0
-
-
-@kernel
 def add_distances(frames: Any, other: Any, out: Any) -> None:
     """Adds to `out` each pixel's L1 distance, over channels, from each of `frames` to `other`."""
     for index in range(len(frames)):

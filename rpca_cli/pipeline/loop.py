@@ -22,19 +22,16 @@ from rpca_cli.pipeline.sources import (
 )
 from rpca_cli.pipeline.windows import Part, Window
 from rpca_cli.progress import Progress, Stopwatch, no_progress
-from rpca_cli.separation.background.fitting import Fit, Fitter
+from rpca_cli.separation.background.fitting import Fitter
 from rpca_cli.separation.background.fixed import FixedBackground
 from rpca_cli.separation.background.model import BackgroundModel, FitSummary, SceneModel
 from rpca_cli.separation.background.model_file import load_model
 from rpca_cli.separation.background.moving import MovingBackground
-from rpca_cli.separation.background.projection import background
 from rpca_cli.separation.background.solving import SolverCall, takes_missing
 from rpca_cli.separation.camera.flow import SERVED
 from rpca_cli.separation.camera.travel import Shot, shots
 from rpca_cli.separation.doubts import Checker
 from rpca_cli.separation.foreground.overlays import find_overlays
-from rpca_cli.separation.foreground.parameters import DEFAULTS
-from rpca_cli.separation.foreground.quiet import harmless_changes, quiet_frames
 from rpca_cli.separation.foreground.segmenter import Segmenter
 from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.tracking import CONFIRMING_FRAMES, Track, Tracker
@@ -86,7 +83,16 @@ class Pipeline:
         if settings.background is not None:
             empty_scene = read_empty_scene(Path(settings.background), clip.format, settings.channel)
         most_rank, keeps_every_frame = self.source.plan.most_rank, settings.fit_frames is not None
-        self._fitter = Fitter(grids, self._solve, most_rank, empty_scene, keeps_every_frame)
+        self._fitter = Fitter(
+            grids,
+            self._solve,
+            most_rank,
+            empty_scene,
+            keeps_every_frame,
+            settings.sensitivity,
+            settings.keep_overlays,
+            self.source.plan.mask_threads,
+        )
         original = clip.source.format
         shrink = clip.format.width * clip.format.height / (original.width * original.height)
         self._segmenter = Segmenter(
@@ -95,7 +101,7 @@ class Pipeline:
             None if settings.min_area is None else settings.min_area * shrink,
             allowed_area(settings, original, clip.format),
             settings.keep_overlays,
-            self.threads,
+            self.source.plan.mask_threads,
         )
         self._tracker = Tracker(float(clip.format.rate))
 
@@ -184,10 +190,10 @@ class Pipeline:
             model = self._moving(window)
         else:
             with returning_memory() if self.source.count else contextlib.nullcontext():
-                fit = self._fitter.fit(window.samples)
+                fit = self._fitter.fit(window.samples, window.changes)
             fit.summary.sampled_frames = window.own_samples
             model = fixed = self._fixed(fit.scene, fit.summary)
-            fixed.shakes, fixed.quiet = fit.shakes, self._quiet(window, fit)
+            fixed.shakes, fixed.quiet = fit.shakes, fit.quiet
             if before is not None:
                 fixed.fade_in(before, window.first, window.frames)
             asked = self._settings.fit_frames
@@ -210,15 +216,6 @@ class Pipeline:
         depth = min(4 * plan.queue_depth, served) if self._clip.source.allows_prefetch else 0
         ahead = partial(prefetched, depth=depth)
         return MovingBackground(grids, self._solve, served, find_overlays(lumas), ahead)
-
-    def _quiet(self, window: Window, fit: Fit) -> set[int]:
-        scene, grids = fit.scene, self._grids
-        usual = grids.working.planes(background(scene.basis, scene.prototypes[0], grids.working))[0]
-        harmless = (
-            harmless_changes(scene.noise, usual, grids, DEFAULTS) / self._settings.sensitivity
-        )
-        ignored = () if self._settings.keep_overlays else scene.overlays
-        return quiet_frames(window.calm, fit.tile_changes, harmless, ignored)
 
     def _check_camera(self) -> None:
         if self._settings.camera != "moving":

@@ -32,7 +32,9 @@ _STILL_BYTES = 10
 # With a stub joined at each end, a window is this much longer than asked.
 _LONGEST_WINDOW = 1.5
 # For each working pixel of a frame that noise is measured on.
-_CHANGE_BYTES = 17
+_CHANGE_BYTES = 8
+# For each working pixel of a frame that the network is reading.
+_NETWORK_BYTES = 240
 _FACTOR_COPIES = 11
 _UNKNOWN_SOLVER = 24
 # A published subsample keeps a value and an index by row and by column, a residual and its size.
@@ -50,6 +52,7 @@ class MemoryPlan(NamedTuple):
     # Frames that one model serves.
     window: int
     decoder_threads: int = 1
+    mask_threads: int = 1
 
 
 def plan_memory(
@@ -80,13 +83,15 @@ def plan_memory(
     encoder_threads = max(1, min(8, threads // 2))
     # One more than there are cores, since each waits for the frames that it refers to.
     decoder_threads = 1 if threads == 1 else min(8, threads + 1)
-    rank = MOST_RANK
+    rank, mask_threads = MOST_RANK, min(16, threads)
     while True:
         window = settings.window
         if settings.fit_frames == "all" and samples < longest:
             window = int(samples / _LONGEST_WINDOW)
         sampling = SamplePlan(samples, min(full, samples))
-        plan = MemoryPlan(sampling, rank, depth, encoder_threads, limit, window, decoder_threads)
+        plan = MemoryPlan(
+            sampling, rank, depth, encoder_threads, limit, window, decoder_threads, mask_threads
+        )
         remembered = min(REMEMBERED_WINDOWS, (frames - 1) // window if frames else math.inf)
         held = (
             own + int(remembered) * more
@@ -99,6 +104,9 @@ def plan_memory(
         # Speed goes before anything that the result would show.
         if depth > 2 or max(encoder_threads, decoder_threads) > 1:
             depth, encoder_threads, decoder_threads = min(depth, 2), 1, 1
+            continue
+        if mask_threads > 1:
+            mask_threads //= 2
             continue
         if samples == least_samples and rank == 1:
             raise InputError(
@@ -151,6 +159,9 @@ def _peak(
     held = (
         plan.samples.full * frame
         + samples // 4
+        + _NETWORK_BYTES * plan.mask_threads * math.prod(grids.shape)
+        # Two bytes for each tile of each frame, by which quiet frames are told.
+        + plan.window * math.prod(grids.shape) // 32
         + _CHANGE_BYTES * min(plan.samples.working, NOISE_FRAMES) * math.prod(grids.shape)
     )
     return int(_RESIDENT + flowing + held + max(2 * samples + solving + lifting / 3, lifting))

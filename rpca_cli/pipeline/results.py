@@ -7,7 +7,7 @@ from rpca_cli.laziness import lazy
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.model import BackgroundModel
 from rpca_cli.separation.doubts import Checker
-from rpca_cli.separation.foreground.evidence import Prediction
+from rpca_cli.separation.foreground.prediction import Prediction
 from rpca_cli.separation.foreground.segmenter import Segmentation
 from rpca_cli.solvers.base import Array
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpca_cli.media.frames import Frame, Image, Timing
+from rpca_cli.media.frames import Frame, Timing
 from rpca_cli.separation.camera.cuts import Watched, watch
 from rpca_cli.separation.camera.travel import Shot
-from rpca_cli.separation.foreground.quiet import CALM, CalmLog
+from rpca_cli.separation.foreground.quiet import ChangeLog, ChangeLogger
 from rpca_cli.separation.grids import Grids, Sample
 from rpca_cli.separation.images import spread_out
 
@@ -58,8 +58,7 @@ class Window:
     samples: list[Sample]
     own_samples: int = 0
     timings: list[Timing] = field(default_factory=list)
-    # As `CalmLog` has them.
-    calm: dict[int, tuple[int, Image]] = field(default_factory=dict)
+    changes: ChangeLog = field(default_factory=dict)
     # The frame after its last, if there is one.
     following: Timing | None = None
     # For the first window of a part: the window before it, which its background fades in from.
@@ -164,7 +163,7 @@ def first_pass(
     A window's own samples do not depend on its past, so a part can begin a few windows back.
     """
     sampler: _Sampler | None = None
-    window, calm = Window(0, 0, False, []), CalmLog(grids)
+    window, logger = Window(0, 0, False, []), ChangeLogger(grids)
     remembered: deque[list[Sample]] = deque(maxlen=REMEMBERED_WINDOWS)
 
     def closed(sampler: _Sampler, following: Timing | None) -> Window:
@@ -179,13 +178,13 @@ def first_pass(
         number = timing.number
         due = _ends_at(number, window.first, length, origin, expected_end)
         if sampler is None or watched.opens_view or due:
-            calm = CalmLog(grids)
+            logger = ChangeLogger(grids)
             if sampler is not None:
                 yield closed(sampler, timing)
             if watched.opens_view:
                 remembered.clear()
             carried = [sample for each in remembered for sample in each]
-            window = Window(number, 0, watched.opens_view, carried, calm=calm.changes)
+            window = Window(number, 0, watched.opens_view, carried, changes=logger.log)
             del carried
             end = number + length - (number - origin) % length
             if not _ends_at(end, number, length, origin, expected_end):
@@ -197,9 +196,9 @@ def first_pass(
         window.timings.append(timing)
         if watched.frame.is_frozen:
             window.frozen.add(number)
-        calm.see(watched.frame, watched.motion.max() < CALM, sampler.samples[-1])
+        logger.see(watched.frame, sampler.samples[-1])
     if sampler is not None:
-        del calm
+        del logger
         yield closed(sampler, None)
 
 

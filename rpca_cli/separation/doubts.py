@@ -9,7 +9,7 @@ import numpy as np
 from rpca_cli.media.frames import Image, Mask, Timing
 from rpca_cli.separation.background.model import FitSummary
 from rpca_cli.separation.background.plate import seam_votes
-from rpca_cli.separation.foreground.evidence import Prediction
+from rpca_cli.separation.foreground.prediction import Prediction
 from rpca_cli.separation.foreground.segmenter import Segmentation
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.occlusion import DIFFERENT, distance, objects_in

@@ -143,7 +143,7 @@ class Settings(SolverSettings):
     sensitivity: float = option(
         1.0,
         float,
-        "Higher finds fainter objects; 2 halves the threshold.",
+        "Higher finds fainter objects; 2 reads every change as twice as large.",
         "Mask",
         above=0,
         at_most=100,

@@ -122,7 +122,7 @@ from rpca_cli.kernels import entries, foreground, pixels, tiles
 for method in ("gd", "alm"):
     rpca_cli.separate(sys.argv[1], method, method=method, outputs="mask")
 for kernel in (tiles.sweep_tiles, entries.shrink_and_update, pixels.combine,
-               foreground.half_changes, foreground.total_evidence):
+               foreground.block_changes, foreground.network_inputs):
     used = kernel.__wrapped__
     fresh = numba.jit(used.signatures[:1], **used.targetoptions)(used.py_func)
     print("KERNEL", *fresh.inspect_asm().values())

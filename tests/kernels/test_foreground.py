@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from rpca_cli.kernels.edges import draw_mask
-from rpca_cli.kernels.foreground import add_changes
-from rpca_cli.separation.foreground.evidence import NO_DARKENING, Changes, Noise, evidence
+from rpca_cli.separation.foreground.network import Evidence, inputs, spans_around
+from rpca_cli.separation.foreground.noise import ROUNDING, measure_noise
+from rpca_cli.separation.foreground.residual import Residual
 
 SHAPES = [(38, 70), (19, 35), (19, 35)]
 
@@ -26,66 +27,83 @@ def changed(request):
         [generator.integers(low, 160, shape).astype(request.param) for shape in SHAPES]
         for low in (30, 100)
     )
-    return Changes(seen, expected, (16, 128, 128))
+    return Residual(seen, expected, (16, 128, 128))
 
 
 def as_floats(changed):
     return ([plane.astype(float) for plane in each] for each in (changed.seen, changed.expected))
 
 
-def test_colour_is_compared_after_dimming(changed):
+def tints(changed):
     seen, expected = as_floats(changed)
     dimming = ((halved(seen[0]) + 1) / (halved(expected[0]) + 1)).clip(0.5, 1)
-    chroma = sum((seen[k] - 128 - dimming * (expected[k] - 128)) ** 2 for k in (1, 2))
-    np.testing.assert_allclose(changed.colour, chroma, rtol=1e-3, atol=1e-3)
-    np.testing.assert_allclose(changed.halves[1], halved(seen[0] - expected[0]))
+    return np.array([seen[k] - 128 - dimming * (expected[k] - 128) for k in (1, 2)])
 
 
-def test_darkenings_are_binned_by_depth_and_tint(changed):
-    seen, expected = as_floats(changed)
-    usual = halved(expected[0]) - 8
-    ratio = (halved(seen[0]) - 8) / usual
-    depth = (-np.log(ratio / 0.82) / 0.1).clip(0, 13).astype(int)
-    blue, red = (
-        ((seen[k] - 128 - ratio * (expected[k] - 128)) / usual / 0.02 + 4.5).clip(0, 8).astype(int)
-        for k in (1, 2)
+DEVIATIONS = np.random.default_rng(1).uniform(2, 30, (3, 19, 35)).astype(np.float32)
+
+
+def in_deviations(change):
+    return change / np.where(change > 0, DEVIATIONS[0], DEVIATIONS[1])
+
+
+def test_blocks_change_in_luma_and_in_the_colour_that_is_no_shade(changed):
+    luma, colour = halved(changed.luma(np.s_[:, :])), np.hypot(*tints(changed))
+    np.testing.assert_allclose(changed.blocks, [luma, colour], rtol=1e-3, atol=1e-3)
+    scores = np.maximum(abs(in_deviations(luma)), colour / DEVIATIONS[2])
+    np.testing.assert_allclose(changed.z_scores(DEVIATIONS), scores, rtol=1e-3, atol=1e-3)
+
+
+def test_the_networks_inputs_are_those_of_the_manual(changed):
+    def phases(plane):
+        return np.array([plane[y::2, x::2] for y in (0, 1) for x in (0, 1)])
+
+    (seen, expected), (gain, middle) = as_floats(changed), changed.exposure
+    earlier, motion = np.random.default_rng(2).uniform(0, 255, (2, 2, 19, 35)).astype(np.float32)
+    change, tint = phases(seen[0] - expected[0]), tints(changed) / DEVIATIONS[2] / 4
+    scores, lumas = in_deviations(change) / 4, (halved(seen[0]), halved(expected[0]))
+    own, usual = (phases(p - cv2.blur(p, (3, 3))) * gain / 4 for p in (seen[0], expected[0]))
+    channels = np.concatenate(
+        [
+            change * gain / 24,
+            scores,
+            own,
+            usual,
+            np.subtract(seen[1:], expected[1:]) * gain / 8,
+            tint,
+            [np.sqrt((scores**2).mean(axis=0) + (tint**2).sum(axis=0))],
+            [4 * (lumas[0] - lumas[1]) / (lumas[0] + lumas[1] - 15)],
+            [(lumas[0] - middle) * gain / 60],
+            np.subtract(seen[1:], 128) * gain / 24,
+            DEVIATIONS[:2] * gain / 6,
+            [4 * (own * usual).sum(axis=0) / ((own**2 + usual**2).sum(axis=0) + 0.3)],
+            in_deviations(earlier) / 4,
+            3 * motion / 255 - 1,
+        ]
     )
-    bins = np.where(ratio < 0.82, (depth * 9 + blue) * 9 + red, NO_DARKENING)
-    assert (changed.darkening() == bins).mean() > 0.995
+    found = inputs(Evidence(changed, DEVIATIONS, tuple(earlier), tuple(motion)), np.s_[0:19, 0:35])
+    np.testing.assert_allclose(found, channels / (1 + abs(channels)), atol=1e-3)
 
 
-def test_evidence_is_the_change_in_deviations(changed):
-    generator = np.random.default_rng(1)
-    maps = [generator.uniform(50, 900, SHAPES[k]).astype(np.float32) for k in (0, 0, 0, 1, 1)]
-    noise = Noise(*maps, generator.random(NO_DARKENING + 1, np.float32), 100.0, 50.0)
-    level = changed.luma(np.s_[:, :])
-    total = level**2 / np.where(level > 0, noise.rising, noise.falling)
-    total += np.minimum((level - doubled(changed.smooth)) ** 2, level**2) / noise.detail
-    total += doubled(changed.colour / noise.colour + changed.pooled / noise.pooled)
-    expected = 255 / 9 * np.sqrt(total) * doubled(noise.solidity[changed.darkening()])
-    np.testing.assert_allclose(evidence(changed, noise, 9.0), expected.clip(0, 255), atol=1.01)
+def test_noise_is_measured_in_each_direction_and_clear_of_objects():
+    changes = np.random.default_rng(3).normal(0, 1, (200, 19, 35))
+    changes *= np.where(changes > 0, 8, 2)
+    objects = np.zeros(changes.shape, np.uint8)
+    objects[::2, 5:12, 5:20] = 1
+    frames = [doubled(each).astype(np.float32) for each in changes + 100 * objects]
+    noise = measure_noise([Residual([f], [0 * f], [0]) for f in frames], objects)
+    np.testing.assert_allclose(noise.deviations.mean(axis=(1, 2)), [8, 2.2, ROUNDING], rtol=0.05)
+    assert noise.deviations.max() < 10 and 100 < noise.contrast < 115
 
 
-def test_local_means_are_box_filters(changed):
-    change = changed.halves[1]
-    np.testing.assert_allclose(changed.smooth, cv2.blur(change, (5, 5)), rtol=1e-4, atol=1e-3)
-    np.testing.assert_allclose(changed.pooled, cv2.blur(change, (3, 3)) ** 2, rtol=1e-4, atol=1e-3)
-
-
-def test_changes_are_added_where_clear(changed):
-    cover = np.random.default_rng(2).integers(0, 2, SHAPES[0], np.uint8)
-    sums, half_sums = np.zeros((5, *SHAPES[0]), "f4"), np.zeros((3, *SHAPES[1]), "f4")
-    lumas = changed.seen[0], changed.expected[0]
-    halves = changed.colour, changed.smooth, changed.pooled
-    for band in ((0, 20), (20, 40)):
-        add_changes(*lumas, halves, cover, *band, np.empty(70, "f4"), sums, half_sums)
-
-    level = changed.luma(np.s_[:, :])
-    detail = np.minimum((level - doubled(changed.smooth)) ** 2, level**2)
-    expected = np.stack([level > 0, (level > 0) * level**2, np.ones_like(level), level**2, detail])
-    np.testing.assert_allclose(sums, expected * (cover == 0), rtol=1e-5)
-    expected = np.stack([np.ones(SHAPES[1]), changed.colour, changed.pooled])
-    np.testing.assert_allclose(half_sums, expected * (cover[::2, ::2] == 0), rtol=1e-5)
+@pytest.mark.parametrize("seed", range(5))
+def test_every_block_that_stands_out_is_looked_at(seed):
+    blocks = (np.random.default_rng(seed).random((131, 187)) < 3e-4).view(np.uint8)
+    seen = np.zeros_like(blocks)
+    for span in spans_around(blocks):
+        seen[span] = 1
+    assert blocks.any() and seen.mean() < 0.7
+    assert (seen >= cv2.dilate(blocks, np.ones((17, 17)))).all()
 
 
 def test_an_edge_lies_where_the_change_falls_away(changed):

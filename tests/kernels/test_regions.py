@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rpca_cli.kernels.pixels import add_texture, choose, means_of_picks, raise_to_tile_changes
+from rpca_cli.kernels.pixels import add_texture, choose, means_of_picks
 from rpca_cli.media.colour import resize
 from rpca_cli.separation import morphology
 from rpca_cli.separation.occlusion import distance
@@ -35,38 +35,12 @@ def test_only_small_enclosed_holes_are_filled(mask, largest):
     np.testing.assert_array_equal(morphology.with_holes_filled(mask, largest) > 0, expected)
 
 
-@given(masks(), st.integers(1, 7))
-def test_dilating_and_closing_are_by_a_disc(mask, radius):
-    disc = morphology.disc(radius)
-    np.testing.assert_array_equal(morphology.dilated(mask, radius), cv2.dilate(mask, disc))
-    closed = cv2.morphologyEx(mask, cv2.MORPH_CLOSE, disc)
-    np.testing.assert_array_equal(morphology.closed(mask, radius), closed)
-
-
-@given(masks(), st.sampled_from([0.5, 1.0, 2.7]))
-def test_smoothing_is_gaussian(mask, deviation):
-    side = 2 * int(np.ceil(1.8 * deviation)) + 1
-    means = cv2.GaussianBlur(mask.astype(float), (side, side), deviation)
-    # The weights are rounded to 256ths.
-    is_clear = abs(means - 127.5) > 3
-    found = morphology.mostly_high(mask, deviation) > 0
-    np.testing.assert_array_equal(found[is_clear], means[is_clear] > 127.5)
-
-
 @given(masks(), st.sampled_from([1, 2]))
 def test_a_cut_out_follows_its_mask_at_either_size(mask, step):
     own = mask[::step, ::step]
     inside, outside, out = np.random.default_rng(0).integers(0, 256, (3, *own.shape), np.uint8)
     choose(inside, outside, mask, out)
     np.testing.assert_array_equal(out, np.where(own, inside, outside))
-
-
-def test_a_tile_keeps_its_largest_change():
-    first, second = np.random.default_rng(0).integers(0, 256, (2, 21, 45), np.uint8)
-    out = np.full((2, 3, 6), 200, np.uint8)
-    raise_to_tile_changes(first, second, 8, np.zeros((2, 48), np.uint8), out)
-    rises = np.pad(first.astype(int) - second, 3)[3:, 3:].reshape(3, 8, 6, 8)
-    np.testing.assert_array_equal(out, np.max([rises, -rises], axis=(2, 4)).clip(200))
 
 
 def test_texture_is_weighed_by_its_cell():

@@ -5,12 +5,8 @@ import numpy as np
 import pytest
 
 from rpca_cli import separate
-from rpca_cli.media.frames import FrameFormat
 from rpca_cli.scenes import Scene
-from rpca_cli.separation.foreground.parameters import DEFAULTS
 from rpca_cli.separation.foreground.segmenter import Segmenter
-from rpca_cli.separation.foreground.small_objects import speck_variance
-from rpca_cli.separation.grids import Grids
 from tests.footage import encode, filmed, watch
 from tests.support import read_json
 
@@ -45,7 +41,7 @@ def test_few_frames_of_a_quiet_night_are_segmented(night, monkeypatch):
 
 def test_skipping_changes_no_mask(night, monkeypatch):
     separate(night, "skipped", outputs="mask")
-    monkeypatch.setattr("rpca_cli.pipeline.loop.quiet_frames", lambda *_: set())
+    monkeypatch.setattr("rpca_cli.separation.background.fitting.like_their_samples", lambda *_: {})
     separate(night, "whole", outputs="mask")
     skipped, whole = (watch(f"{name}/mask.mkv", "gray").frames for name in ("skipped", "whole"))
     np.testing.assert_array_equal(skipped.any(axis=(1, 2)), whole.any(axis=(1, 2)))
@@ -58,10 +54,3 @@ def test_an_odd_size_can_be_padded_for_browsers():
     seen = watch("out/background.mp4")
     assert seen.frames.shape[1:3] == (50, 66) and "yuv420p" in seen.description
     assert watch("out/mask.mkv", "gray").frames.shape[1:] == (49, 65)
-
-
-def test_a_speck_in_the_dark_must_stand_out_of_the_noise_there():
-    grids, contrast, noise = Grids(FrameFormat(1920, 1080)), np.array([20.0, 50.0]), 2.0
-    floors = np.square(DEFAULTS.luma_floor * contrast)
-    lowered = speck_variance(noise + floors, contrast, grids, DEFAULTS)
-    np.testing.assert_allclose(lowered, noise + floors / 16)

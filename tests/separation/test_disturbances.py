@@ -103,12 +103,12 @@ def test_a_useless_mask_gets_one_warning(changes, words):
     assert words in warning and "--" in warning
 
 
-def test_a_full_mask_gets_one_warning():
+def test_a_model_of_another_view_gets_one_warning():
     pictures = filmed(replace(SCENE, frames=20))[0]
     np.save("other.npy", pictures[:, ::-1, ::-1])
     separate("other.npy", "fitted", save_model="model.npz", outputs="mask")
     (warning,) = masks_of(pictures, model="model.npz")[1].warnings
-    assert "covers most" in warning
+    assert "not to be seen in frames 0 to 19" in warning
 
 
 def test_a_frame_without_colour_is_no_thing():

@@ -1,7 +1,7 @@
 """Fits a scene model to a window's samples: a start, the solve, then noise and full size."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from rpca_cli.kernels.threads import mapped
 from rpca_cli.laziness import once
 from rpca_cli.media.colour import resize
-from rpca_cli.media.frames import Box, FrameFormat, Homography, Image, Indices, Mask, Pixels
+from rpca_cli.media.frames import Box, Homography, Image, Indices, Mask, Pixels
 from rpca_cli.separation.background.matrix import OcclusionMasks, Solved, solve_window
 from rpca_cli.separation.background.model import FitSummary, FullSize, SceneModel
 from rpca_cli.separation.background.plate import Span, busy_places, occluded_close_up
@@ -27,29 +27,37 @@ from rpca_cli.separation.background.solving import SolverCall, takes_missing
 from rpca_cli.separation.background.start import find_start
 from rpca_cli.separation.background.texture import Texture, TextureView
 from rpca_cli.separation.camera.alignment import reference_aligner
-from rpca_cli.separation.foreground.evidence import Noise, evidence
-from rpca_cli.separation.foreground.noise import frame_changes, measure_noise
+from rpca_cli.separation.foreground.network import (
+    Evidence,
+    objects_in_sample,
+    probability,
+    standing_out,
+)
+from rpca_cli.separation.foreground.noise import Noise, measure_noise, plain_objects
 from rpca_cli.separation.foreground.overlays import find_overlays
-from rpca_cli.separation.foreground.parameters import DEFAULTS, MaskParameters
-from rpca_cli.separation.foreground.quiet import CALM, tile_changes
-from rpca_cli.separation.grids import Grids, Sample, black_frame
+from rpca_cli.separation.foreground.quiet import ChangeLog, like_their_samples
+from rpca_cli.separation.foreground.residual import Residual
+from rpca_cli.separation.foreground.small_objects import specks
+from rpca_cli.separation.grids import Grids, Sample, black_frame, nearest
 from rpca_cli.separation.images import DARK
 from rpca_cli.separation.morphology import dilated
 from rpca_cli.solvers.base import Array, Factors
 
 NOISE_FRAMES = 32
 # In deviations: a change that keeps a pixel out of the full-size texture.
-_UNUSUAL = 3.0
+_UNUSUAL = 4.0
 # The same for the second solve, which runs if the start missed this share of the objects.
-_LIKELY, _MOST_ESCAPED = 5.0, 0.3
+_LIKELY, _MOST_ESCAPED = 6.0, 0.3
 EMPTY_SCENE_COPIES = 4
+# Of 255. A sample is read without the frames before it, so half a mask's probability is enough.
+_MAYBE = 64
 
 
 class Fit(NamedTuple):
     scene: SceneModel
     summary: FitSummary
-    # For each calm sample, by its number: each tile's change from its background.
-    tile_changes: Mapping[int, Image]
+    # The numbers of the frames that hold no object.
+    quiet: set[int]
     # For each sample, by its number: how the camera had moved.
     shakes: Mapping[int, Homography | None]
 
@@ -71,14 +79,19 @@ class Fitter:
     empty_scene: Pixels | None = None
     # Set when the user said how many frames the matrix has.
     keeps_every_frame: bool = False
-    parameters: MaskParameters = DEFAULTS
+    # As the segmenter has them, since they say which frames are quiet.
+    sensitivity: float = 1.0
+    keeps_overlays: bool = False
+    mask_threads: int = 1
+    # From a residual and its deviations to its objects. Training has no network yet.
+    find_objects: Callable[[Residual, Image], Mask] = objects_in_sample
 
-    def fit(self, samples: list[Sample]) -> Fit:
+    def fit(self, samples: list[Sample], changes: ChangeLog | None = None) -> Fit:
         """Takes the samples out of the list, so that their memory is free afterwards."""
         with self.solve.stopwatch.stage("survey"):
-            return self._fit(samples)
+            return self._fit(samples, changes or {})
 
-    def _fit(self, samples: list[Sample]) -> Fit:
+    def _fit(self, samples: list[Sample], changes: ChangeLog) -> Fit:
         grids, settings, layout = self.grids, self.solve.settings, self.grids.working
         samples[:] = [each for each in samples if not each.is_frozen] or samples
         aligner = reference_aligner([layout.planes(each.working)[0] for each in samples])
@@ -106,9 +119,9 @@ class Fitter:
 
         lumas = [layout.planes(matrix[row])[0] for row in np.argsort(sampled.numbers)]
         overlays = find_overlays(lumas, solved.typical_luma(layout))
-        still = np.flatnonzero(sampled.motion.max(axis=(1, 2)) < CALM)
-        changes = mapped(functools.partial(_tile_changes, matrix, solved, layout), still, threads)
-        calm = dict(zip(sampled.numbers[still].tolist(), changes, strict=True))
+        quiet = self._quiet(
+            sampled, solved, noise, changes, [] if self.keeps_overlays else overlays
+        )
         # Steadied at full size and then shrunk, a frame is sharper than the one that was solved,
         # and every strong edge would pass for an object.
         solved_as = {row: matrix[row].copy() for row in full}
@@ -129,7 +142,7 @@ class Fitter:
         summary = FitSummary(
             "fixed", len(solved.basis), missing=missing, noise=misfit, solution=solved.solution
         )
-        return Fit(scene, summary, calm, shakes)
+        return Fit(scene, summary, quiet, shakes)
 
     def _solved(self, matrix: Array, occlusions: OcclusionMasks, start: Factors) -> Solved:
         return solve_window(self.solve, matrix, occlusions, start, self.keeps_every_frame)
@@ -139,19 +152,16 @@ class Fitter:
     ) -> _Measured:
         grids, layout = self.grids, self.grids.working
         changed = mapped(
-            lambda row: frame_changes(matrix[row], solved.background(row, layout), grids),
+            lambda row: Residual.of(matrix[row], solved.background(row, layout), grids),
             rows,
             self.solve.threads,
         )
         occluded = [occlusions.picture(row) for row in rows]
-        noise, masks = measure_noise(
-            changed,
-            occluded,
-            solved.typical_luma(layout),
-            grids,
-            self.parameters,
-            self.solve.threads,
-        )
+        plain = [nearest(each, grids.shape) for each in plain_objects(changed)]
+        first = measure_noise(changed, list(map(cv2.bitwise_or, plain, occluded))).deviations
+        masks = mapped(lambda each: self.find_objects(each, first), changed, self.mask_threads)
+        # What the network misses must not pass for noise, or it would miss it again.
+        noise = measure_noise(changed, list(map(cv2.bitwise_or, plain, masks)))
         strays = [np.median(np.abs(each.luma(np.s_[::5, ::5]))) for each in changed]
         largest = functools.reduce(
             np.maximum, (cv2.absdiff(e.seen[0], e.expected[0]) for e in changed)
@@ -162,6 +172,34 @@ class Fitter:
         )
         misfit = 1.48 * float(np.quantile(strays, 0.25))
         return _Measured(noise, misfit, (found - caught) / max(found, 1), busy_places(largest))
+
+    def _quiet(
+        self,
+        sampled: SampleMatrix,
+        solved: Solved,
+        noise: Noise,
+        changes: ChangeLog,
+        ignored: list[Box],
+    ) -> set[int]:
+        grids, layout, numbers = self.grids, self.grids.working, sampled.numbers.tolist()
+        typical = solved.typical_luma(layout)
+        alike = like_their_samples(changes, noise, typical, self.sensitivity, ignored)
+        watched = np.ones((grids.shape[0] // 2, grids.shape[1] // 2), np.uint8)
+        for x, y, width, height in ignored:
+            watched[y // 2 : (y + height + 1) // 2, x // 2 : (x + width + 1) // 2] = 0
+
+        def quiet_with(number: int) -> list[int]:
+            row = numbers.index(number)
+            residual = Residual.of(sampled.matrix[row], solved.background(row, layout), grids)
+            evidence = Evidence(residual, noise.deviations, sensitivity=self.sensitivity)
+            if grids.shrink > 1 and (specks(evidence) & watched).any():
+                return []
+            likely = probability(evidence, standing_out(evidence) & watched)
+            return [] if (likely * nearest(watched, grids.shape)).max() > _MAYBE else alike[number]
+
+        # A sample that only its own frame is like saves nothing.
+        asked = [number for number in numbers if len(alike.get(number, ())) > 1]
+        return set().union(*mapped(quiet_with, asked, self.mask_threads))
 
     def _occlusions_close_up(
         self, samples: SampleMatrix, occlusions: OcclusionMasks, solved: Solved, measured: _Measured
@@ -180,19 +218,15 @@ class Fitter:
         self, frame: Pixels, row: int, solved: Solved, noise: Noise, deviations: float = _LIKELY
     ) -> Pixels:
         """Ones around whatever strays this far from the background, shadows included."""
-        found = frame_changes(frame, solved.background(row, self.grids.working), self.grids)
-        unusual = evidence(found, noise, deviations, shadows=False) == 255
-        return dilated(unusual.view(np.uint8), 1)
+        residual = Residual.of(frame, solved.background(row, self.grids.working), self.grids)
+        unusual = residual.z_scores(noise.deviations) > deviations
+        return dilated(nearest(unusual.view(np.uint8), self.grids.shape), 1)
 
 
 def _clearest(occluded: Mask, numbers: Indices) -> list[int]:
     """The least covered frame of each stretch."""
     shares = occluded.mean(axis=(1, 2))
     return [int(each[shares[each].argmin()]) for each in stretches(numbers, NOISE_FRAMES)]
-
-
-def _tile_changes(matrix: Array, solved: Solved, layout: FrameFormat, row: int) -> Pixels:
-    return tile_changes(matrix[row], solved.background(row, layout), layout)
 
 
 def _scene(

@@ -12,7 +12,8 @@ from rpca_cli.media.frames import Frame, Homography, Image, Pixels
 from rpca_cli.separation.background.model import FitSummary, SceneModel
 from rpca_cli.separation.background.projection import background, fitted_places, project
 from rpca_cli.separation.camera.alignment import tracking_view, warp
-from rpca_cli.separation.foreground.evidence import Noise, Prediction, in_light
+from rpca_cli.separation.foreground.noise import Noise
+from rpca_cli.separation.foreground.prediction import Prediction
 from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.base import Array
 
@@ -30,7 +31,6 @@ class Projector:
         self._places = fitted_places(grids.working.size)
         self._basis = scene.basis[:, self._places]
         self._least_update = _LEAST_UPDATE * grids.level if grids.full.bits != 32 else 0.0
-        self._noise = 0, scene.noise
         self._pictures: dict[bool, tuple[Array, Pixels]] = {}
 
     def locate(self, working: Pixels) -> tuple[Homography | None, bool]:
@@ -48,18 +48,6 @@ class Projector:
         )
         values = np.stack([frame[self._places] for frame in steady]).astype(np.float32)
         return project(values, self._basis, self.scene.prototypes)
-
-    def noise(self, coefficients: Array) -> Noise:
-        """The scene's noise in the light of the nearest illumination prototype."""
-        scene, layout = self.scene, self._grids.working
-        nearest = int(np.square(scene.prototypes - coefficients).sum(axis=1).argmin())
-        if (last := self._noise)[0] != nearest:
-            usual, now = (
-                layout.planes(background(scene.basis, scene.prototypes[n], layout))[0]
-                for n in (0, nearest)
-            )
-            self._noise = last = nearest, in_light(scene.noise, usual, now, self._grids.zeros[0])
-        return last[1]
 
     def held(self, before: Array, found: Array) -> Array:
         """The coefficients of the frame before, unless these differ enough to show."""
@@ -188,7 +176,7 @@ class _FixedPrediction(Prediction):
 
     @property
     def noise(self) -> Noise:
-        noise = self._projector.noise(self.coefficients)
+        noise = self._projector.scene.noise
         return noise if self.shake is None else noise.moved(self.shake)
 
     @property

@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 from rpca_cli.laziness import lazy
 from rpca_cli.media.frames import Box, Frame, Image, Pixels
 from rpca_cli.separation.camera.alignment import Aligner
-from rpca_cli.separation.foreground.evidence import Noise, Prediction
+from rpca_cli.separation.foreground.noise import Noise
+from rpca_cli.separation.foreground.prediction import Prediction
 from rpca_cli.solvers.base import Array, Solution
 
 

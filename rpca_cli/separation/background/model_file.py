@@ -1,7 +1,6 @@
 """Saved scene models: a NumPy .npz file of plain arrays and one JSON header, with no pickles."""
 
 import json
-import math
 import zipfile
 from dataclasses import replace
 from functools import partial
@@ -16,14 +15,12 @@ from rpca_cli.media.frames import FrameFormat
 from rpca_cli.separation.background.model import FullSize, SceneModel
 from rpca_cli.separation.background.projection import background
 from rpca_cli.separation.camera.alignment import tracking_shape
-from rpca_cli.separation.foreground.evidence import UNKNOWN, Noise
-from rpca_cli.separation.foreground.noise import no_shadows
+from rpca_cli.separation.foreground.noise import ROUNDING, Noise
 from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.base import Array
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 _LAYOUT = ("width", "height", "channels", "chroma_shift", "bits", "full_range", "matrix", "levels")
-_NOISE_ARRAYS = Noise._fields[:6]
 
 
 def save_model(path: Path, model: SceneModel, layout: FrameFormat) -> None:
@@ -31,7 +28,6 @@ def save_model(path: Path, model: SceneModel, layout: FrameFormat) -> None:
         "model_version": MODEL_VERSION,
         "frames": {name: getattr(layout, name) for name in _LAYOUT},
         "contrast": model.noise.contrast,
-        "thing_area": min(model.noise.object_area, layout.size),
         "overlays": model.overlays,
         "recognisable": model.is_recognisable,
     }
@@ -42,7 +38,7 @@ def save_model(path: Path, model: SceneModel, layout: FrameFormat) -> None:
         "full_basis": None if full.basis is model.basis else full.basis,
         "reference_view": model.reference_view,
         "grain": full.grain,
-        **{name: getattr(model.noise, name) for name in _NOISE_ARRAYS},
+        "deviations": model.noise.deviations,
     }
     kept = {name: array for name, array in arrays.items() if array is not None}
     with path.open("wb") as file:
@@ -66,12 +62,13 @@ def load_model(path: Path, clip: FrameFormat) -> tuple[SceneModel, FrameFormat]:
             arrays = {name: np.ascontiguousarray(file[name]) for name in file if name != "header"}
         if header["model_version"] == 1:
             _from_version_1(header, arrays, Grids(layout))
-        sizes = float(header["contrast"]), float(header["thing_area"])
+        elif header["model_version"] == 2:
+            _from_version_2(header, arrays)
         full = FullSize(arrays.get("full_basis", arrays["basis"]), arrays.get("grain"))
         model = SceneModel(
             arrays["basis"],
             arrays["states"],
-            Noise._make([*(arrays[name] for name in _NOISE_ARRAYS), *sizes]),
+            Noise(arrays["deviations"], float(header["contrast"])),
             arrays.get("reference_view"),
             tuple((int(x), int(y), int(w), int(h)) for x, y, w, h in header["overlays"]),
             lambda: full,
@@ -89,16 +86,25 @@ def load_model(path: Path, clip: FrameFormat) -> tuple[SceneModel, FrameFormat]:
 
 
 def _from_version_1(header: dict[str, Any], arrays: dict[str, Array], grids: Grids) -> None:
-    """It had one variance for luma, and a tolerance that was a share of the brightness."""
-    luma = grids.working.planes(arrays["typical"] @ arrays["basis"])[0]
-    slack = np.square(np.float32(header["tolerance"]) * luma)
-    half = resize(slack, (luma.shape[0] // 2, luma.shape[1] // 2))
-    colour = arrays["colour_variance"] if arrays["colour_variance"].size else np.float32(1)
-    arrays["rising"] = arrays["falling"] = arrays["luma_variance"] + slack
-    arrays["colour"] = colour + np.float32(0.3**2) * half
-    arrays["detail"], arrays["pooled"] = np.full_like(slack, UNKNOWN), np.full_like(half, UNKNOWN)
-    arrays["states"], arrays["solidity"] = arrays["typical"][None], no_shadows()
-    header |= {"contrast": 0.0, "thing_area": math.inf, "overlays": []}
+    """It had one light, and one variance for luma."""
+    half = grids.shape[0] // 2, grids.shape[1] // 2
+    luma, colour = resize(arrays["luma_variance"], half), arrays["colour_variance"]
+    arrays["deviations"] = _deviations([luma, luma, colour if colour.size else 0 * luma])
+    arrays["states"] = arrays["typical"][None]
+    header |= {"contrast": 0.0, "overlays": []}
+
+
+def _from_version_2(header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Its variances had floors of 6% and 1.5% of the contrast, and 0.36 of the measured luma's."""
+    colour, contrast = arrays["colour"], float(header["contrast"])
+    lumas = (resize(arrays[name], colour.shape) for name in ("rising", "falling"))
+    measured = [(each - (0.06 * contrast) ** 2) / 0.36 - 1 for each in lumas]
+    arrays["deviations"] = _deviations([*measured, colour - (0.015 * contrast) ** 2])
+
+
+def _deviations(variances: list[Array]) -> Array:
+    deviations: Array = np.sqrt(np.maximum(variances, ROUNDING**2), dtype=np.float32)
+    return deviations
 
 
 def _check_view(path: Path, fitted: FrameFormat, clip: FrameFormat) -> None:
@@ -120,8 +126,7 @@ def _check_arrays(model: SceneModel, grids: Grids) -> None:
         (model.prototypes, (len(model.prototypes), max(1, rank))),
         (model.basis, (rank, grids.working.size)),
         (model.full_size().basis, (rank, grids.full.size)),
-        (model.noise.solidity, no_shadows().shape),
-        *zip(model.noise.maps, (shape, shape, shape, half, half), strict=True),
+        (model.noise.deviations, (3, *half)),
     ]
     for array, wanted in expected:
         if array.shape != wanted or array.dtype != np.float32 or not np.isfinite(array).all():

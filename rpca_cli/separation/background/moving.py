@@ -17,8 +17,9 @@ from rpca_cli.separation.background.solving import SolverCall, leading_component
 from rpca_cli.separation.background.texture import Texture, TextureView
 from rpca_cli.separation.camera.flow import Placed, Stretch, Tracked, camera_stretches, track
 from rpca_cli.separation.camera.registration import moved_points, outline, scaled, shifted
-from rpca_cli.separation.foreground.evidence import MovingView, Noise, Prediction
-from rpca_cli.separation.foreground.noise import frame_changes, registration_noise
+from rpca_cli.separation.foreground.noise import Noise, registration_noise
+from rpca_cli.separation.foreground.prediction import MovingView, Prediction
+from rpca_cli.separation.foreground.residual import Residual
 from rpca_cli.separation.grids import Grids, black_frame, nearest
 from rpca_cli.separation.morphology import disc
 from rpca_cli.solvers.algebra import no_factors
@@ -130,8 +131,8 @@ class _MovingPrediction(Prediction):
 
     @property
     def noise(self) -> Noise:
-        changed = frame_changes(self._grids.working_of(self.frame), self.background, self._grids)
-        return registration_noise(changed, self.objects, self.known, self._grids)
+        residual = Residual.of(self._grids.working_of(self.frame), self.background, self._grids)
+        return registration_noise(residual, self.objects, self.known)
 
     @lazy
     def full_background(self) -> Pixels:

@@ -1,116 +1,75 @@
-"""A cheap and conservative test that a frame has no object in it: it is like a sample without one.
+"""A cheap test that a frame holds no object: it is like a sample in which the network found none.
 
-Changes are the largest rise and the largest fall in each tile of the working grid, over luma and
-colour, in grey levels.
+A frame is compared with that sample as it would be with its background: it is quiet if no patch
+and no lone block differs by enough to be looked at. Changes are kept for each tile, in quarters of
+a grey level, since the noise is known only once the window has been read.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.pixels import raise_to_tile_changes
-from rpca_cli.media.frames import Box, Frame, FrameFormat, Image, Pixels
-from rpca_cli.separation.foreground.evidence import Noise, dimness
-from rpca_cli.separation.foreground.parameters import MaskParameters
-from rpca_cli.separation.foreground.small_objects import speck_variance
+from rpca_cli.media.colour import resize
+from rpca_cli.media.frames import Box, Frame, Image, Pixels
+from rpca_cli.separation.foreground.network import LONE, noticed_from
+from rpca_cli.separation.foreground.noise import Noise
+from rpca_cli.separation.foreground.residual import exposure_of
 from rpca_cli.separation.grids import Grids, Sample
 
-_TILE = 8
-# In log luma: a frame whose thumbnail moves this much is not worth the test.
-CALM = 0.06
-# In grey levels: two changes of this size together are harmless in any scene.
-SLIGHT = 2
-# Luma, its detail and colour add up in the evidence, so each must stay this far under certainty.
-_MARGIN = 0.9
-# In frames: how long one waits to be compared with the next sample.
-_MOST_WAITING = 32
+# In blocks of 2 x 2 pixels.
+_TILE = 4
+_STEPS_A_LEVEL = 4
+# For each frame's number: that of the sample before it, and its changes of luma and of colour.
+ChangeLog = dict[int, tuple[int, Image]]
 
 
-class CalmLog:
-    """For each calm frame of a window: the sample that it is most like, and its changes from it."""
+class ChangeLogger:
+    """Is shown each frame of a window, with the latest sample, which may be that frame."""
 
     def __init__(self, grids: Grids) -> None:
         self._grids = grids
-        self.changes: dict[int, tuple[int, Image]] = {}
-        self._waiting: dict[int, Image] = {}
-        self._sample: Sample | None = None
+        self.log: ChangeLog = {}
+        self._sample: tuple[int, list[Image]] | None = None
 
-    def see(self, frame: Frame, is_calm: bool, sample: Sample) -> None:
-        """`sample` is the latest, and may be this frame."""
-        before, self._sample = self._sample, sample
-        if before is None or before.number != sample.number:
-            self._settle(sample if is_calm else None)
+    def see(self, frame: Frame, sample: Sample) -> None:
+        is_first = self._sample is None
+        if self._sample is None or self._sample[0] != sample.number:
+            self._sample = sample.number, self._blocks(sample.working)
         # The first frame is never passed over: the reports draw at least one.
-        if is_calm and before is not None:
-            number, working = frame.timing.number, self._grids.working_of(frame)
-            self.changes[number] = sample.number, self._from(sample, working)
-            self._waiting[number] = working
-            if len(self._waiting) == _MOST_WAITING:
-                self._settle(None)
+        if not is_first:
+            pairs = zip(self._blocks(self._grids.working_of(frame)), self._sample[1], strict=True)
+            luma, *chroma = (cv2.absdiff(*pair) for pair in pairs)
+            changes = [luma, cv2.max(*chroma)] if chroma else [luma]
+            self.log[frame.timing.number] = sample.number, np.stack(list(map(_by_tile, changes)))
 
-    def _from(self, sample: Sample, working: Pixels) -> Image:
-        return tile_changes(working, sample.working, self._grids.working)
-
-    def _settle(self, following: Sample | None) -> None:
-        """A key frame renews a codec's noise, so the frames after it are like the next sample."""
-        for number, working in self._waiting.items():
-            changes = self.changes[number][1]
-            if following is not None and changes.max() > SLIGHT:
-                others = self._from(following, working)
-                if others.max() < changes.max():
-                    self.changes[number] = following.number, others
-        self._waiting.clear()
+    def _blocks(self, working: Pixels) -> list[Image]:
+        luma, *chroma = self._grids.working.planes(working)
+        return [resize(luma, (len(luma) // 2, luma.shape[1] // 2)), *chroma]
 
 
-def quiet_frames(
-    calm: Mapping[int, tuple[int, Image]],
-    sample_changes: Mapping[int, Image],
-    harmless: Image,
-    ignored: Iterable[Box],
-) -> set[int]:
-    """Frames whose change from a sample, plus that sample's from its background, is harmless."""
-    for box in ignored:
-        excuse(harmless, box)
-    room = {number: harmless - changes for number, changes in sample_changes.items()}
-    return {
-        number
-        for number, (sample, changes) in calm.items()
-        if sample in room and (changes < room[sample]).all()
-    }
+def _by_tile(sizes: Image) -> Image:
+    patches = cv2.blur(cv2.convertScaleAbs(sizes, alpha=_STEPS_A_LEVEL), (3, 3))
+    return _largest(cv2.max(patches, cv2.convertScaleAbs(sizes, alpha=_STEPS_A_LEVEL / LONE)))
 
 
-def tile_changes(first: Image, second: Image, layout: FrameFormat) -> Image:
-    down, across = (-(-side // _TILE) for side in layout.plane_shapes[0])
-    largest, rows = (
-        np.zeros((2, down, across), first.dtype),
-        np.zeros((2, across * _TILE), first.dtype),
-    )
-    for index, planes in enumerate(zip(layout.planes(first), layout.planes(second), strict=True)):
-        raise_to_tile_changes(*planes, _TILE // 2 if index else _TILE, rows, largest)
-    return largest
+def _largest(blocks: Image) -> Image:
+    return cv2.dilate(blocks, np.ones((_TILE, _TILE), np.uint8), anchor=(0, 0))[::_TILE, ::_TILE]
 
 
-def harmless_changes(
-    noise: Noise, typical: Image, grids: Grids, parameters: MaskParameters
-) -> Image:
-    """For each tile, a change too small to make a pixel certain, or a speck worth a closer look."""
-    contrast = noise.contrast * dimness(typical, typical, grids.zeros[0], parameters)
-    luma = np.minimum(noise.rising, noise.falling)
-    speck = speck_variance(luma, contrast, grids, parameters)
-    luma = np.minimum(speck, _MARGIN**2 * np.minimum(luma, noise.detail))
-    least = -np.maximum(_largest(-luma, _TILE), _largest(-(_MARGIN**2) * noise.colour, _TILE // 2))
-    harmless: Image = parameters.certain * np.sqrt(least)
-    return harmless
-
-
-def excuse(harmless: Image, box: tuple[int, int, int, int]) -> None:
-    """Any change is harmless in the tiles whose middles are in `box`."""
-    left, top, right, bottom = (
-        round(at / _TILE) for at in (*box[:2], box[0] + box[2], box[1] + box[3])
-    )
-    harmless[top:bottom, left:right] = np.inf
-
-
-def _largest(plane: Image, side: int) -> Image:
-    return cv2.dilate(plane, np.ones((side, side), np.uint8), anchor=(0, 0))[::side, ::side]
+def like_their_samples(
+    log: ChangeLog, noise: Noise, typical: Image, sensitivity: float, ignored: Iterable[Box]
+) -> Mapping[int, list[int]]:
+    """For each sample's number, the frames that are like it. `typical` is the usual luma."""
+    rising, falling, colour = noticed_from(noise.deviations, exposure_of(typical)[0])
+    least = np.stack([-_largest(-each) for each in (np.minimum(rising, falling), colour)])
+    limits = np.minimum(least * (_STEPS_A_LEVEL / sensitivity), 255)
+    for x, y, width, height in ignored:
+        left, top, right, bottom = (round(at / 2 / _TILE) for at in (x, y, x + width, y + height))
+        limits[:, top:bottom, left:right] = np.inf
+    alike = defaultdict(list)
+    for number, (sample, changes) in log.items():
+        if (changes < limits[: len(changes)]).all():
+            alike[sample].append(number)
+    return alike

@@ -1,141 +1,84 @@
 """Where a large frame is looked at in full: around what is too small for the working grid."""
 
-import itertools
 from collections.abc import Iterator
 
 import cv2
 import numpy as np
 
+from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Image, Mask
-from rpca_cli.separation.foreground.evidence import UNKNOWN, Changes, Noise, Planes, dimness
-from rpca_cli.separation.foreground.parameters import MaskParameters
+from rpca_cli.separation.foreground.network import Evidence, in_pixels, log_odds, spans_around
+from rpca_cli.separation.foreground.residual import Planes, Residual
 from rpca_cli.separation.grids import Grids, nearest
-from rpca_cli.separation.morphology import boxes_of, dilated
+from rpca_cli.separation.morphology import Regions, boxes_of, dilated
 
 # In working pixels: the longest side of a small object for each time that the frame was shrunk,
 # and the margin that is looked at around it.
-_SMALL, _MARGIN = 4, 2
-# Beyond this many regions, one pass over all of them is quicker.
-_MOST_REGIONS = 200
-
-# Its rows and columns on the working grid, and 255 on the pixels that are its to decide.
-Region = tuple[tuple[slice, slice], Image]
-
-
-def _dilution(grids: Grids) -> float:
-    """The share of its contrast that a speck of 2 x 2 pixels keeps on the working grid."""
-    return min(1.0, 4 / grids.shrink**2)
+_SMALL, _MARGIN = 3, 3
+# In deviations: a block that stands out so far, with no object found on it, may hide a speck.
+_SPECK = 10.0
+# In blocks, with a margin of one.
+_WIDEST_SPECK = 6
 
 
-def speck_variance(
-    usual: Image, contrast: Image, grids: Grids, parameters: MaskParameters
-) -> Image:
-    """The `usual` variance with its floor diluted as a speck is. The noise in it stays."""
-    excess = np.square(parameters.luma_floor * contrast) * (1 - _dilution(grids) ** 2)
-    lowered: Image = np.maximum(usual - excess, parameters.rounding**2)
-    return lowered
+def specks(evidence: Evidence) -> Mask:
+    """Ones on the blocks that may hide one. None from a moving camera: parallax looks alike."""
+    scores = evidence.residual.z_scores(evidence.deviations) * np.float32(evidence.sensitivity)
+    found = ((scores > _SPECK) & (not evidence.motion)).view(np.uint8)
+    # The network has seen whatever is larger, such as a shadow, well enough to judge it.
+    patches = Regions(dilated((scores > _SPECK / 2).view(np.uint8), 1))
+    sides = np.maximum(patches.right - patches.left, patches.bottom - patches.top)
+    patches.paint(sides > _WIDEST_SPECK, 0, found)
+    return found
 
 
-def small_regions(
-    mask: Mask,
-    evidence: Image,
-    changed: Changes,
-    noise: Noise,
-    grids: Grids,
-    certain: float,
-    parameters: MaskParameters,
-) -> list[Region]:
-    """Around specks that stand out of the noise, and small objects of `mask`, which leave it."""
-    wanted: Mask = cv2.threshold(evidence, 254, 255, cv2.THRESH_BINARY)[1]
-    dilution = _dilution(grids)
-    if dilution < 1 and evidence.max() >= 255 * dilution:
-        places = np.divmod(np.flatnonzero(evidence >= 255 * dilution), evidence.shape[1])
-        level, expected = changed.luma(places), changed.expected[0]
-        usual = np.where(level > 0, noise.rising[places], noise.falling[places])
-        dim = dimness(expected[places], expected, grids.zeros[0], parameters)
-        least = speck_variance(usual, dim * noise.contrast, grids, parameters)
-        wanted[places] |= np.uint8(255) * (np.square(level) > certain**2 * least)
-    for x, y, width, height in boxes_of(mask):
-        if max(width, height) <= _SMALL * min(grids.shrink, 3):
+def take_small_places(cells: Mask, evidence: Evidence, allowed: Mask, grids: Grids) -> Mask:
+    """255 around specks, and around the small objects of `cells`, which leave it."""
+    wanted: Mask = nearest(specks(evidence) * np.uint8(255), cells.shape) & allowed
+    for x, y, width, height in boxes_of(cells):
+        if max(width, height) <= _SMALL * grids.shrink:
             box = np.s_[y : y + height, x : x + width]
-            wanted[box] |= mask[box]
-            mask[box] = 0
-    if not wanted.max():
-        return []
-    wanted = dilated(cv2.subtract(wanted, dilated(mask, _MARGIN)), _MARGIN)
-    boxes = boxes_of(wanted)
-    regions = []
-    for x, y, width, height in boxes if len(boxes) <= _MOST_REGIONS else [cv2.boundingRect(wanted)]:
-        # Whole chroma samples.
-        box = np.s_[y & ~1 : (y + height + 1) & ~1, x & ~1 : (x + width + 1) & ~1]
-        regions.append((box, wanted[box]))
-    return regions
+            wanted[box] |= cells[box]
+            cells[box] = 0
+    return dilated(cv2.subtract(wanted, dilated(cells, 2 * _MARGIN)), _MARGIN)
 
 
-def mosaics(regions: list[Region], grids: Grids) -> Iterator["Mosaic"]:
-    """Regions of about one width are stacked, since a pass costs more than a few pixels do."""
-
-    def width(region: Region) -> int:
-        return max(4, int(region[1].shape[1] - 1).bit_length())
-
-    for _, alike in itertools.groupby(sorted(regions, key=width), width):
-        yield Mosaic(list(alike), grids)
-
-
-class Mosaic:
-    """Regions of the fine grid, one under another, with a strip between them."""
-
-    def __init__(self, regions: list[Region], grids: Grids) -> None:
-        width = max(wanted.shape[1] for _, wanted in regions)
-        heights = [len(wanted) + 2 * _MARGIN for _, wanted in regions]
-        cells = np.zeros((sum(heights), width), np.uint8)
-        tops = np.cumsum([0, *heights[:-1]])
-        for top, (_, wanted) in zip(tops, regions, strict=True):
-            cells[top : top + len(wanted), : wanted.shape[1]] = wanted
-        self._cells = cells.shape
-        self._tops = np.repeat(tops, heights)
-        self._first_rows = np.repeat([box[0].start for box, _ in regions], heights)
-        self._first_columns = np.repeat([box[1].start for box, _ in regions], heights)
-        self._grids, shrink = grids, grids.shrink
-        self.wanted = nearest(cells, (len(cells) * shrink, width * shrink))
-        self._luma, self._chroma = (
-            self._places(grids.fine.plane_shapes[0], each) for each in (1, 2)
+def add_small_objects(
+    mask: Mask, wanted: Mask, evidence: Evidence, full: tuple[Planes, ...], grain: Image | None
+) -> None:
+    """Run the network on the `full` frame and background, in the `wanted` working pixels."""
+    height, width = (side // 2 for side in mask.shape)
+    zeros = evidence.residual.black, evidence.residual.neutral
+    for span in spans_around(nearest(wanted, (height, width)), margin=0):
+        pixels = in_pixels(span)
+        seen, expected = ([luma[pixels], blue[span], red[span]] for luma, blue, red in full)
+        residual = Residual(seen, expected, zeros)
+        residual.exposure = evidence.residual.exposure
+        deviations, earlier, motion = (
+            tuple(_enlarged(maps, (height, width), span))
+            for maps in (tuple(evidence.deviations), evidence.earlier, evidence.motion)
         )
-
-    def _places(self, shape: tuple[int, ...], step: int, scale: int | None = None) -> Image:
-        """Flat places in a plane of `shape`, or of a `step`-th of it, with `scale` to a cell."""
-        scale = scale or self._grids.shrink
-        rows, columns = (np.arange(0, side * scale, step) for side in self._cells)
-        own, (cell_rows, cell_columns) = rows // scale, self._grids.shape
-        down = rows - scale * self._tops[own] + self._first_rows[own] * shape[0] // cell_rows
-        across = columns + (self._first_columns[own] * shape[1] // cell_columns)[:, None]
-        down, across = down.clip(0, shape[0] - 1) // step, across.clip(0, shape[1] - 1) // step
-        places: Image = down[:, None] * -(-shape[1] // step) + across
-        return places
-
-    def planes(self, frame: Planes) -> Planes:
-        return frame[0].take(self._luma), frame[1].take(self._chroma), frame[2].take(self._chroma)
-
-    def put(self, found: Image, mask: Mask) -> None:
-        mask.put(self._luma[found > 0], 255)
-
-    def noise(
-        self, changed: Changes, noise: Noise, grain: Image | None, parameters: MaskParameters
-    ) -> Noise:
-        """The working grid's noise, with the grain that it lost and these objects' own contrast."""
-        cells, halves = (self._places(self._grids.shape, step, 1) for step in (1, 2))
-        size, half_size = self.wanted.shape[::-1], changed.colour.shape[::-1]
-        peak = cv2.norm(changed.seen[0], changed.expected[0], cv2.NORM_INF, self.wanted)
-        more = np.float32(max(0.0, (0.7 * peak) ** 2 - noise.contrast**2))
-        lost = np.zeros(size[::-1], np.float32)
         if grain is not None:
-            lost = np.square(grain.take(self._luma) * np.float32(parameters.noise_weight / 4))
-        rising, falling = (
-            cv2.resize(each.take(cells), size) + lost + more * np.float32(parameters.luma_floor**2)
-            for each in (noise.rising, noise.falling)
+            # It is in quarters of a level, and a block averages about half of it away.
+            lost = resize(grain[pixels], seen[1].shape) / np.float32(8)
+            deviations = tuple(map(np.hypot, deviations, (lost, lost, lost / 2)))
+        close = Evidence(residual, np.stack(deviations), earlier, motion, evidence.sensitivity)
+        found = log_odds(close, np.s_[0 : len(seen[1]), 0 : seen[1].shape[1]]) > 0
+        mask[pixels] |= found * next(_enlarged((wanted,), mask.shape, pixels, cv2.INTER_NEAREST))
+
+
+def _enlarged(
+    maps: Planes, shape: tuple[int, ...], span: tuple[slice, slice], method: int = cv2.INTER_LINEAR
+) -> Iterator[Image]:
+    """That `span` of each map, as it would be at `shape`."""
+    rows, columns = span
+    for each in maps:
+        down, across = np.divide(each.shape, shape)
+        back = np.array(
+            [
+                [across, 0, (columns.start + 0.5) * across - 0.5],
+                [0, down, (rows.start + 0.5) * down - 0.5],
+            ]
         )
-        colour = cv2.resize(noise.colour.take(halves), half_size) + cv2.resize(lost, half_size) / 4
-        colour += more * np.float32(parameters.fine_floor**2)
-        # Here an object is all detail, and there is nothing to pool.
-        unused = [np.full_like(each, UNKNOWN) for each in (rising, colour)]
-        return noise.with_maps([rising, falling, unused[0], colour, unused[1]])
+        size, flags = (columns.stop - columns.start, rows.stop - rows.start), cv2.WARP_INVERSE_MAP
+        yield cv2.warpAffine(each, back, size, None, flags | method, cv2.BORDER_REPLICATE)

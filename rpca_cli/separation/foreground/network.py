@@ -1,0 +1,156 @@
+"""The small U-Net that reads a residual, run only on the tiles that stand out of their noise.
+
+docs/network.md describes its inputs, and `training/` makes its weights.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from importlib import resources
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from rpca_cli.kernels.foreground import NETWORK_INPUTS, network_inputs
+from rpca_cli.media.frames import Image, Mask
+from rpca_cli.separation.foreground.noise import UNKNOWN
+from rpca_cli.separation.foreground.residual import Residual
+from rpca_cli.separation.images import DARK
+from rpca_cli.separation.morphology import boxes_of, dilated
+
+# In blocks of 2 x 2 pixels: the side of a tile, and what the network's sides are multiples of.
+TILE, _STRIDE = 8, 16
+# A patch of 3 x 3 blocks is looked at if it changes by this many deviations. On water and leaves an
+# object may not, so this many grey levels of an ordinary scene are always enough.
+STANDS_OUT, _ALWAYS = 4.5, 20.0
+# A lone block must change this many times as much: a codec's noise has long tails.
+LONE = 2.2
+
+# Rows and columns, in blocks.
+Span = tuple[slice, slice]
+
+
+class Evidence(NamedTuple):
+    """All that the network is told of a frame. The maps are in blocks."""
+
+    residual: Residual
+    deviations: Image
+    # The change of luma one and two frames before, as far as it is known.
+    earlier: tuple[Image, ...] = ()
+    # From a moving camera: `MovingView.motion`, now and one frame before.
+    motion: tuple[Image, ...] = ()
+    sensitivity: float = 1.0
+
+
+def inputs(evidence: Evidence, span: Span) -> Image:
+    """The network's channels for a part of the frame."""
+    residual, pixels = evidence.residual, in_pixels(span)
+    deviations = evidence.deviations[:, *span] / np.float32(evidence.sensitivity)
+    shape = deviations.shape[1:]
+    lumas = np.empty((5, 2 * shape[0], 2 * shape[1]), np.float32)
+    lumas[0], lumas[1] = residual.seen[0][pixels], residual.expected[0][pixels]
+    np.subtract(lumas[0], lumas[1], out=lumas[2])
+    for luma, detail in zip(lumas, lumas[3:], strict=False):
+        np.subtract(luma, cv2.blur(luma, (3, 3)), out=detail)
+    planes = *residual.seen[1:], *residual.expected[1:]
+    chromas = np.array([plane[span] for plane in planes], np.float32)
+    history = np.zeros((4, *shape), np.float32)
+    for target, change in zip(history, evidence.earlier, strict=False):
+        target[:] = change[span]
+    for target, motion in zip(history[2:], evidence.motion, strict=False):
+        # From -1 to 2, so that a fixed camera's zero is no usual value.
+        target[:] = motion[span] * np.float32(3 / 255) - 1
+    gain, middle = residual.exposure
+    levels = gain * evidence.sensitivity, residual.black - DARK, residual.neutral, middle
+    out, rows = np.empty((NETWORK_INPUTS, *shape), np.float32), np.empty((4, shape[1]), np.float32)
+    network_inputs(lumas, chromas, deviations, history, np.array(levels, np.float32), rows, out)
+    return out
+
+
+def in_pixels(span: Span) -> Span:
+    rows, columns = (slice(2 * each.start, 2 * each.stop) for each in span)
+    return rows, columns
+
+
+def log_odds(evidence: Evidence, span: Span) -> Image:
+    """That each pixel of `span` shows an object. Twice the sensitivity is four times the odds."""
+    channels = inputs(evidence, span)
+    height, width = channels.shape[1:]
+    if height % _STRIDE or width % _STRIDE:
+        channels = np.pad(channels, ((0, 0), (0, -height % _STRIDE), (0, -width % _STRIDE)), "edge")
+    with _network() as network:
+        network.setInput(channels[None])
+        found = network.forward()[0, :, :height, :width]
+    odds, bias = np.empty((2 * height, 2 * width), np.float32), 2 * math.log(evidence.sensitivity)
+    for phase, each in enumerate(found):
+        np.add(each, bias, out=odds[phase // 2 :: 2, phase % 2 :: 2])
+    return odds
+
+
+def probability(evidence: Evidence, looked_at: Mask) -> Image:
+    """From 0 to 255 for each pixel, and 0 away from the blocks that are `looked_at`."""
+    found = np.zeros(evidence.residual.seen[0].shape, np.uint8)
+    for span in spans_around(looked_at):
+        odds = log_odds(evidence, span)
+        found[in_pixels(span)] = np.float32(127.99) * (1 + np.tanh(odds / 2))
+    return found
+
+
+def standing_out(evidence: Evidence) -> Mask:
+    """Ones on the blocks that are worth the network's time."""
+    residual = evidence.residual
+    limits = noticed_from(evidence.deviations, residual.exposure[0])
+    scores = residual.z_scores(limits) * np.float32(evidence.sensitivity)
+    found = (cv2.blur(scores, (3, 3)) > 1) | (scores > LONE)
+    if not evidence.motion:
+        found &= evidence.deviations[0] < UNKNOWN / 100
+    return found.view(np.uint8)
+
+
+def noticed_from(deviations: Image, gain: float) -> Image:
+    """The least changes that are looked at, in grey levels."""
+    limits: Image = np.minimum(deviations * np.float32(STANDS_OUT), np.float32(_ALWAYS / gain))
+    return limits
+
+
+def spans_around(blocks: Mask, margin: int = 1) -> list[Span]:
+    """Rectangles around every marked block, with a margin of that many tiles."""
+    tiles = cv2.dilate(blocks, np.ones((TILE, TILE), np.uint8), anchor=(0, 0))[::TILE, ::TILE]
+    tiles, boxes = dilated(tiles, margin), None
+    while boxes != (boxes := boxes_of(tiles)):
+        for x, y, width, height in boxes:
+            tiles[y : y + height, x : x + width] = 1
+    rows, columns = blocks.shape
+    return [
+        (_whole_strides(y, height, rows), _whole_strides(x, width, columns))
+        for x, y, width, height in boxes
+    ]
+
+
+def _whole_strides(first: int, tiles: int, blocks: int) -> slice:
+    """Widened with more of the frame rather than with padding, where there is more."""
+    length = -(-tiles * TILE // _STRIDE) * _STRIDE
+    start = max(0, min(first * TILE - (length - tiles * TILE) // 2, blocks - length))
+    return slice(start, min(blocks, start + length))
+
+
+# A network holds its working memory, so each thread borrows one of its own.
+_idle: list[cv2.dnn.Net] = []
+
+
+@contextlib.contextmanager
+def _network() -> Iterator[cv2.dnn.Net]:
+    try:
+        network = _idle.pop()
+    except IndexError:
+        weights = resources.files(__package__).joinpath("network.onnx").read_bytes()
+        network = cv2.dnn.readNetFromONNX(np.frombuffer(weights, np.uint8))
+    yield network
+    _idle.append(network)
+
+
+def objects_in_sample(residual: Residual, deviations: Image) -> Mask:
+    """Ones on the objects of a frame that stands alone."""
+    evidence = Evidence(residual, deviations)
+    return (probability(evidence, standing_out(evidence)) > 127).view(np.uint8)
