@@ -7,7 +7,7 @@ import numpy as np
 from rpca_cli.media.frames import Image, Mask
 from rpca_cli.separation.foreground.network import Evidence, inputs
 from rpca_cli.separation.foreground.residual import Residual, exposure_of
-from training.examples import OBJECT, Example
+from training.examples import BACKGROUND, OBJECT, Example
 from training.patterns import Dice
 
 _ZEROS = (16.0, 128.0)
@@ -15,8 +15,31 @@ _ZEROS = (16.0, 128.0)
 _CROPS = {64: 10, 48: 18, 32: 36}
 
 
-def batch(dice: Dice, examples: Sequence[Example]) -> tuple[Image, Mask]:
-    side = int(dice.choice(list(_CROPS), p=[0.6, 0.25, 0.15]))
+def lifelike(examples: Sequence[Example]) -> list[Example]:
+    """The same examples, about as often as footage has their like.
+
+    A take is too short for a good fit, so its residual strays far more often than a real one does.
+    A network that ends its training on those doubts even plain objects.
+    """
+    chosen = []
+    for number, example in enumerate(examples):
+        residual = Residual(example.seen, example.expected, _ZEROS)
+        scores = residual.z_scores(np.minimum(*example.deviations).astype(np.float32))
+        labels = example.labels[::2, ::2]
+        objects, strays = labels == OBJECT, np.count_nonzero((scores > 8) & (labels == BACKGROUND))
+        is_shown = not objects.any() or np.median(scores[objects]) > 2.5
+        if example.motion:
+            chosen += [example] * (number % 3 > 0)
+        elif is_shown and strays <= 2 * objects.sum() + 3:
+            # Small objects have few pixels to learn from.
+            chosen += [example] * (3 if 0 < objects.sum() < 60 else 2 if objects.any() else 1)
+        elif number % 4 == 0:
+            chosen.append(example)
+    return chosen
+
+
+def batch(dice: Dice, examples: Sequence[Example], is_late: bool) -> tuple[Image, Mask]:
+    side = int(dice.choice(list(_CROPS), p=[0.45, 0.25, 0.3] if is_late else [0.6, 0.25, 0.15]))
     crops = [
         _crop(dice, examples[n], side) for n in dice.integers(len(examples), size=_CROPS[side])
     ]

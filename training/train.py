@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from training.batches import batch
+from training.batches import batch, lifelike
 from training.examples import OBJECT, UNSCORED, Example, examples_of, speck_examples_of
 from training.network import Muon, UNet, export
 from training.patterns import Dice
@@ -20,6 +20,8 @@ _TAKES_PER_FILE, _STEPS_PER_CHECKPOINT = 50, 500
 _MUON_RATE, _ADAM_RATE, _DECAY = 0.012, 0.004, 0.03
 # The shares of the run in which the rates rise from nothing, and fall to it.
 _RISE, _FALL = 0.01, 0.6
+# The share of the run after which examples are drawn as often as footage has their like.
+_LATE = 2 / 3
 
 
 def _generate(path: Path, first: int, make: Callable[[int], list[Example]]) -> None:
@@ -63,6 +65,7 @@ def train(examples: list[Example], seed: int, steps: int, checkpoint: Path, out:
         torch.optim.Adam(others, fused=True),
     )
     parts, done, losses, started = (network, *optimisers), 0, [], time.monotonic()
+    late = lifelike(examples)
     if checkpoint.exists():
         done, states = torch.load(checkpoint)
         for part, state in zip(parts, states, strict=True):
@@ -71,7 +74,10 @@ def train(examples: list[Example], seed: int, steps: int, checkpoint: Path, out:
         share = min(1, step / (_RISE * steps), (1 - step / steps) / _FALL)
         for optimiser, rate in zip(optimisers, (_MUON_RATE, _ADAM_RATE), strict=True):
             optimiser.param_groups[0]["lr"] = share * rate
-        channels, labels = map(torch.from_numpy, batch(Dice(seed * 1_000_000 + step), examples))
+        dice, is_late = Dice(seed * 1_000_000 + step), step > _LATE * steps
+        channels, labels = map(
+            torch.from_numpy, batch(dice, late if is_late else examples, is_late)
+        )
         network.zero_grad()
         odds = network(channels.contiguous(memory_format=torch.channels_last))
         loss = loss_of(torch.nn.functional.pixel_shuffle(odds, 2)[:, 0], labels)
