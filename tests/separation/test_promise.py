@@ -119,3 +119,8 @@ def test_a_stream_learns_a_lamp_and_makes_no_event_of_it():
     with Path(video).open("rb") as stream:
         succeed("separate", "-", "-o", "out", "--outputs", "events", stdin=stream)
     assert read_json("out/events.json")["events"] == []
+
+
+def test_a_blank_ground_is_a_view():
+    noise = np.random.default_rng(0).normal(120, 1.5, (16, 120, 160))
+    assert separated(noise.astype(np.uint8))[1].report["ignored_frames"] == []

@@ -14,6 +14,7 @@ from rpca_cli.media.frames import Homography, Image, Indices, Mask, Pixels
 from rpca_cli.separation.camera.alignment import (
     Aligner,
     Location,
+    is_blank,
     reach,
     tracking_view,
     warp,
@@ -58,7 +59,9 @@ def gather(
         mapped(aligner.locate, views, threads) if aligner else [Location(None, 1.0)] * len(samples)
     )
     shown = [each.shown for each in found if not each.is_blank]
-    is_recognisable = bool(shown) and statistics.median(shown) > 1 / 2
+    # On a blank ground, the few frames that the reference was made from share its noise.
+    has_texture = aligner is None or not is_blank(aligner.reference)
+    is_recognisable = has_texture and bool(shown) and statistics.median(shown) > 1 / 2
     rows = [row for row, each in enumerate(found) if each.is_view(is_recognisable) or not shown]
     waiting = dict(enumerate((samples[row], found[row].shake) for row in rows))
     sampled = SampleMatrix(

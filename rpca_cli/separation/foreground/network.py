@@ -130,7 +130,7 @@ def spans_around(blocks: Mask, margin: int = 1) -> list[Span]:
 
 def _whole_strides(first: int, tiles: int, blocks: int) -> slice:
     """Widened with more of the frame rather than with padding, where there is more."""
-    length = -(-tiles * TILE // _STRIDE) * _STRIDE
+    length = max(2, -(-tiles * TILE // _STRIDE)) * _STRIDE
     start = max(0, min(first * TILE - (length - tiles * TILE) // 2, blocks - length))
     return slice(start, min(blocks, start + length))
 
