@@ -4,7 +4,7 @@ DATA ?= ../shared
 TABLES ?= clips hard field moving solver disturbances
 BIN := .venv/bin
 
-.PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams quality configs interrupts train lock
+.PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams bench-mattes quality configs interrupts train lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -33,6 +33,9 @@ bench-batch: .venv/.installed-dev
 
 bench-streams: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.streams $(DATA) $(ROWS)
+
+bench-mattes: .venv/.installed-dev .venv-peers/.installed
+	$(BIN)/python -m benchmarks.mattes .venv-peers/bin/python
 
 quality: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.quality $(DATA) $(TABLES)

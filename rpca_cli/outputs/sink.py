@@ -41,6 +41,8 @@ class Run:
     encoder_threads: int = 1
     # Set for a share of a video, whose files are joined with others' later.
     is_part: bool = False
+    # Work that several sinks need, by a name of their choice, so that it is done once.
+    shared: dict[str, Any] = field(default_factory=dict)
 
     @property
     def folder(self) -> Path:

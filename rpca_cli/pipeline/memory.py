@@ -137,7 +137,9 @@ def _peak(
     rank = settings.rank or plan.most_rank + 1
 
     per_pixel = needs.compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
-    flowing: float = per_pixel * full.width * full.height + needs.videos * 3 * frame
+    flowing: float = (
+        per_pixel + needs.scratch
+    ) * full.width * full.height + needs.videos * 3 * frame
     buffered += 2 * _DECODER_THREAD_FRAMES * (plan.decoder_threads - 1)
     flowing += buffered * input_frame + (4 if needs.frames else 1) * plan.queue_depth * frame
 

@@ -24,6 +24,8 @@ class Needs:
     # Videos that are written, and how many frames' worth of H.264 encoders they run.
     videos: int = 0
     compressed: int = 0
+    # In bytes a pixel: the most that working on one frame takes. Sinks work in turn.
+    scratch: int = 0
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(
@@ -32,6 +34,7 @@ class Needs:
             self.tracks or other.tracks,
             self.videos + other.videos,
             self.compressed + other.compressed,
+            max(self.scratch, other.scratch),
         )
 
 

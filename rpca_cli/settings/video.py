@@ -32,6 +32,8 @@ OUTPUTS = {
     "edl": "edit_list:EditListSink",
     "boxes": "boxes:BoxesSink",
     "panorama": "panorama:PanoramaSink",
+    "matte": "mattes:MatteSink",
+    "prores": "mattes:ProResSink",
 }
 
 _TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d+)?)s?")

@@ -1,4 +1,4 @@
-"""Writes a stretch of a recording as an MP4, with its timecode and date, from encoded packets."""
+"""Writes a stretch of a recording as an MP4 or a MOV, with its timecode, date and sound."""
 
 import contextlib
 import heapq
@@ -17,7 +17,7 @@ from av.video.frame import PictureType
 from rpca_cli.media.source import Source, Stretch
 from rpca_cli.media.video.av_frames import Orientation, plane_views, stored_format
 from rpca_cli.media.video.decoding import Tally, decode, open_container
-from rpca_cli.media.writing.sound import add_sound, packets_near
+from rpca_cli.media.writing.sound import add_sound, add_uncompressed_sound, packets_near
 from rpca_cli.media.writing.videos import open_output
 from rpca_cli.signals import stop_if_told
 
@@ -255,7 +255,7 @@ def _write(
         video = output.add_stream_from_template(template, opaque=True)
         video.time_base = template.time_base
         # A template does not carry the codec's tag, the frame rate or the pixel aspect.
-        own, tags = video.codec_context, _TAGS[codec.name]
+        own, tags = video.codec_context, _TAGS.get(codec.name, (codec.codec_tag,))
         own.codec_tag = codec.codec_tag if codec.codec_tag in tags else tags[0]
         own.framerate = source.format.rate
         if template.sample_aspect_ratio:
@@ -266,7 +266,12 @@ def _write(
                 packet.stream = video
                 yield packet
 
-        sound = add_sound(output, stretches if with_sound else [], files)
-        for packet in heapq.merge(moved(), sound, key=lambda each: each.dts * each.time_base):
+        heard = stretches if with_sound else []
+        sounds = (
+            add_uncompressed_sound(output, heard)
+            if target.suffix == ".mov"
+            else [add_sound(output, heard, files)]
+        )
+        for packet in heapq.merge(moved(), *sounds, key=lambda each: each.dts * each.time_base):
             stop_if_told()
             output.mux(packet)

@@ -1,4 +1,4 @@
-"""The sound of a stretch of a recording, as packets for an MP4."""
+"""The sound of a stretch of a recording, as packets for an MP4 or a QuickTime file."""
 
 import contextlib
 import itertools
@@ -37,10 +37,22 @@ def sound_of(source: Source) -> tuple[str, int] | None:
     return None
 
 
-def _track(container: Any) -> Any:
-    """The default sound track, or else the first."""
+def _tracks(container: Any) -> list[Any]:
+    """The sound tracks, with the default one first."""
     tracks = (stream for stream in container.streams.audio if stream.codec_context)
-    return min(tracks, key=lambda each: not each.disposition & Disposition.default, default=None)
+    return sorted(tracks, key=lambda each: not each.disposition & Disposition.default)
+
+
+def _track(container: Any) -> Any:
+    return next(iter(_tracks(container)), None)
+
+
+def _layouts(source: Source) -> list[Any]:
+    """The channels of each sound track."""
+    if source.stream_index is None:
+        return []
+    with open_container(source.path) as container:
+        return [track.codec_context.layout for track in _tracks(container)]
 
 
 def packets_near(container: Any, stream: Any, start: Fraction) -> Iterator[Any]:
@@ -67,6 +79,16 @@ def add_sound(
     channels = max(sound[1] for sound in sounds if sound)
     layout = "mono" if channels == 1 else "stereo" if channels < 6 else "5.1"
     return _encoded(stretches, output.add_stream("aac", _RATE, layout=layout))
+
+
+def add_uncompressed_sound(output: Any, stretches: Sequence[Stretch]) -> list[Iterator[Any]]:
+    """Adds every track, with all of its channels, as 24-bit PCM."""
+    layouts = max((_layouts(stretch.source) for stretch in stretches), key=len, default=[])
+    return [
+        _encoded(stretches, output.add_stream("pcm_s24le", _RATE, layout=layout), index)
+        for index, layout in enumerate(layouts)
+        if layout.nb_channels
+    ]
 
 
 def _packets_in(container: Any, stretch: Stretch) -> Iterator[Any]:
@@ -118,12 +140,13 @@ def _copied(container: Any, stretch: Stretch, track: Any) -> Iterator[Any]:
         yield packet
 
 
-def _encoded(stretches: Sequence[Stretch], track: Any) -> Iterator[Any]:
+def _encoded(stretches: Sequence[Stretch], track: Any, index: int = 0) -> Iterator[Any]:
+    """The packets of `track`, made from each file's track of that index."""
     done = 0
     for stretch in stretches:
-        for samples in _samples(stretch, track.codec_context.layout):
+        for samples in _samples(stretch, track.codec_context.layout, index):
             frame = av.AudioFrame.from_ndarray(
-                np.ascontiguousarray(samples), "fltp", track.codec_context.layout
+                np.ascontiguousarray(samples.T).reshape(1, -1), "flt", track.codec_context.layout
             )
             frame.sample_rate, frame.pts, frame.time_base = _RATE, done, Fraction(1, _RATE)
             done += frame.samples
@@ -131,7 +154,7 @@ def _encoded(stretches: Sequence[Stretch], track: Any) -> Iterator[Any]:
     yield from track.encode(None)
 
 
-def _samples(stretch: Stretch, layout: Any) -> Iterator[Samples]:
+def _samples(stretch: Stretch, layout: Any, index: int) -> Iterator[Samples]:
     """Exactly as long as the pictures, with silence where the file has no sound."""
     position, end = round(stretch.start * _RATE), round(stretch.end * _RATE)
 
@@ -139,7 +162,7 @@ def _samples(stretch: Stretch, layout: Any) -> Iterator[Samples]:
         for at in range(position, until, _AAC_FRAME):
             yield np.zeros((layout.nb_channels, min(_AAC_FRAME, until - at)), np.float32)
 
-    for begins, samples in _steadied(_decoded(stretch, layout)):
+    for begins, samples in _steadied(_decoded(stretch, layout, index)):
         if begins >= end or position == end:
             break
         yield from silence(begins)
@@ -179,25 +202,27 @@ def _steadied(pieces: Iterator[tuple[int, Samples]]) -> Iterator[tuple[int, Samp
             yield at + shift, samples
 
 
-def _decoded(stretch: Stretch, layout: Any) -> Iterator[tuple[int, Samples]]:
+def _decoded(stretch: Stretch, layout: Any, index: int) -> Iterator[tuple[int, Samples]]:
     """Pieces of sound and their stated times. One without a time follows the one before."""
-    if sound_of(stretch.source) is None:
+    if index >= len(_layouts(stretch.source)):
         return
     following = round(stretch.source.start_time * _RATE)
     with open_container(stretch.source.path) as container:
-        frames = _frames(packets_near(container, _track(container), stretch.start))
+        frames = _frames(packets_near(container, _tracks(container)[index], stretch.start))
         # A broadcast may change its rate or its channels midway.
         for _, alike in itertools.groupby(
             frames, lambda each: (each.format.name, each.layout.name, each.sample_rate)
         ):
-            resampler = av.AudioResampler("fltp", layout, _RATE)
+            # Interleaved, since PyAV miscounts the planes of eight channels or more.
+            resampler = av.AudioResampler("flt", layout, _RATE)
             for frame in itertools.chain(_mixable(alike, layout), [None]):
                 if frame is not None:
                     following = following if frame.time is None else round(frame.time * _RATE)
                     frame.pts, frame.time_base = following, Fraction(1, _RATE)
                     following += round(frame.samples * _RATE / frame.sample_rate)
                 for each in resampler.resample(frame):
-                    yield round((each.time or 0) * _RATE), each.to_ndarray()
+                    samples = each.to_ndarray().reshape(each.samples, -1).T
+                    yield round((each.time or 0) * _RATE), samples
 
 
 def _mixable(frames: Iterator[Any], layout: Any) -> Iterator[Any]:

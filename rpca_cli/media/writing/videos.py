@@ -144,7 +144,7 @@ class Encoder:
 
 
 class IntraEncoder(Encoder):
-    """For FFV1 in which every frame stands alone, so that a packet can be written twice."""
+    """For ProRes and FFV1, where every frame stands alone and a packet can be written twice."""
 
     _content = b""
 
@@ -318,6 +318,11 @@ _H264_PLAIN = {
 }
 
 
+# With a fixed quantiser the encoder tries no others, which takes a third of the time. FFmpeg
+# counts it in units of 1/118.
+_PRORES = {"profile": "4444", "alpha_bits": "16", "global_quality": str(118 * 2)}
+
+
 class Encoding(NamedTuple):
     threads: int = 1
     crf: int = CRF
@@ -330,6 +335,8 @@ class Encoding(NamedTuple):
     is_mask: bool = False
     # The matrix, primaries and transfer function to state, in place of those the format implies.
     colours: tuple[int, int, int] | None = None
+    # For a .mov: ProRes 4444, in place of QuickTime RLE.
+    is_prores: bool = False
 
 
 def viewable(layout: FrameFormat) -> FrameFormat:
@@ -346,6 +353,11 @@ def viewable(layout: FrameFormat) -> FrameFormat:
     )
 
 
+def as_prores(layout: FrameFormat) -> FrameFormat:
+    """10-bit limited-range 4:4:4, the deepest that FFmpeg's ProRes encoders take."""
+    return replace(viewable(layout), chroma_shift=(0, 0), bits=10)
+
+
 def open_output(path: Path, tick: Fraction | None = None, **options: str) -> Any:
     """A container for packets timed in `tick`s of a second. Matroska takes no options."""
     if path.suffix == ".mkv":
@@ -356,13 +368,14 @@ def open_output(path: Path, tick: Fraction | None = None, **options: str) -> Any
 
 
 class VideoWriter:
-    """H.264 for .mp4, lossless FFV1 for .mkv, and QuickTime RLE with alpha for .mov.
+    """H.264 for .mp4, lossless FFV1 for .mkv, and QuickTime RLE or ProRes with alpha for .mov.
 
-    A .mov takes frames with an 8-bit alpha plane appended. Times count from the first frame.
+    A .mov takes frames with an alpha plane appended, of 8 bits for RLE and 10 for ProRes. Times
+    count from the first frame.
     """
 
     def __init__(self, path: Path, layout: FrameFormat, encoding: Encoding | None = None) -> None:
-        threads, crf, qp, endless, even, is_mask, colours = encoding or Encoding()
+        threads, crf, qp, endless, even, is_mask, colours, is_prores = encoding or Encoding()
         self._format = self._unpadded = layout
         if path.suffix == ".mp4":
             options = _H264 | {"crf": str(crf)} if qp is None else _H264_PLAIN | {"qp": str(qp)}
@@ -372,6 +385,9 @@ class VideoWriter:
                 )
             codec, self._stored = "libx264", viewable(layout)
             pix_fmt = av_frames.pixel_format(self._stored)
+        elif is_prores:
+            codec, options, pix_fmt = "prores_ks", _PRORES, "yuva444p10le"
+            self._stored = as_prores(layout)
         elif path.suffix == ".mov":
             codec, options, self._stored, pix_fmt = "qtrle", {}, layout.as_rgb(), "argb"
         else:
@@ -398,7 +414,7 @@ class VideoWriter:
         self._tag(encoder)
         if colours:
             encoder.colorspace, encoder.color_primaries, encoder.color_trc = colours
-        encoder.thread_count, encoder.thread_type = threads, "AUTO"
+        encoder.thread_count, encoder.thread_type = threads, "SLICE" if is_prores else "AUTO"
         self._aspect_tagger = None
         if codec == "ffv1" and layout.pixel_aspect != 1:
             # FFV1 takes the aspect from each frame, where only a filter can set it.
@@ -409,6 +425,8 @@ class VideoWriter:
         choice: Callable[..., Encoder] = Encoder
         if codec == "ffv1":
             choice = MaskEncoder if is_mask else IntraEncoder
+        elif is_prores:
+            choice = IntraEncoder
         elif "qp" in options:
             choice = partial(SkippingEncoder, options=options)
         self._encoder = choice(stream, self._tick, self._frame)
@@ -439,6 +457,8 @@ class VideoWriter:
         colours = convert(pixels[: self._format.size], self._format, self._stored)
         if self._pix_fmt in ("argb", "bgr0"):
             frame = self._packed(colours, pixels[self._format.size :])
+        elif self._pix_fmt.startswith("yuva"):
+            frame = self._with_alpha(colours, pixels[self._format.size :])
         else:
             frame = av_frames.to_av(colours, self._stored)
         if self._aspect_tagger is not None:
@@ -454,6 +474,18 @@ class VideoWriter:
         plane: Any = frame.planes[0]
         rows = np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
         rows[:, : 4 * plane.width] = np.stack(order, axis=-1).reshape(plane.height, -1)
+        return frame
+
+    def _with_alpha(self, colours: Pixels, alpha: Image) -> av.VideoFrame:
+        layout, codec = self._stored, self._stream.codec_context
+        frame = av.VideoFrame(layout.width, layout.height, self._pix_fmt)
+        planes: Any = frame.planes
+        for plane, samples in zip(planes, [*layout.planes(colours), alpha], strict=True):
+            rows = np.frombuffer(plane, np.uint16).reshape(layout.height, -1)
+            rows[:, : layout.width] = samples.reshape(layout.height, -1)
+        # ProRes repeats the colour tags in each frame, and decoders believe those.
+        for tag in ("color_range", "colorspace", "color_primaries", "color_trc"):
+            setattr(frame, tag, getattr(codec, tag))
         return frame
 
     def _mux(self, packets: list[Any]) -> None:

@@ -25,6 +25,8 @@ CHECKSUMS = "sha256"
 DECLARED = ".rpca-files"
 # The one folder among the results. It may hold other people's files too.
 CLIPS = "clips"
+# The pictures of a ProRes file, while they are given their sound.
+SILENT_PRORES = "foreground_prores.silent.mov"
 
 # Besides `schema_version` and `files`, a record has one of these sets of fields.
 _RECORD_FIELDS = {
@@ -186,7 +188,7 @@ def stranger_in(working: Path) -> Path | None:
         return None
     if working.is_symlink() or not working.is_dir():
         return working
-    known = "|".join([*_OPENINGS, _WORKING_NAMES, _SYSTEM_NAMES])
+    known = "|".join([*_OPENINGS, _WORKING_NAMES, re.escape(SILENT_PRORES), _SYSTEM_NAMES])
     for path in working.rglob("*"):
         if path.is_symlink():
             return path
