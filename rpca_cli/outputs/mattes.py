@@ -24,7 +24,7 @@ from rpca_cli.separation.matting import Matter, Patch
 from rpca_cli.settings.video import Settings
 
 # Measured, in bytes a pixel, for an object that fills the frame.
-_SCRATCH = 160
+_SCRATCH = 170
 # In frames. Patches are floats, so a long queue of them would outweigh the frames themselves.
 _MOST_LAG = 2
 # In pixels. Colours go on beyond an edge for one block of ProRes, or black would ring into it.

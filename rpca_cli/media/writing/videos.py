@@ -318,7 +318,7 @@ _H264_PLAIN = {
 }
 
 
-# With a fixed quantiser the encoder tries no others, which takes a third of the time. FFmpeg
+# With a fixed quantiser the encoder tries no others, which takes a fifth of the time. FFmpeg
 # counts it in units of 1/118.
 _PRORES = {"profile": "4444", "alpha_bits": "16", "global_quality": str(118 * 2)}
 
