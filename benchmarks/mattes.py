@@ -39,7 +39,10 @@ TAKES = {
     "mixed in linear light": (Take(hairs=300, speed=12, is_linear=True), H264),
     "nearly still, noisy": (Take(hairs=400, speed=0.1, noise=4), H264),
     "10-bit 4:2:2, in ProRes": (Take(hairs=400, speed=8, noise=1), PRORES),
-    "grey, noisy, in FFV1": (Take(hairs=300, speed=8, noise=4), ("-c:v", "ffv1", "-pix_fmt", "gray")),
+    "grey, noisy, in FFV1": (
+        Take(hairs=300, speed=8, noise=4),
+        ("-c:v", "ffv1", "-pix_fmt", "gray"),
+    ),
 }
 FIRST_SEED = 100
 # In pixels, on each side of the mask's edge. PyMatting is given the best of these for each take.

@@ -273,7 +273,8 @@ def _signed_distance(mask: Mask) -> Image:
         cv2.distanceTransform(each.view(np.uint8), cv2.DIST_L2, 5).clip(0.5, sum(mask.shape))
         for each in (mask, ~mask)
     )
-    return inward - outward
+    depth: Image = inward - outward
+    return depth
 
 
 def _variances(difference: Image, where: Mask) -> Image:
