@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -13,6 +15,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# For the processes that tests start. Without bytecode, each would compile the package's source.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# An idle BLAS thread then sleeps at once. By default it spins, on a core that another test needs.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 
 @pytest.fixture(scope="session")

@@ -1,15 +1,22 @@
 """Helpers that tests in every folder share."""
 
 import contextlib
+import io
 import json
+import logging
 import os
 import subprocess
 import sys
+import tempfile
 import time
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import pytest
+
+from rpca_cli.cli.app import run
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -20,8 +27,14 @@ needs_shared = pytest.mark.skipif(
 )
 
 
-def rpca(*arguments, prefix=(), **keywords):
-    """Run the command as a user would."""
+def rpca(*arguments, alone=False, prefix=(), **keywords):
+    """Run the command as a user would.
+
+    A new process spends a second on imports and on loading kernels. So the command gets one only
+    if it is to run `alone`, has a limit on its memory, or is given anything for `subprocess.run`.
+    """
+    if not (alone or prefix or keywords or "--max-memory" in arguments):
+        return _in_this_process(list(map(str, arguments)))
     keywords.setdefault("timeout", 300)
     return subprocess.run(
         [*prefix, *RPCA, *map(str, arguments)],
@@ -30,6 +43,43 @@ def rpca(*arguments, prefix=(), **keywords):
         check=False,
         **keywords,
     )
+
+
+def _in_this_process(arguments):
+    """Whatever a process would print is caught: by C libraries, warnings and logging too."""
+    root, notices = logging.getLogger(), logging.getLogger("rpca_cli")
+    with (
+        _caught(1, "stdout") as stdout,
+        _caught(2, "stderr") as stderr,
+        warnings.catch_warnings(record=True) as warned,
+        mock.patch.object(root, "handlers", []),
+        mock.patch.object(notices, "handlers", []),
+    ):
+        level = notices.level
+        try:
+            code = run(arguments)
+        finally:
+            notices.setLevel(level)
+        for each in warned:
+            # Python shows a user neither of these, and pytest turns them on.
+            if not issubclass(each.category, DeprecationWarning | ResourceWarning):
+                print(f"{each.category.__name__}: {each.message}", file=sys.stderr)
+    return subprocess.CompletedProcess(arguments, code, stdout.getvalue(), stderr.getvalue())
+
+
+@contextlib.contextmanager
+def _caught(descriptor, name):
+    text, before = io.StringIO(), os.dup(descriptor)
+    with tempfile.TemporaryFile("w+", 1, "utf-8", errors="backslashreplace") as file:
+        os.dup2(file.fileno(), descriptor)
+        try:
+            with mock.patch.object(sys, name, file):
+                yield text
+        finally:
+            os.dup2(before, descriptor)
+            os.close(before)
+        file.seek(0)
+        text.write(file.read())
 
 
 def with_rpca_on_path():
@@ -69,7 +119,7 @@ def wait_for(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "the awaited state never came"
-        time.sleep(0.01)
+        time.sleep(0.02)
     return found
 
 

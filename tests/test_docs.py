@@ -9,7 +9,6 @@ import inspect
 import os
 import re
 import subprocess
-import sys
 from pathlib import Path
 
 import imageio_ffmpeg
@@ -38,12 +37,11 @@ def test_examples_run(page, monkeypatch):
     Path("bin").mkdir()
     Path("bin/ffmpeg").symlink_to(imageio_ffmpeg.get_ffmpeg_exe())
     monkeypatch.setenv("PATH", str(Path("bin").absolute()), prepend=os.pathsep)
-    for language, command in (
-        ("sh", ["bash", "-euo", "pipefail", "-c"]),
-        ("python", [sys.executable, "-c"]),
-    ):
-        for example in examples(page, language):
-            subprocess.run([*command, example], env=with_rpca_on_path(), check=True)
+    for example in examples(page, "sh"):
+        command = ["bash", "-euo", "pipefail", "-c", example]
+        subprocess.run(command, env=with_rpca_on_path(), check=True)
+    for example in examples(page, "python"):
+        exec(compile(example, page.name, "exec"), {"__name__": "__main__"})
 
 
 @pytest.mark.parametrize(

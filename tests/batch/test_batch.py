@@ -21,8 +21,6 @@ from tests.support import (
     wait_for,
 )
 
-pytestmark = pytest.mark.slow
-
 
 def place(clip, *names):
     for name in names:
@@ -34,6 +32,7 @@ def statuses(folder="out"):
     return {row["output"]: row["status"] for row in read_json(f"{folder}/summary.json")["files"]}
 
 
+@pytest.mark.slow
 def test_a_folder_as_people_keep_it(clip):
     place(clip, "in/a.mp4", "in/B.MP4", "in/=1+1.mp4", "in/day 2/a.mp4", "in/._a.mp4")
     ffmpeg("-i", clip, "in/a.avi")
@@ -72,23 +71,27 @@ def test_each_input_gets_a_folder_of_its_own(clip, given, expected):
     assert [item.name.as_posix() for item in items] == expected
 
 
+@pytest.mark.slow
 def test_a_second_run_redoes_what_changed(clip):
     place(clip, "in/same.mp4", "in/edited.mp4", "in/incomplete.mp4")
-    succeed("batch", "in", "-o", "out")
+    batch = ("batch", "in", "-o", "out", "--jobs", 1, "--outputs", "mask")
+    succeed(*batch)
     ffmpeg("-i", clip, "-frames:v", 20, "in/edited.mp4")
     Path("out/incomplete.mp4/mask.mkv").unlink()
 
-    succeed("batch", "in", "-o", "out", "--jobs", 1)
+    succeed(*batch)
     assert statuses() == {"same.mp4": "skipped", "edited.mp4": "done", "incomplete.mp4": "done"}
     assert read_json("out/edited.mp4/report.json")["input"]["frames"] == 20
 
-    succeed("batch", "in", "-o", "out", "--sensitivity", 2)
+    succeed(*batch, "--sensitivity", 2)
     assert set(statuses().values()) == {"done"}
 
 
+@pytest.mark.slow
 def test_workers_divide_the_cores_and_memory(clip):
     place(clip, "in/a.mp4", "in/b.mp4")
-    succeed("batch", "in", "-o", "out", "--jobs", 2, "--threads", 4, "--max-memory", "2G")
+    limits = ("--jobs", 2, "--threads", 4, "--max-memory", "2G")
+    succeed("batch", "in", "-o", "out", "--outputs", "frames", *limits)
     settings = read_json("out/a.mp4/report.json")["settings"]
     assert (settings["threads"], settings["max_memory"]) == (2, 1 << 30)
 
@@ -103,6 +106,7 @@ def busy(clip, long_clip):
     return process
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_fails_only_its_file(busy):
     max(psutil.Process(busy.pid).children(), key=lambda child: child.memory_info().rss).kill()
     assert "killed by SIGKILL" in busy.communicate(timeout=120)[1]
@@ -111,6 +115,7 @@ def test_a_worker_that_dies_fails_only_its_file(busy):
     assert not Path("out/2.mp4").exists()
 
 
+@pytest.mark.slow
 def test_a_worker_that_is_ended_without_warning_leaves_nothing(busy):
     """Windows has no gentler way to stop one."""
     busy.send_signal(signal.SIGSTOP)
@@ -122,14 +127,17 @@ def test_a_worker_that_is_ended_without_warning_leaves_nothing(busy):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_batch_goes_on_where_it_was(busy, number):
+@pytest.mark.slow
+def test_a_stopped_batch_goes_on_where_it_was(busy, number, clip):
     # Ctrl-C reaches the whole group, and a kill only the parent.
     (os.killpg if number == signal.SIGINT else os.kill)(busy.pid, number)
     assert "Traceback" not in busy.communicate(timeout=60)[1]
     assert busy.returncode == (130 if number == signal.SIGINT else -number)
     assert_group_ends(busy)
 
-    succeed("batch", "in", "-o", "out", "--outputs", "mask")
+    # It was long only so that it could be caught.
+    place(clip, "in/2.mp4")
+    succeed("batch", "in", "-o", "out", "--jobs", 1, "--outputs", "mask")
 
     assert statuses() == {"1.mp4": "skipped", "2.mp4": "done", "3.mp4": "done"}
     assert not list(Path("out").rglob(".*"))

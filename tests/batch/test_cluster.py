@@ -44,6 +44,13 @@ def cluster(workers, prefix=()):
                 process.wait()
 
 
+@pytest.fixture(scope="module")
+def address():
+    """Two workers, for the tests that leave them alive."""
+    with cluster(2) as (address, _):
+        yield address
+
+
 def assert_same_result(folder, local):
     assert set(contents(folder)) == set(contents(local))
     for name in ("frames.csv", "events.json"):
@@ -54,16 +61,15 @@ def assert_same_result(folder, local):
         assert np.abs(ours.frames - theirs.frames.astype(np.int16)).mean() <= tolerance
 
 
-def test_files_and_the_parts_of_a_long_video_match_a_local_run(clip, long_clip):
+def test_files_and_the_parts_of_a_long_video_match_a_local_run(clip, long_clip, address):
     Path("in").mkdir()
     shutil.copy(clip, "in/short.mp4")
     shutil.copy(long_clip, "in/long.mp4")
     Path("in/bad.mp4").write_text("no video")
-    options = ("--window", 150, "--end", 620, "--outputs", "+factors")
+    options = ("--window", 60, "--end", 250, "--outputs", "+factors")
 
-    with cluster(2) as (address, _):
-        assert rpca("batch", "in", "-o", "out", "--scheduler", address, *options).returncode == 1
-    rpca("batch", "in", "-o", "local", *options)
+    assert rpca("batch", "in", "-o", "out", "--scheduler", address, *options).returncode == 1
+    rpca("batch", "in", "-o", "local", "--jobs", 1, *options)
 
     assert [read_json("out/summary.json")[key] for key in ("done", "failed")] == [2, 1]
     assert read_json("out/long.mp4/report.json")["parts"] == 2
@@ -73,11 +79,10 @@ def test_files_and_the_parts_of_a_long_video_match_a_local_run(clip, long_clip):
     np.testing.assert_allclose(ours["right_3"], theirs["right_3"], atol=1e-3)
 
 
-def test_the_parts_of_a_pan_match_a_local_run():
+def test_the_parts_of_a_pan_match_a_local_run(address):
     frames = filmed(replace(SAMPLES["panning"], width=160, height=120, frames=80))[0]
     encode(frames, "pan.mp4", "-pix_fmt", "yuv420p")
-    with cluster(2) as (address, _):
-        succeed("batch", "pan.mp4", "-o", "out", "--scheduler", address, "--window", 40)
+    succeed("batch", "pan.mp4", "-o", "out", "--scheduler", address, "--window", 40)
     local = separate("pan.mp4", "local", window=40).report
 
     assert read_json("out/pan.mp4/report.json")["parts"] == 2
@@ -90,38 +95,36 @@ def test_killing_a_worker_loses_nothing(long_clip):
         return any(".rpca-partial" in f.path for f in psutil.Process(process.pid).open_files())
 
     with cluster(2) as (address, workers):
-        batch = start("batch", long_clip, "-o", "out", "--scheduler", address, "--window", 600)
+        span = ("--window", 200, "--end", 800)
+        batch = start("batch", long_clip, "-o", "out", "--scheduler", address, *span)
         wait_for(lambda: is_writing(workers[0]))
         workers[0].kill()
         errors = batch.communicate(timeout=240)[1]
 
     assert batch.returncode == 0, errors
     assert read_json("out/long.mp4/report.json")["parts"] == 4
-    separate(long_clip, "local", window=600)
+    separate(long_clip, "local", window=200, end=800)
     assert_same_result("out/long.mp4", "local")
 
 
-def test_workers_stop_with_the_batch_and_leave_the_users_files(clip, long_clip):
-    with cluster(2) as (address, _):
-        for window in (3000, 600):
-            batch = start(
-                "batch", long_clip, "-o", "out", "--scheduler", address, "--window", window
-            )
-            wait_for(lambda: list(Path("out").glob("long.mp4/**/.rpca-partial/*.csv")))
-            batch.send_signal(signal.SIGINT)
-            assert batch.communicate(timeout=60) == ("", "Interrupted.\n")
-            assert batch.returncode == 130
-            assert not Path("out").exists()
+def test_workers_stop_with_the_batch_and_leave_the_users_files(clip, long_clip, address):
+    for window in (3000, 600):
+        batch = start("batch", long_clip, "-o", "out", "--scheduler", address, "--window", window)
+        wait_for(lambda: list(Path("out").glob("long.mp4/**/.rpca-partial/*.csv")))
+        batch.send_signal(signal.SIGINT)
+        assert batch.communicate(timeout=60) == ("", "Interrupted.\n")
+        assert batch.returncode == 130
+        assert not Path("out").exists()
 
-        again = ("batch", clip, "-o", "out", "--scheduler", address, "--window", 10, "--overwrite")
-        succeed(*again)
-        assert not Path("out/long.mp4").exists()
-        assert read_json("out/video.mp4/report.json")["parts"] == 4
+    again = ("batch", clip, "-o", "out", "--scheduler", address, "--window", 10, "--overwrite")
+    succeed(*again)
+    assert not Path("out/long.mp4").exists()
+    assert read_json("out/video.mp4/report.json")["parts"] == 4
 
-        Path("out/video.mp4/background.png").write_text("mine")
-        before = contents("out/video.mp4")
-        assert "background.png was not written by rpca" in rpca(*again).stderr
-        assert contents("out/video.mp4") == before
+    Path("out/video.mp4/background.png").write_text("mine")
+    before = contents("out/video.mp4")
+    assert "background.png was not written by rpca" in rpca(*again).stderr
+    assert contents("out/video.mp4") == before
 
 
 def test_a_worker_that_cannot_see_the_input_is_reported_first(clip):
@@ -131,7 +134,7 @@ def test_a_worker_that_cannot_see_the_input_is_reported_first(clip):
     Path("private.mp4").chmod(0)
     fewer_rights = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"]
     with cluster(1, fewer_rights) as (address, _):
-        result = rpca("batch", "private.mp4", "-o", "out", "--scheduler", address)
+        result = rpca("batch", "private.mp4", "-o", "out", "--scheduler", address, alone=True)
     assert_refused(result, 1, "cannot see", "private.mp4")
     assert not Path("out").exists()
 
@@ -151,5 +154,6 @@ def test_an_unreachable_scheduler(clip, closed_port):
 
 def test_without_the_extra_the_message_has_the_command(clip, closed_port):
     Path("distributed.py").write_text("raise ImportError")
-    assert_refused(rpca("batch", clip, "-o", "out", "--scheduler", closed_port), 1, "pip install")
-    succeed("batch", clip, "-o", "out")
+    batch = ("batch", clip, "-o", "out", "--outputs", "frames")
+    assert_refused(rpca(*batch, "--scheduler", closed_port, alone=True), 1, "pip install")
+    succeed(*batch, alone=True)

@@ -1,4 +1,4 @@
-"""Runs that are stopped, starved or in each other's way, by subprocess."""
+"""Runs that are stopped, starved or in each other's way."""
 
 import os
 import resource
@@ -23,16 +23,21 @@ from tests.support import (
 pytestmark = pytest.mark.slow
 
 
+@pytest.fixture(scope="module")
+def finished(clip, tmp_path_factory):
+    return separate(clip, tmp_path_factory.mktemp("finished")).directory
+
+
 @pytest.fixture
-def earlier(clip):
+def earlier(finished):
     """A finished result in `out`, with a file of the user's beside it."""
-    separate(clip, "out")
+    shutil.copytree(finished, "out")
     Path("out/notes.txt").write_text("mine")
     return contents("out")
 
 
 def caught_writing(long_clip):
-    process = start("separate", long_clip, "-o", "out", "--overwrite", "--quiet")
+    process = start("separate", long_clip, "-o", "out", "--overwrite", "--quiet", "--end", 800)
     wait_for(Path("out/.rpca-partial/background.mp4").exists)
     return process
 
@@ -101,7 +106,7 @@ def test_a_second_run_into_one_folder_is_turned_away(clip, long_clip):
     first.communicate(timeout=200)
     assert_refused(second, 1, "Another run")
     assert first.returncode == 0
-    assert read_json("out/report.json")["input"]["frames"] == 2400
+    assert read_json("out/report.json")["input"]["frames"] == 800
 
 
 def test_results_are_replaced_only_when_asked(clip, earlier):

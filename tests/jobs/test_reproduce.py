@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import pytest
+
 from rpca_cli.scenes import Scene, record
 from tests.support import assert_refused, read_json, rpca, succeed
 
@@ -33,6 +35,7 @@ def test_candes_lighting():
         assert row["low-rank part's error"] < row["input's error"] / 2
 
 
+@pytest.mark.slow
 def test_yi_figure1ac():
     table = rows("yi-figure1ac")
     assert len({row["method"] for row in table}) == 8
@@ -40,12 +43,14 @@ def test_yi_figure1ac():
         assert row["final error"] < 1e-6, row
 
 
+@pytest.mark.slow
 def test_yi_figure1b():
     table = rows("yi-figure1b")
     assert [row["d"] for row in table] == [1000, 2000]
     assert max(row["relative error"] for row in table) < 1e-4
 
 
+@pytest.mark.slow
 def test_yi_figure2(tmp_path):
     table = rows("yi-figure2", "--clip", record(Scene(128, 96, 100, seed=1), tmp_path))
     assert [row["method"] for row in table] == ["gd", "gd at 20%", "altproj", "alm"]
@@ -54,6 +59,7 @@ def test_yi_figure2(tmp_path):
         assert 0.02 < row["median residual"] < 1, row
 
 
+@pytest.mark.slow
 def test_zhang_yang():
     table = {(row["figure"], row["case"]): row for row in rows("zhang-yang")}
     for (figure, _), row in table.items():

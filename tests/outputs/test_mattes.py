@@ -105,6 +105,7 @@ def test_odd_sizes_in_any_layout(layout):
     assert any("10 bits" in line for line in warnings) == layout.endswith("le")
 
 
+@pytest.mark.slow
 def test_a_moving_camera():
     frames, _, masks = filmed(
         replace(SAMPLES["panning"], width=160, height=120, frames=24, pan=0.5)
