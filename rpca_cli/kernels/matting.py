@@ -65,7 +65,7 @@ def add_evidence(
             b0, b1, b2 = background[0, y, x], background[1, y, x], background[2, y, x]
             d0, d1, d2 = frame[0, y, x] - b0, frame[1, y, x] - b1, frame[2, y, x] - b2
             u0, u1, u2 = m[1] - b0, m[2] - b1, m[3] - b2
-            guess, own, product = np.float64(alpha[y, x]), 0.0, 0.0
+            guess, own, product = alpha[y, x], 0.0, 0.0
             for _ in range(2):
                 share = guess * guess
                 a = share * (m[4] - m[1] * m[1]) + unrest[y, x] * noise[0]

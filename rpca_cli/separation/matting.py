@@ -129,7 +129,7 @@ class Matter:
 def _windows(mask: Mask) -> Iterator[tuple[Window, float]]:
     """Boxes that hold the objects and do not overlap, each with the size of its largest."""
     height, width = mask.shape
-    objects = cv2.connectedComponentsWithStats(mask)[2][1:]
+    objects: Image = cv2.connectedComponentsWithStats(mask)[2][1:]
     most = max(_LEAST_SIZE, _MOST_SIZE * math.sqrt(mask.size))
     sizes = np.sqrt(objects[:, cv2.CC_STAT_AREA]).clip(_LEAST_SIZE, most)
     margins = np.ceil((_REACH + _NEARBY) * sizes).astype(int)[:, None]
@@ -288,10 +288,10 @@ def _variances(difference: Image, where: Mask) -> Image:
 def _filled(sums: Image) -> Image:
     """Weighted sums over their weights, in channel 0. Holes are filled from coarser scales."""
     if max(sums.shape[:2]) == 1:
-        means: Image = sums / np.maximum(sums[..., :1], np.float32(1e-20))
-        return means
+        overall: Image = sums / np.maximum(sums[..., :1], np.float32(1e-20))
+        return overall
     coarser = cv2.pyrUp(_filled(cv2.pyrDown(sums)), dstsize=sums.shape[1::-1])
-    means = (sums + _SUPPORT * coarser) / (sums[..., :1] + _SUPPORT)
+    means: Image = (sums + _SUPPORT * coarser) / (sums[..., :1] + _SUPPORT)
     return means
 
 
