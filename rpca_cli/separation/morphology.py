@@ -21,6 +21,15 @@ class Regions:
         self._firsts = np.flatnonzero(runs[:, 3] == np.arange(len(runs)))
         self.left, self.top, self.right, self.bottom, self.area = sums[self._firsts].T
 
+    def count(self, marks: Mask) -> Image:
+        """How many of each one's pixels are among the `marks`, which are ones."""
+        rows, starts, stops, owners = self._runs.T
+        bounds = np.column_stack([starts, stops]) + rows[:, None] * marks.shape[1]
+        # A last run may end where the picture does.
+        sums = np.add.reduceat(np.append(marks, np.uint8(0)), bounds.ravel(), dtype=np.int32)[::2]
+        counts: Image = np.bincount(owners, sums, len(owners))[self._firsts]
+        return counts
+
     def paint(self, chosen: Image, value: int, mask: Mask) -> None:
         at_runs = np.zeros(len(self._runs), bool)
         at_runs[self._firsts] = chosen

@@ -26,6 +26,18 @@ def test_regions_are_connected_components(mask):
     assert sorted([*box, area] for box, area in found) == sorted(expected)
 
 
+@given(masks())
+def test_marks_are_counted_by_region(mask):
+    marks, regions = (
+        np.random.default_rng(0).integers(0, 2, mask.shape, np.uint8),
+        morphology.Regions(mask),
+    )
+    count, labels = cv2.connectedComponents(mask)
+    assert sorted(regions.count(marks)) == sorted(
+        np.bincount(labels.ravel(), marks.ravel(), count)[1:]
+    )
+
+
 @given(masks(), st.integers(1, 9))
 def test_only_small_enclosed_holes_are_filled(mask, largest):
     _, labels, sizes, _ = cv2.connectedComponentsWithStats(~mask, connectivity=4)

@@ -28,6 +28,7 @@ from rpca_cli.separation.background.start import find_start
 from rpca_cli.separation.background.texture import Texture, TextureView
 from rpca_cli.separation.camera.alignment import reference_aligner
 from rpca_cli.separation.foreground.network import (
+    LIKELY,
     Evidence,
     objects_in_sample,
     probability,
@@ -49,8 +50,6 @@ _UNUSUAL = 4.0
 # The same for the second solve, which runs if the start missed this share of the objects.
 _LIKELY, _MOST_ESCAPED = 6.0, 0.3
 EMPTY_SCENE_COPIES = 4
-# Of 255. A sample is read without the frames before it, so half a mask's probability is enough.
-_MAYBE = 64
 
 
 class Fit(NamedTuple):
@@ -194,8 +193,9 @@ class Fitter:
             evidence = Evidence(residual, noise.deviations, sensitivity=self.sensitivity)
             if grids.shrink > 1 and (specks(evidence) & watched).any():
                 return []
+            # It is read without the frames before it, so even a likely pixel counts.
             likely = probability(evidence, standing_out(evidence) & watched)
-            return [] if (likely * nearest(watched, grids.shape)).max() > _MAYBE else alike[number]
+            return [] if (likely * nearest(watched, grids.shape)).max() > LIKELY else alike[number]
 
         # A sample that only its own frame is like saves nothing.
         asked = [number for number in numbers if len(alike.get(number, ())) > 1]

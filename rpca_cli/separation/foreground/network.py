@@ -17,7 +17,7 @@ from rpca_cli.media.frames import Image, Mask
 from rpca_cli.separation.foreground.noise import UNKNOWN
 from rpca_cli.separation.foreground.residual import Residual
 from rpca_cli.separation.images import DARK
-from rpca_cli.separation.morphology import boxes_of, dilated
+from rpca_cli.separation.morphology import Regions, boxes_of, dilated
 
 # In blocks of 2 x 2 pixels: the side of a tile, and what the network's sides are multiples of.
 TILE, _STRIDE = 8, 16
@@ -26,6 +26,9 @@ TILE, _STRIDE = 8, 16
 STANDS_OUT, _ALWAYS = 4.5, 20.0
 # A lone block must change this many times as much: a codec's noise has long tails.
 LONE = 2.2
+# Of 255: an object is a region of likely pixels, and this share of them are sure. Either limit
+# alone would leave holes in large objects, or weak blotches on water.
+LIKELY, _SURE, _SURE_SHARE = 85, 204, 0.15
 
 # Rows and columns, in blocks.
 Span = tuple[slice, slice]
@@ -97,6 +100,15 @@ def probability(evidence: Evidence, looked_at: Mask) -> Image:
     return found
 
 
+def objects_of(likelihood: Image) -> Mask:
+    """255 on the objects that a `probability` shows."""
+    mask = cv2.threshold(likelihood, LIKELY, 255, cv2.THRESH_BINARY)[1]
+    regions = Regions(mask)
+    sure = regions.count((likelihood > _SURE).view(np.uint8))
+    regions.paint(sure < _SURE_SHARE * regions.area, 0, mask)
+    return mask
+
+
 def standing_out(evidence: Evidence) -> Mask:
     """Ones on the blocks that are worth the network's time."""
     residual = evidence.residual
@@ -153,4 +165,4 @@ def _network() -> Iterator[cv2.dnn.Net]:
 def objects_in_sample(residual: Residual, deviations: Image) -> Mask:
     """Ones on the objects of a frame that stands alone."""
     evidence = Evidence(residual, deviations)
-    return (probability(evidence, standing_out(evidence)) > 127).view(np.uint8)
+    return objects_of(probability(evidence, standing_out(evidence))) >> 7

@@ -11,7 +11,7 @@ from rpca_cli.kernels.edges import draw_mask
 from rpca_cli.kernels.threads import pipelined
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Box, Image, Mask
-from rpca_cli.separation.foreground.network import Evidence, probability, standing_out
+from rpca_cli.separation.foreground.network import Evidence, objects_of, probability, standing_out
 from rpca_cli.separation.foreground.prediction import Prediction
 from rpca_cli.separation.foreground.residual import Planes, Residual, with_chroma
 from rpca_cli.separation.foreground.small_objects import add_small_objects, take_small_places
@@ -119,7 +119,7 @@ class Segmenter:
         if view is not None:
             view.objects |= likely >> 7
         likely &= allowed
-        mask = cv2.threshold(likely, 127, 255, cv2.THRESH_BINARY)[1]
+        mask = objects_of(likely)
         if mask.shape != self._nothing.mask.shape:
             mask = self._at_full_size(mask, allowed, draft)
         if self.allowed is not None:
