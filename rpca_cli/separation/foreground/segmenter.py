@@ -117,6 +117,9 @@ class Segmenter:
             return self._nothing
         likely = probability(evidence, looked_at)
         if view is not None:
+            # Parallax changes pixels too, so a change counts only near motion.
+            near = cv2.blur(view.motion, (15, 15))
+            likely = cv2.multiply(likely, cv2.convertScaleAbs(near, alpha=3), scale=1 / 255)
             view.objects |= likely >> 7
         likely &= allowed
         mask = objects_of(likely)
