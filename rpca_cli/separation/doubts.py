@@ -45,6 +45,8 @@ _IGNORED = {
 _RUNS_NAMED = 6
 # In frames: runs of one cause that are closer than this are listed as one.
 _RUN_GAP = 5
+# In frames: a camera that is unsure of its way for fewer is still placed by the key frame.
+_LEAST_UNSURE = 3
 # Shares of the frame. A mask that stands still is suspect from the first on if it looks like a
 # ghost or like light, and from the second on whatever it looks like.
 _LARGE, _HUGE = 0.1, 0.3
@@ -77,13 +79,18 @@ class Checker:
         self._seen: tuple[Timing, Image] | None = None
         self._standing: tuple[Timing, Mask] | None = None
         self._stands = False
+        self._unsure: list[Timing] = []
 
     def see(self, prediction: Prediction, found: Segmentation) -> None:
         timing = prediction.frame.timing
+        self._unsure = [*self._unsure, timing][-_LEAST_UNSURE:] if prediction.doubt else []
         if prediction.ignored:
             _extend(self.ignored, timing, timing, prediction.ignored, 1)
-        elif cause := self._doubt or prediction.doubt:
-            _extend(self.doubtful, timing, timing, cause, _RUN_GAP)
+        elif self._doubt:
+            _extend(self.doubtful, timing, timing, self._doubt, _RUN_GAP)
+        elif prediction.doubt:
+            if len(self._unsure) == _LEAST_UNSURE:
+                _extend(self.doubtful, self._unsure[0], timing, prediction.doubt, _RUN_GAP)
         elif prediction.view is None and (since := self._standing_since(prediction, found)):
             _extend(self.doubtful, since, timing, "still_mask", _RUN_GAP)
 
