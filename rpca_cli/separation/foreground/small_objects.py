@@ -19,6 +19,8 @@ _SMALL, _MARGIN = 3, 3
 _SPECK = 10.0
 # In blocks, with a margin of one.
 _WIDEST_SPECK = 6
+# The network rounds off corners, so a neighbour with this share of a pixel's change joins it.
+_ALIKE = 0.7
 
 
 def specks(evidence: Evidence) -> Mask:
@@ -64,6 +66,9 @@ def add_small_objects(
             deviations = tuple(map(np.hypot, deviations, (lost, lost, lost / 2)))
         close = Evidence(residual, np.stack(deviations), earlier, motion, evidence.sensitivity)
         found = log_odds(close, np.s_[0 : len(seen[1]), 0 : seen[1].shape[1]]) > 0
+        sizes = np.abs(residual.luma(np.s_[:, :])) + 2 * nearest(residual.blocks[1], found.shape)
+        beside = dilated(sizes * found, 1)
+        found |= (beside > 0) & (sizes >= _ALIKE * beside)
         mask[pixels] |= found * next(_enlarged((wanted,), mask.shape, pixels, cv2.INTER_NEAREST))
 
 
