@@ -2,7 +2,6 @@
 
 import base64
 import contextlib
-import csv
 import itertools
 import json
 from collections.abc import Mapping, Sequence
@@ -11,8 +10,8 @@ from typing import Any
 
 from rpca_cli.errors import InputError
 from rpca_cli.media.opening import open_source
-from rpca_cli.outputs.motion import EventFinder, MotionLog
-from rpca_cli.outputs.report import PART_NOTES, PART_ROWS, summarise
+from rpca_cli.outputs.motion import MotionLog
+from rpca_cli.outputs.report import PART_NOTES, sightings_in, summarise
 from rpca_cli.outputs.result import Result
 from rpca_cli.outputs.sink import (
     Findings,
@@ -49,7 +48,13 @@ def join_parts(
     clip = Clip(open_source(path, settings.fps, settings.channel), settings, stopwatch)
     names = declared_files(sinks, clip.format)
     with staged(folder, names, overwrite, [path]) as stage, contextlib.ExitStack() as cleanup:
-        motion = _join_motion(parts, settings)
+        run = Run(stage, clip.source, clip.format, stopwatch, cleanup)
+        for sink in sinks:
+            sink.attach(run)
+        motion = MotionLog(settings, clip.format, sinks)
+        for sighting in itertools.chain.from_iterable(map(sightings_in, folders)):
+            motion.see(sighting)
+        motion.finish()
         busiest = max(parts, key=lambda part: part.report["motion"]["peak_fraction"])
         report = _join_reports([part.report for part in parts]) | {
             "components": busiest.report.get("components"),
@@ -59,28 +64,10 @@ def join_parts(
         }
         pictures = {k: base64.b64decode(v) for k, v in busiest.notes["pictures"].items()}
         findings = Findings(report, motion.events.ended, motion.curve(), pictures)
-        run = Run(stage, clip.source, clip.format, stopwatch, cleanup)
         for sink in sinks:
-            sink.attach(run)
             sink.join(parts, findings)
         summarise(sinks, run, findings)
         return Result(folder, stage.publish(report))
-
-
-def _join_motion(parts: Sequence[PartResult], settings: Settings) -> MotionLog:
-    motion = MotionLog(EventFinder(settings))
-    for part in parts:
-        beginning = {event["first_frame"]: event for event in part.notes["events"]}
-        with (part.folder / PART_ROWS).open(newline="") as file:
-            for row in csv.DictReader(file):
-                motion.add_row(
-                    int(row["frame"]), float(row["time"]), float(row["foreground_fraction"])
-                )
-                if event := beginning.get(int(row["frame"])):
-                    motion.events.add(event)
-    last = parts[-1].report["input"]
-    motion.events.finish(last["start_time"] + last["duration"])
-    return motion
 
 
 def _join_reports(reports: Sequence[Report]) -> Report:

@@ -14,6 +14,8 @@ from rpca_cli.pipeline.windows import PARTS_FOLDER, Part
 from rpca_cli.settings.video import Settings
 
 STATE_VERSION = 1
+# Of what a part leaves for the join. A part of another version is done again.
+_PART_VERSION = 2
 # These change how a run goes, not what it is asked for.
 _NOT_RESULTS = ("threads", "max_memory")
 
@@ -44,7 +46,7 @@ class Task:
             "state_version": STATE_VERSION,
             "settings": chosen,
             "inputs": [[status.st_size, status.st_mtime_ns] for status in map(Path.stat, files)],
-            "part": self.part and [self.part.first, self.part.stop],
+            "part": self.part and [self.part.first, self.part.stop, _PART_VERSION],
         }
         return dict(json.loads(json.dumps(state)))
 

@@ -22,7 +22,7 @@ from rpca_cli.media.names import is_pipe
 from rpca_cli.media.opening import open_inputs
 from rpca_cli.media.source import simplified
 from rpca_cli.outputs.motion import Listener
-from rpca_cli.outputs.report import PartRowsSink, Reporter, summarise, write_part_notes
+from rpca_cli.outputs.report import Reporter, summarise, write_part_notes
 from rpca_cli.outputs.result import STAGES, PathLike, Result, output_folder
 from rpca_cli.outputs.sink import Run, declared_files, needs_of, sinks_for
 from rpca_cli.outputs.store.staging import staged
@@ -127,11 +127,10 @@ def run_separation(
                 run = Run(
                     stage, source, clip.format, stopwatch, cleanup, progress, *sizes, bool(part)
                 )
-                sinks += [PartRowsSink("part", settings)] if part else []
                 for sink in sinks:
                     sink.attach(run)
                     sink.open()
-                reporter = Reporter(run, settings, on_event)
+                reporter = Reporter(run, settings, sinks, on_event)
                 with contextlib.closing(pipeline.run([*sinks, reporter])) as results:
                     deque(results, maxlen=0)
                 if not pipeline.source.count:
@@ -158,7 +157,15 @@ def _check_places(paths: Sequence[Path], folder: Path, names: list[str], model: 
         raise OutputError(f"--save-model {Path(model)} is one of the outputs. Choose another name.")
 
 
-_FOR_FILES = ("outputs", "lossless", "save_model", "min_event", "merge_gap", "pad")
+_FOR_FILES = (
+    "outputs",
+    "lossless",
+    "save_model",
+    "min_event",
+    "merge_gap",
+    "pad",
+    "any_foreground",
+)
 
 
 @dataclass(frozen=True, eq=False)

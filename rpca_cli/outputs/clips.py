@@ -19,7 +19,10 @@ from rpca_cli.signals import stop_if_told
 # Skipping reads the packets of all earlier frames, each of which costs about this share of
 # decoding it, and then decodes from a key frame, about this many frames early.
 _SKIPPING_COST, _KEY_INTERVAL = 0.01, 250
-_NO_CLIPS = "There are no clips, because there are no events. Try a shorter --min-event."
+_NO_CLIPS = (
+    "There are no clips, because there are no events. Try a shorter --min-event, or "
+    "--any-foreground."
+)
 _NO_SOUND = "Clips are silent where --fps, or a clock that was reset, would put sound out of step."
 
 

@@ -6,6 +6,8 @@ from rpca_cli.outputs.formats import write_json
 from rpca_cli.outputs.sink import Event, Findings, Sink
 
 EVENTS_VERSION = 1
+# With foreground in this share of the frames, finding no event needs a word of explanation.
+_OFTEN = 0.25
 
 
 class EventsSink(Sink):
@@ -14,6 +16,13 @@ class EventsSink(Sink):
 
     def summarise(self, findings: Findings) -> None:
         write_json(self.path, {"schema_version": EVENTS_VERSION, "events": findings.events})
+        report = findings.report
+        busy, frames = report["motion"]["frames_with_motion"], report["input"]["frames"]
+        if not findings.events and busy > _OFTEN * frames and self.settings.min_event is None:
+            report["warnings"].append(
+                f"There are no events, though {busy} of the {frames} frames have foreground: it "
+                "stays in place, or looks like snow or insects. --any-foreground counts it all."
+            )
 
 
 class RecordingSink(Sink):

@@ -2,17 +2,23 @@
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from rpca_cli.media.frames import FrameFormat
 from rpca_cli.outputs.sink import Event, Findings, PartResult, Sink, open_table
 from rpca_cli.pipeline.results import FrameResult
+from rpca_cli.separation.movers import Judge, Mover, Sighting, Verdict
 from rpca_cli.settings.video import Settings, seconds
 
 _HEADER = "frame,time,foreground_fraction\n"
 _CURVE_POINTS = 1200
+# An event scores a half when its objects have swept this share of the frame: a small animal that
+# crosses it. Objects count less under this contrast, where black to white is 1.
+_HALF_SCORE, _CLEAR_CONTRAST = 0.05, 0.1
 
 Curve = list[tuple[float, float]]
+Listener = Callable[[Event], None]
 
 
 class FramesSink(Sink):
@@ -37,40 +43,70 @@ class FramesSink(Sink):
 
 
 class MotionLog:
-    """Holds only the events and a bounded curve, however many frames it is shown."""
+    """Holds only the events and a bounded curve, however many frames it is shown.
 
-    def __init__(self, events: "EventFinder") -> None:
-        self.events = events
+    Args:
+        settings: The job's options.
+        layout: The frames' size.
+        sinks: Are told of movers and events.
+        listener: Is told of each event as soon as it is over.
+        is_part: Whether its events may go on in another part.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        layout: FrameFormat,
+        sinks: Sequence[Sink] = (),
+        listener: Listener | None = None,
+        is_part: bool = False,
+    ) -> None:
+        listeners = [*(sink.on_event for sink in sinks), *filter(None, [listener])]
+        self.events, self._sinks = EventFinder(settings, is_part, listeners), sinks
+        self._judge, self._pixels = Judge(layout.width, layout.height), layout.width * layout.height
         self._frames = self._moving_frames = self._full_frames = 0
-        self._total = self._peak = 0.0
+        self._total = self._peak = self._end = 0.0
         self._curve: Curve = []
         self._frames_per_point = 1
 
-    def add(
-        self,
-        frame: int,
-        time: float,
-        duration: float,
-        fraction: float,
-        boxes: Sequence[Sequence[int]],
-    ) -> None:
-        self.add_row(frame, time, fraction)
-        if boxes:
-            self.events.add(
-                {
-                    "start": time,
-                    "end": time + duration,
-                    "first_frame": frame,
-                    "last_frame": frame,
-                    "box": enclosing(boxes),
-                    "peak_time": time,
-                    "peak_fraction": fraction,
-                    "boxes": boxes,
-                }
-            )
+    def see(self, sighting: Sighting) -> None:
+        self._add_row(sighting.time, sighting.fraction)
+        self._take(self._judge.see(sighting))
+        self._end = sighting.time + sighting.duration
 
-    def add_row(self, frame: int, time: float, fraction: float) -> None:
-        self.events.see(frame, time)
+    def finish(self) -> None:
+        """At the end, or at a gap, which no event crosses."""
+        self._take(self._judge.finish())
+        self.events.finish(self._end)
+
+    def _take(self, verdicts: Iterable[Verdict]) -> None:
+        for sighting, movers in verdicts:
+            self.events.see(sighting.number, sighting.time)
+            if movers:
+                self.events.add(self._event_of(sighting, movers))
+                for sink in self._sinks:
+                    sink.on_movers(sighting, movers)
+
+    def _event_of(self, sighting: Sighting, movers: Sequence[Mover]) -> Event:
+        boxes = [blob.box for blob, _ in movers]
+        swept = sum(
+            step * blob.size * min(1.0, abs(blob.contrast) / _CLEAR_CONTRAST)
+            for blob, step in movers
+        )
+        return {
+            "start": sighting.time,
+            "end": sighting.time + sighting.duration,
+            "first_frame": sighting.number,
+            "last_frame": sighting.number,
+            "box": enclosing(boxes),
+            "peak_time": sighting.time,
+            "peak_fraction": sum(blob.area for blob, _ in movers) / self._pixels,
+            "boxes": boxes,
+            # A sum, until the event is over.
+            "score": swept / self._pixels,
+        }
+
+    def _add_row(self, time: float, fraction: float) -> None:
         if len(self._curve) == _CURVE_POINTS and self._frames % self._frames_per_point == 0:
             pairs = zip(self._curve[::2], self._curve[1::2], strict=True)
             self._curve = [(first[0], max(first[1], second[1])) for first, second in pairs]
@@ -98,12 +134,11 @@ class MotionLog:
             "frames_with_motion": self._moving_frames,
             "frames_mostly_full": self._full_frames,
             "events": len(self.events.ended),
+            "dismissed": self._judge.dismissed,
         }
 
 
-Listener = Callable[[Event], None]
-
-# In seconds. A part's table rounds times to a microsecond.
+# In seconds. Sums of times are not exact.
 _ROUNDING = 2e-6
 
 
@@ -129,16 +164,16 @@ class _Pending:
 
 
 class EventFinder:
-    """Is shown every frame in order, and tells `listener` of each event as soon as it is over.
+    """Is shown every frame in order, and tells `listeners` of each event as soon as it is over.
 
     A part's events may go on in the next part, so they are only merged.
     """
 
     def __init__(
-        self, settings: Settings, is_part: bool = False, listener: Listener | None = None
+        self, settings: Settings, is_part: bool = False, listeners: Sequence[Listener] = ()
     ) -> None:
         self.ended: list[Event] = []
-        self._gap, self._listener = _Length(settings.merge_gap), listener
+        self._gap, self._listeners = _Length(settings.merge_gap), listeners
         self._least = _Length(None if is_part else settings.min_event)
         self._pad = _Length(None if is_part else settings.pad)
         self._recent: deque[tuple[int, float]] = deque()
@@ -169,6 +204,7 @@ class EventFinder:
             end=event["end"],
             last_frame=event["last_frame"],
             box=enclosing([last["box"], event["box"]]),
+            score=last["score"] + event["score"],
         )
         if event["peak_fraction"] > last["peak_fraction"]:
             last.update({key: event[key] for key in ("peak_time", "peak_fraction", "boxes")})
@@ -179,6 +215,7 @@ class EventFinder:
         while self._closed:
             pending = self._closed.popleft()
             self._end(pending, pending.tail or (self._recent[-1][0] + 1, end))
+        self._recent.clear()
 
     def _close(self) -> None:
         if self._open is not None:
@@ -190,13 +227,14 @@ class EventFinder:
 
     def _end(self, pending: _Pending, tail: tuple[int, float]) -> None:
         event = pending.event
+        event["score"] = round(event["score"] / (event["score"] + _HALF_SCORE), 3)
         if self._pad.amount:
             event["motion"] = {k: event[k] for k in ("start", "end", "first_frame", "last_frame")}
             event["first_frame"], event["start"] = pending.lead
             event["last_frame"], event["end"] = tail[0] - 1, tail[1]
         self.ended.append(event)
-        if self._listener is not None:
-            self._listener(event)
+        for listener in self._listeners:
+            listener(event)
 
 
 def _since(event: Event, frame: int, time: float) -> tuple[int, float]:

@@ -2,8 +2,10 @@
 
 import base64
 import dataclasses
+import json
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,19 +13,21 @@ import numpy as np
 from rpca_cli.media.frames import Timing
 from rpca_cli.outputs.events import name_files
 from rpca_cli.outputs.formats import plain_values, write_json
-from rpca_cli.outputs.motion import EventFinder, FramesSink, Listener, MotionLog
+from rpca_cli.outputs.motion import Listener, MotionLog
 from rpca_cli.outputs.result import SCHEMA_VERSION
-from rpca_cli.outputs.sink import Findings, Run, Sink
+from rpca_cli.outputs.sink import Findings, Run, Sink, open_table
 from rpca_cli.pipeline.loop import Pipeline
 from rpca_cli.pipeline.results import FrameResult, WindowResult
 from rpca_cli.resources import peak_memory
+from rpca_cli.separation.blobs import Blob
 from rpca_cli.separation.doubts import FrameRun, joined_runs, warnings_about
+from rpca_cli.separation.movers import Sighting, Spotter
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Array, Solution, StopReason
 from rpca_cli.version import __version__
 
 # What a part leaves for the join, besides the outputs that were asked for.
-PART_NOTES, PART_ROWS = "part.json", "part.csv"
+PART_NOTES, PART_SIGHTINGS = "part.json", "part.jsonl"
 # A stream has no end, so only its first window and its latest are listed.
 _MOST_STREAM_WINDOWS = 1000
 # Of the components: how many are shown, and the points on the curve of each one's weight.
@@ -31,18 +35,24 @@ MOST_COMPONENTS, _MOST_POINTS = 8, 200
 _ONE_FRAME = "The input has a single frame, so nothing in it can move. Give a video or a series."
 
 
-class PartRowsSink(FramesSink):
-    """The join finds events and the curve of motion in these rows."""
-
-    file = PART_ROWS
+def sightings_in(part: Path) -> Iterator[Sighting]:
+    """The join judges these again, so that it finds the very events of a single run."""
+    with (part / PART_SIGHTINGS).open(encoding="utf-8") as lines:
+        for line in lines:
+            sighting = Sighting(*json.loads(line))
+            yield sighting._replace(blobs=[Blob(*fields) for fields in sighting.blobs])
 
 
 class Reporter:
     """Is shown every result, like a sink, and makes the `Findings` that the sinks close with."""
 
-    def __init__(self, run: Run, settings: Settings, on_event: Listener | None) -> None:
+    def __init__(
+        self, run: Run, settings: Settings, sinks: Sequence[Sink], on_event: Listener | None
+    ) -> None:
         self._run, self._settings = run, settings
-        self._motion = MotionLog(EventFinder(settings, run.is_part, on_event))
+        self._motion = MotionLog(settings, run.format, sinks, on_event, run.is_part)
+        self._spotter = Spotter()
+        self._sightings = open_table(run, run.folder / PART_SIGHTINGS, "") if run.is_part else None
         self._windows: list[dict[str, Any]] = []
         self._warnings: dict[str, None] = {}
         self._doubtful: deque[FrameRun] = deque(
@@ -56,8 +66,10 @@ class Reporter:
         self._components: dict[str, Any] = {"frames": [], "weights": []}
 
     def on_frame(self, result: FrameResult) -> None:
-        number, time, duration = result.timing
-        self._motion.add(number, float(time), float(duration), result.fraction, result.boxes)
+        number, sighting = result.timing.number, self._sighting(result)
+        self._motion.see(sighting)
+        if self._sightings is not None:
+            self._sightings.write(json.dumps(sighting) + "\n")
         if not result.prediction.is_quiet:
             self._latest = result.prediction.coefficients
         if self._seen % self._stride == 0:
@@ -65,6 +77,21 @@ class Reporter:
         if len(self._weights) > _MOST_POINTS:
             self._weights, self._stride = self._weights[::2], 2 * self._stride
         self._seen += 1
+
+    def _sighting(self, result: FrameResult) -> Sighting:
+        (number, time, duration), window = result.timing, result.window
+        if number == window.first:
+            # A part begins with a window, and must measure what a whole run does.
+            self._spotter = Spotter()
+        return Sighting(
+            number,
+            float(time),
+            float(duration),
+            result.fraction,
+            self._spotter.blobs(result.frame, result.mask, result.boxes),
+            is_break=window.after_cut and number == window.first,
+            counts_all=self._settings.any_foreground or window.model.scene is None,
+        )
 
     def on_window(self, window: WindowResult) -> None:
         summary = window.model.summary
@@ -97,7 +124,7 @@ class Reporter:
     def findings(self, pipeline: Pipeline, files: list[str], extra: Mapping[str, Any]) -> Findings:
         source, layout, windows = self._run.source, self._run.format, pipeline.source
         first, last, solution = windows.span[0], windows.span[-1], self._solution
-        self._motion.events.finish(float(last.time + last.duration))
+        self._motion.finish()
         settings = self._settings.as_dict() | (solution.settings.as_dict() if solution else {})
         settings |= {"threads": pipeline.threads, "max_memory": windows.plan.limit}
         faults = windows.faults.between(
@@ -166,7 +193,6 @@ def write_part_notes(run: Run, findings: Findings, first: Timing, following: Tim
         "first": start,
         "next": after,
         "files": findings.report["files"],
-        "events": findings.events,
         "pictures": pictures,
     }
     write_json(run.folder / PART_NOTES, notes)

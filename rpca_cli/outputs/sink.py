@@ -17,6 +17,7 @@ from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import Stage
 from rpca_cli.pipeline.results import FrameResult, Needs, WindowResult
 from rpca_cli.progress import Progress, Stopwatch, no_progress
+from rpca_cli.separation.movers import Mover, Sighting
 from rpca_cli.settings.video import DEFAULT_OUTPUTS, OUTPUTS, Settings
 
 Report = dict[str, Any]
@@ -105,6 +106,12 @@ class Sink:
     def on_frame(self, result: FrameResult) -> None:
         """Ask here, and on this thread, for what is needed of the result."""
 
+    def on_movers(self, sighting: Sighting, movers: Sequence[Mover]) -> None:
+        """For each frame in which objects move, in order, but up to a few seconds late."""
+
+    def on_event(self, event: Event) -> None:
+        """When an event is over. Movers of the next may have come already."""
+
     def on_window(self, window: WindowResult) -> None:
         """After the window's last frame."""
 
@@ -112,7 +119,7 @@ class Sink:
         """After the last window: finish the files that grew frame by frame."""
 
     def join(self, parts: Sequence[PartResult], findings: Findings) -> None:
-        """In place of all the steps above: make those files from the parts' own."""
+        """In place of the frames and windows: make those files from the parts' own."""
 
     def summarise(self, findings: Findings) -> None:
         """Write what needs the findings of the whole input. A part leaves this step out."""

@@ -164,6 +164,9 @@ class Settings(SolverSettings):
         "0.5s", str, "Motion that resumes within this is one event.", "Events", **_LENGTH
     )
     pad: int | str | None = option(None, str, "Widen events on each side.", "Events", **_LENGTH)
+    any_foreground: bool = option(
+        False, bool, "Count what is at rest too, and snow and insects.", "Events"
+    )
 
     background: str | None = option(
         None, str, "A picture or video of the empty scene.", "Model", metavar="FILE"

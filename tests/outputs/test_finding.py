@@ -3,19 +3,22 @@ import itertools
 import pytest
 
 from rpca_cli import Settings, UsageError
-from rpca_cli.outputs.motion import EventFinder, MotionLog
+from rpca_cli.media.frames import FrameFormat
+from rpca_cli.outputs.motion import MotionLog
+from rpca_cli.separation.blobs import Blob
+from rpca_cli.separation.movers import Sighting
 
 MOVING = [*range(2, 10), *range(15, 20), 40, *range(90, 99)]
 
 
 def found(times=None, listener=None, **options):
     times = times or [frame / 10 for frame in range(101)]
-    events = EventFinder(Settings(**options), listener=listener)
-    log = MotionLog(events)
+    log = MotionLog(Settings(**options), FrameFormat(64, 48), listener=listener)
     for frame, (time, following) in enumerate(itertools.pairwise(times)):
-        log.add(frame, time, following - time, 0.1, [(0, 0, 1, 1)] * (frame in MOVING))
-    events.finish(times[-1])
-    return events.ended
+        blobs = [Blob((0, 0, 1, 1), 1, 0, 0, 0.5)] * (frame in MOVING)
+        log.see(Sighting(frame, time, following - time, 0.1, blobs, counts_all=True))
+    log.finish()
+    return log.events.ended
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,8 @@ def test_few_frames_of_a_quiet_night_are_segmented(night, monkeypatch):
         return segment(self, predictions)
 
     monkeypatch.setattr(Segmenter, "segment", counted)
-    report = separate(night, "out", outputs="events,frames,mask", min_area=6).report
+    options = {"outputs": "events,frames,mask", "min_area": 6, "any_foreground": True}
+    report = separate(night, "out", **options).report
 
     events = read_json("out/events.json")["events"]
     assert [(e["first_frame"], e["last_frame"]) for e in events] == [each[:2] for each in VISITS]

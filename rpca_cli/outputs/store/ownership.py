@@ -68,7 +68,7 @@ _OPENINGS = {
 _OPENING_BYTES = 1 << 25
 # The record is written last, but a copy may have given the files new times in any order.
 _SECONDS_TO_COPY = 300
-_WORKING_NAMES = r"(report|summary)\.json|video\.mp4|truth\.mkv|\.rpca-lock|\.obsolete"
+_WORKING_NAMES = r"(report|summary)\.json|part\.jsonl|video\.mp4|truth\.mkv|\.rpca-lock|\.obsolete"
 # What macOS, Windows and NFS put beside any file.
 _SYSTEM_NAMES = r"\._.*|\.DS_Store|Thumbs\.db|\.nfs[0-9a-f]+"
 
