@@ -113,7 +113,7 @@ def run_separation(
         sink.check(is_stream=any(map(is_pipe, paths)))
     with one_thread_per_library(), contextlib.ExitStack() as stack:
         with stopwatch.stage("decode"):
-            source = open_inputs(paths, settings.fps, settings.channel)
+            source = open_inputs(paths, settings.fps, settings.channel, settings.strict)
         if not source.can_reread:
             stack.callback(source.close)
             stack.enter_context(finishing_by(source.close))

@@ -1,6 +1,7 @@
 """Finds the reader for an input."""
 
 import contextlib
+import os
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
@@ -22,7 +23,8 @@ from rpca_cli.media.names import (
     natural_order,
     visible_files,
 )
-from rpca_cli.media.source import Recording, Source, simplified
+from rpca_cli.media.recording import Recording
+from rpca_cli.media.source import Source, simplified
 from rpca_cli.media.video.sources import PipeSource, VideoSource
 
 
@@ -40,8 +42,13 @@ def open_source(path: Path, fps: float | None = None, channel: int | None = None
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def open_inputs(paths: Sequence[Path], fps: float | None, channel: int | None) -> Source:
-    """As `open_source`; or a pipe; or several files, in the order given, as one recording."""
+def open_inputs(
+    paths: Sequence[Path], fps: float | None, channel: int | None, strict: bool = False
+) -> Source:
+    """As `open_source`; or a pipe; or several files, in the order given, as one recording.
+
+    Of several, those that cannot be read are left out with a warning, unless `strict` is set.
+    """
     rate = None if fps is None else simplified(fps)
     if len(paths) == 1:
         if is_pipe(paths[0]):
@@ -55,7 +62,20 @@ def open_inputs(paths: Sequence[Path], fps: float | None, channel: int | None) -
     ):
         # As a shell hands over *.jpg.
         return _open_pictures(paths[0], paths, rate, channel)
-    return Recording([open_source(path, fps, channel) for path in paths])
+    given: list[tuple[Path, Source | InputError]] = []
+    for path in paths:
+        try:
+            given.append((path, open_source(path, fps, channel)))
+        except InputError as error:
+            # A name that is not there is a slip of typing, and no fault of the recorder's.
+            if not os.path.lexists(path):
+                raise
+            if strict:
+                raise InputError(f"{error} Or leave out --strict to use the rest.") from None
+            given.append((path, error))
+    if not any(isinstance(each, Source) for _, each in given):
+        raise InputError(f"None of the {len(paths)} files can be read. {given[0][1]}")
+    return Recording(given)
 
 
 def _is_photo(path: Path) -> bool:

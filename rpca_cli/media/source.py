@@ -1,18 +1,14 @@
-"""What every input offers, the limits on it, and several files as one recording."""
+"""What every input offers, the limits on it, and where a recording's frames lie in its files."""
 
 import abc
-import contextlib
-import math
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from rpca_cli.errors import InputError, UsageError
-from rpca_cli.media.colour import convert
-from rpca_cli.media.frames import Frame, FrameFormat, Pixels, Timing
+from rpca_cli.media.frames import Frame, FrameFormat
 
 MAX_SIDE = 16384
 MAX_PIXELS = 8192 * 8192
@@ -81,6 +77,8 @@ class Piece(NamedTuple):
     source: "Source"
     first_frame: int
     start: Fraction
+    # The seconds that were not recorded before it: negative for an overlap, None if unknown.
+    gap: float | None = 0.0
 
 
 class Source(abc.ABC):
@@ -124,6 +122,10 @@ class Source(abc.ABC):
     def pieces(self) -> list[Piece]:
         """Of a recording in several files, those that reading has reached."""
         return [Piece(self, 0, self.start_time)]
+
+    def follows_gap(self, number: int) -> bool:
+        """Whether a frame that has been read does not go on from the one before it."""
+        return False
 
     @abc.abstractmethod
     def lazy_frames(self, faults: Faults, skippable: int = 0, threads: int = 1) -> Generator[Frame]:
@@ -227,91 +229,11 @@ def clock_for(durations: Sequence[Fraction]) -> tuple[Fraction, Fraction]:
     if min(durations) == max(durations):
         return rate, 1 / rate
     # Animations count in milliseconds; instruments that run faster need more.
-    return rate, Fraction(1, 1000) if min(durations) >= Fraction(1, 100) else _FINEST_TICK
+    return rate, Fraction(1, 1000) if min(durations) >= Fraction(1, 100) else FINEST_TICK
 
 
-# As a ratio. A recorder that drops frames states each file's own mean rate.
-_RATE_SLACK = 1.1
 # In seconds. FFmpeg holds a tick and a frame's ticks in 32 bits.
-_FINEST_TICK = Fraction(1, 10**6)
-
-
-class Recording(Source):
-    """Frame numbers and times run on: each file begins where the one before it ends."""
-
-    def __init__(self, sources: Sequence[Source]) -> None:
-        first = sources[0]
-        super().__init__(first.path, [file for source in sources for file in source.files])
-        for other in sources[1:]:
-            if difference := _difference(first.format, other.format):
-                raise InputError(
-                    f"{other.path} {difference[1]}, but {first.path} {difference[0]}, so they are "
-                    "not one recording. To separate each on its own, use rpca batch."
-                )
-        self._sources, self.start_time = sources, first.start_time
-        ticks = [source.format.time_base for source in sources]
-        tick = Fraction(
-            math.gcd(*(each.numerator for each in ticks)),
-            math.lcm(*(each.denominator for each in ticks)),
-        )
-        self.format = replace(first.format, time_base=max(tick, min(*ticks, _FINEST_TICK)))
-        counts = [source.estimated_frames for source in sources]
-        self.estimated_frames = sum(filter(None, counts)) if all(counts) else None
-        self._pieces = {0: Piece(first, 0, first.start_time)}
-
-    @property
-    def pieces(self) -> list[Piece]:
-        return list(self._pieces.values())
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(dict.fromkeys(line for source in self._sources for line in source.warnings))
-
-    def lazy_frames(self, faults: Faults, skippable: int = 0, threads: int = 1) -> Generator[Frame]:
-        start = max(at for at, piece in enumerate(self.pieces) if piece.first_frame <= skippable)
-        _, number, time = self._pieces[start]
-        for index, source in enumerate(self._sources[start:], start):
-            piece = self._pieces[index] = Piece(source, number, time)
-            own, shift = Faults(), time - source.start_time
-            frames = source.lazy_frames(own, max(0, skippable - number), threads)
-            with contextlib.closing(frames):
-                for frame in frames:
-                    _pass_on(own, piece, faults)
-                    own_number, own_time, duration = frame.timing
-                    frame.timing = Timing(
-                        piece.first_frame + own_number, own_time + shift, duration
-                    )
-                    number, time = frame.timing.number + 1, frame.timing.time + duration
-                    converted = Frame(frame.timing, self.format, partial(self._pixels, frame))
-                    yield frame if frame.format == self.format else converted
-            _pass_on(own, piece, faults)
-
-    def _pixels(self, frame: Frame) -> Pixels:
-        # Each file chose its own levels for display, but a value means the same in all.
-        return convert(
-            frame.pixels, *(replace(f, levels=None) for f in (frame.format, self.format))
-        )
-
-
-def _pass_on(own: Faults, piece: Piece, faults: Faults) -> None:
-    while own.found:
-        fault = own.found.pop(0)
-        fault.frame += piece.first_frame
-        fault.time += float(piece.start - piece.source.start_time)
-        fault.detail = f"{fault.detail} in {piece.source.path.name}".strip()
-        faults.add(fault)
-
-
-def _difference(first: FrameFormat, other: FrameFormat) -> list[str] | None:
-    """What to say of each, if they cannot be from one camera."""
-    traits: list[Callable[[FrameFormat], str]] = [
-        lambda layout: f"is {layout.width}x{layout.height}",
-        lambda layout: "is grey" if layout.channels == 1 else "is in colour",
-        lambda layout: f"has {layout.bits} bits a sample",
-    ]
-    if not 1 / _RATE_SLACK < first.rate / other.rate < _RATE_SLACK:
-        traits.append(lambda layout: f"has {float(layout.rate):.4g} frames a second")
-    return next(([say(first), say(other)] for say in traits if say(first) != say(other)), None)
+FINEST_TICK = Fraction(1, 10**6)
 
 
 class Stretch(NamedTuple):

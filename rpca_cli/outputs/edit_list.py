@@ -43,6 +43,7 @@ def write_edit_list(path: Path, source: Source, events: Sequence[Event]) -> None
         first, stop = (round((time - file.start_time) * rate) for time in (start, end))
         # Editors count a file's frames from the timecode that its camera gave it.
         label = timecode(file) or "00:00:00:00"
+        own_base = max(1, round(file.format.rate))
         origin = clock._replace(base=own_base).frames(label) * base // own_base
         first, length = origin + first, max(1, stop - first)
         times = " ".join(map(clock.label, (first, first + length, position, position + length)))

@@ -1,6 +1,11 @@
 """events.json: the stretches of time in which something moves."""
 
+import bisect
+from collections.abc import Sequence
+
 from rpca_cli.errors import UsageError
+from rpca_cli.media.clocks import Start, start_of
+from rpca_cli.media.recording import Recording
 from rpca_cli.media.source import Source, Stretch, stretches_of
 from rpca_cli.outputs.formats import write_json
 from rpca_cli.outputs.sink import Event, Findings, Sink
@@ -45,11 +50,11 @@ def stretches_in(source: Source, event: Event) -> list[Stretch]:
 
 def name_files(source: Source, findings: Findings) -> None:
     """Of a recording in several files, say where each begins and which ones each event is in."""
-    if len(source.pieces) == 1:
+    if not isinstance(source, Recording):
         return
     findings.report["input"]["files"] = [
-        {"path": str(file.path), "first_frame": first, "start_time": float(start)}
-        for file, first, start in source.pieces
+        {"path": str(file.path), "first_frame": first, "start_time": float(start), "gap": gap}
+        for file, first, start, gap in source.pieces
     ]
     for event in findings.events:
         event["files"] = [
@@ -62,3 +67,24 @@ def name_files(source: Source, findings: Findings) -> None:
             }
             for file, first, frames, start, end in stretches_in(source, event)
         ]
+
+
+def tell_times(source: Source, events: Sequence[Event]) -> None:
+    """Give each event the time of day and the date at which it begins, if its file has them."""
+    pieces = source.pieces if events else []
+    stated = [start_of(piece.source) for piece in pieces]
+    starts: list[Start] = []
+    for index, (piece, start) in enumerate(zip(pieces, stated, strict=True)):
+        if index and piece.gap == 0:
+            # The chapters of one take may all bear the stamp of the first.
+            carried = starts[-1].later(float(piece.start - pieces[index - 1].start))
+            is_stale = start.date is not None and start.date == stated[index - 1].date
+            start = carried if is_stale or start == stated[index - 1] else start
+        starts.append(start)
+    for event in events:
+        index = bisect.bisect(pieces, event["first_frame"], key=lambda p: p.first_frame) - 1
+        moment = starts[index].later(event["start"] - float(pieces[index].start))
+        if time_of_day := moment.time_of_day():
+            event["time_of_day"] = time_of_day
+        if moment.date is not None:
+            event["recorded_at"] = moment.date.isoformat(timespec="milliseconds")

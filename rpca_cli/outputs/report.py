@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.media.frames import Timing
-from rpca_cli.outputs.events import name_files
+from rpca_cli.outputs.events import name_files, tell_times
 from rpca_cli.outputs.formats import plain_values, write_json
 from rpca_cli.outputs.motion import Listener, MotionLog
 from rpca_cli.outputs.result import SCHEMA_VERSION
@@ -67,6 +67,8 @@ class Reporter:
 
     def on_frame(self, result: FrameResult) -> None:
         number, sighting = result.timing.number, self._sighting(result)
+        if self._run.source.follows_gap(number):
+            self._motion.finish()
         self._motion.see(sighting)
         if self._sightings is not None:
             self._sightings.write(json.dumps(sighting) + "\n")
@@ -80,7 +82,7 @@ class Reporter:
 
     def _sighting(self, result: FrameResult) -> Sighting:
         (number, time, duration), window = result.timing, result.window
-        if number == window.first:
+        if number == window.first or self._run.source.follows_gap(number):
             # A part begins with a window, and must measure what a whole run does.
             self._spotter = Spotter()
         return Sighting(
@@ -180,6 +182,7 @@ def summarise(sinks: Sequence[Sink], run: Run, findings: Findings) -> None:
     report = findings.report
     report["warnings"] += diagnose(report)
     name_files(run.source, findings)
+    tell_times(run.source, findings.events)
     for sink in sinks:
         sink.summarise(findings)
         if "parts" not in report:

@@ -172,6 +172,8 @@ class Pipeline:
         waiting: deque[tuple[FrameResult, list[tuple[Track, Array]]]] = deque()
         for result in itertools.chain(results, [None]):
             if result is not None:
+                if self._clip.source.follows_gap(result.timing.number):
+                    self._tracker.forget()
                 waiting.append((result, self._tracker.follow(result.boxes)))
             while len(waiting) >= (1 if result is None else CONFIRMING_FRAMES):
                 ready, followed = waiting.popleft()

@@ -140,7 +140,7 @@ class Settings(SolverSettings):
         at_least=1e-5,
         at_most=1e6,
     )
-    strict: bool = option(False, bool, "Fail if frames are missing or damaged.", "Input")
+    strict: bool = option(False, bool, "Fail if frames or files are missing or damaged.", "Input")
 
     sensitivity: float = option(
         1.0,
