@@ -48,9 +48,10 @@ def join_parts(
     clip = Clip(open_source(path, settings.fps, settings.channel), settings, stopwatch)
     names = declared_files(sinks, clip.format)
     with staged(folder, names, overwrite, [path]) as stage, contextlib.ExitStack() as cleanup:
-        run = Run(stage, clip.source, clip.format, stopwatch, cleanup)
+        run = Run(stage, clip.source, clip.format, stopwatch, cleanup, inputs=[path])
         for sink in sinks:
             sink.attach(run)
+            sink.open_join(parts)
         motion = MotionLog(settings, clip.format, sinks)
         for sighting in itertools.chain.from_iterable(map(sightings_in, folders)):
             motion.see(sighting)

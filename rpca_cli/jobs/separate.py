@@ -127,6 +127,7 @@ def run_separation(
                 run = Run(
                     stage, source, clip.format, stopwatch, cleanup, progress, *sizes, bool(part)
                 )
+                run.inputs = paths
                 for sink in sinks:
                     sink.attach(run)
                     sink.open()

@@ -125,11 +125,13 @@ def _samples(layout: FrameFormat) -> str:
 
 
 def _disorder(starts: Mapping[Source, Start]) -> list[str]:
+    def compare(first: Source, second: Source) -> int:
+        return -1 if is_before(starts[first], starts[second]) else 1
+
     dated = [source for source, start in starts.items() if start != Start()]
     for earlier, later in itertools.pairwise(dated):
         if is_before(starts[later], starts[earlier]):
-            by_clock = functools.cmp_to_key(lambda a, b: -1 if is_before(a, b) else 1)
-            right = sorted(dated, key=lambda source: by_clock(starts[source]))
+            right = sorted(dated, key=functools.cmp_to_key(compare))
             return [
                 f"The files are out of order: {later.path.name} was recorded before "
                 f"{earlier.path.name}. They are read as given, so an event may be split. By their "

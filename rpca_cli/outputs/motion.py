@@ -61,8 +61,8 @@ class MotionLog:
         listener: Listener | None = None,
         is_part: bool = False,
     ) -> None:
-        listeners = [*(sink.on_event for sink in sinks), *filter(None, [listener])]
-        self.events, self._sinks = EventFinder(settings, is_part, listeners), sinks
+        self.events = EventFinder(settings, is_part, self._tell)
+        self._sinks, self._listener = sinks, listener
         self._judge, self._pixels = Judge(layout.width, layout.height), layout.width * layout.height
         self._frames = self._moving_frames = self._full_frames = 0
         self._total = self._peak = self._end = 0.0
@@ -83,9 +83,15 @@ class MotionLog:
         for sighting, movers in verdicts:
             self.events.see(sighting.number, sighting.time)
             if movers:
-                self.events.add(self._event_of(sighting, movers))
+                event = self.events.add(self._event_of(sighting, movers))
                 for sink in self._sinks:
-                    sink.on_movers(sighting, movers)
+                    sink.on_movers(event, sighting, movers)
+
+    def _tell(self, event: Event, is_kept: bool) -> None:
+        for sink in self._sinks:
+            sink.on_event(event, is_kept)
+        if is_kept and self._listener is not None:
+            self._listener(event)
 
     def _event_of(self, sighting: Sighting, movers: Sequence[Mover]) -> Event:
         boxes = [blob.box for blob, _ in movers]
@@ -164,16 +170,16 @@ class _Pending:
 
 
 class EventFinder:
-    """Is shown every frame in order, and tells `listeners` of each event as soon as it is over.
+    """Is shown every frame in order, and tells `listener` of each event, and if it is kept.
 
     A part's events may go on in the next part, so they are only merged.
     """
 
     def __init__(
-        self, settings: Settings, is_part: bool = False, listeners: Sequence[Listener] = ()
+        self, settings: Settings, is_part: bool, listener: Callable[[Event, bool], None]
     ) -> None:
         self.ended: list[Event] = []
-        self._gap, self._listeners = _Length(settings.merge_gap), listeners
+        self._gap, self._listener = _Length(settings.merge_gap), listener
         self._least = _Length(None if is_part else settings.min_event)
         self._pad = _Length(None if is_part else settings.pad)
         self._recent: deque[tuple[int, float]] = deque()
@@ -194,11 +200,11 @@ class EventFinder:
         while self._closed and (tail := self._closed[0].tail):
             self._end(self._closed.popleft(), tail)
 
-    def add(self, event: Event) -> None:
-        """Motion that begins at the frame last seen."""
+    def add(self, event: Event) -> Event:
+        """Motion that begins at the frame last seen. Returns the event that it is part of."""
         if self._open is None:
             self._open = _Pending(event, self._recent[0])
-            return
+            return event
         last, self._open.tail = self._open.event, None
         last.update(
             end=event["end"],
@@ -208,6 +214,7 @@ class EventFinder:
         )
         if event["peak_fraction"] > last["peak_fraction"]:
             last.update({key: event[key] for key in ("peak_time", "peak_fraction", "boxes")})
+        return last
 
     def finish(self, end: float) -> None:
         """`end` is the time at which the last frame is over."""
@@ -223,6 +230,8 @@ class EventFinder:
             frames = event["last_frame"] + 1 - event["first_frame"]
             if self._least.excess(frames, event["end"] - event["start"]) >= 0:
                 self._closed.append(self._open)
+            else:
+                self._listener(event, False)
         self._open = None
 
     def _end(self, pending: _Pending, tail: tuple[int, float]) -> None:
@@ -233,8 +242,7 @@ class EventFinder:
             event["first_frame"], event["start"] = pending.lead
             event["last_frame"], event["end"] = tail[0] - 1, tail[1]
         self.ended.append(event)
-        for listener in self._listeners:
-            listener(event)
+        self._listener(event, True)
 
 
 def _since(event: Event, frame: int, time: float) -> tuple[int, float]:

@@ -3,43 +3,57 @@
 import base64
 import contextlib
 import functools
+import hashlib
 import math
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any
-from urllib.parse import quote
 
 import jinja2
 import numpy as np
 
 from rpca_cli.media.images.pictures import preview_jpeg
-from rpca_cli.outputs.formats import shown
+from rpca_cli.outputs.formats import plain_values, shown, to_json
+from rpca_cli.outputs.gallery import Gallery, JoinedGallery
 from rpca_cli.outputs.report import MOST_COMPONENTS
-from rpca_cli.outputs.sink import Findings, Sink
+from rpca_cli.outputs.rerun import rerun
+from rpca_cli.outputs.review import CSV_COLUMNS, best_picture, cards_for, data_url, link_to
+from rpca_cli.outputs.sink import Event, Findings, PartResult, Sink
 from rpca_cli.outputs.videos import view
 from rpca_cli.pipeline.results import FrameResult, WindowResult
 from rpca_cli.separation.grids import Grids
+from rpca_cli.separation.movers import Mover, Sighting
 from rpca_cli.solvers.base import Array
 
 # The drawing area of a chart, in the units of its viewBox.
 _WIDTH, _HEIGHT = 1000, 100
 # In pixels: the longer sides of pictures.
-_PREVIEW_SIDE, _COMPONENT_SIDE, _THUMBNAIL_SIDE = 960, 320, 160
+_PREVIEW_SIDE, _COMPONENT_SIDE, _THUMBNAIL_SIDE = 960, 320, 240
 
 
 class PageSink(Sink):
-    """Of all frames it draws only the busiest, so no other needs a background."""
+    """Only the busiest frame needs a background."""
 
     file, turn, can_join = "report.html", 3, True
 
     def open(self) -> None:
         self._busiest: FrameResult | None = None
         self._basis: Array = np.empty((0, 0))
+        self._gallery = Gallery(self.run.format)
+
+    def open_join(self, parts: Sequence[PartResult]) -> None:
+        self._gallery = JoinedGallery(self.run.format, (part.notes["pictures"] for part in parts))
+
+    def on_movers(self, event: Event, sighting: Sighting, movers: Sequence[Mover]) -> None:
+        self._gallery.add(event, sighting, movers)
+
+    def on_event(self, event: Event, is_kept: bool) -> None:
+        self._gallery.end(event, is_kept)
 
     def on_frame(self, result: FrameResult) -> None:
+        self._gallery.see(result)
         if self._busiest is None or result.fraction > self._busiest.fraction:
             self._busiest = result
 
@@ -54,6 +68,8 @@ class PageSink(Sink):
             drawn = draw(self._busiest), layout
             findings.pictures[name] = preview_jpeg(*drawn, _PREVIEW_SIDE)
         findings.pictures["thumbnail"] = preview_jpeg(*drawn, _THUMBNAIL_SIDE)
+        if self.run.is_part:
+            findings.pictures |= self._gallery.for_join()
         grids = Grids(self.run.format)
         grey = replace(grids.working.as_mask(), pixel_aspect=grids.full.pixel_aspect)
         for index, component in enumerate(self._basis):
@@ -68,7 +84,27 @@ class PageSink(Sink):
             )
 
     def summarise(self, findings: Findings) -> None:
-        write_report_page(self.path, findings)
+        run, gallery, layout = self.run, self._gallery, self.run.format
+        cards = cards_for(run, findings, gallery.exhibits)
+        if best := best_picture(cards, layout, _THUMBNAIL_SIDE):
+            findings.pictures["thumbnail"] = best
+        script = rerun(run.inputs, run.folder.parent, self.settings) | {
+            "size": [run.source.format.width, run.source.format.height],
+            "cells": gallery.cells,
+            "columns": CSV_COLUMNS,
+            "events": [card["script"] for card in cards],
+        }
+        # The browser remembers the marks under this, so they serve no other list of events.
+        rows = to_json([each["row"] for each in script["events"]], None)
+        script["key"] = f"rpca {hashlib.sha256(rows.encode()).hexdigest()}"
+        write_report_page(
+            self.path,
+            findings,
+            cards=cards,
+            script=plain_values(script),
+            heat=data_url(gallery.heat_png(), "png"),
+            aspect=round(float(layout.width * layout.pixel_aspect / layout.height), 4),
+        )
 
 
 class _QuietCache(jinja2.FileSystemBytecodeCache):
@@ -101,11 +137,12 @@ def _templates() -> jinja2.Environment:
     )
     environment.filters.update(
         shown=shown,
-        jpeg=_data_url,
-        link=lambda path: quote(os.fsencode(path)),
+        jpeg=data_url,
+        link=link_to,
         clock=_clock,
         file_name=lambda path: PurePath(path).name,
     )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment
 
 
@@ -114,16 +151,12 @@ def _clock(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{tenths / 10:04.1f}"
 
 
-def _data_url(jpeg: bytes) -> str:
-    return "data:image/jpeg;base64," + base64.b64encode(jpeg).decode()
-
-
 def write_page(path: Path, template: str, **values: Any) -> None:
     page = _templates().get_template(template).render(**values)
     path.write_text(page, encoding="utf-8", errors="replace")
 
 
-def write_report_page(path: Path, findings: Findings) -> None:
+def write_report_page(path: Path, findings: Findings, **review: Any) -> None:
     report, pictures = findings.report, findings.pictures
     start, duration = report["input"]["start_time"], report["input"]["duration"]
     peak = report["motion"]["peak_fraction"] or 1.0
@@ -141,12 +174,12 @@ def write_report_page(path: Path, findings: Findings) -> None:
         pictures=pictures,
         files=[name for name in report["files"] if "/" not in name],
         videos=[name for name in report["files"] if name.endswith(".mp4") and "/" not in name],
-        events=findings.events,
         paths=findings.paths,
         motion=_points([(0, 0), *heights, (1, heights[-1][1]), (1, 0)]),
         convergence=_points(steps),
         decades=(low, high),
         components=_components(report.get("components"), pictures),
+        **review,
     )
 
 

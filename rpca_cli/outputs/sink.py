@@ -44,6 +44,8 @@ class Run:
     is_part: bool = False
     # Work that several sinks need, by a name of their choice, so that it is done once.
     shared: dict[str, Any] = field(default_factory=dict)
+    # As they were given.
+    inputs: Sequence[Path] = ()
 
     @property
     def folder(self) -> Path:
@@ -106,17 +108,20 @@ class Sink:
     def on_frame(self, result: FrameResult) -> None:
         """Ask here, and on this thread, for what is needed of the result."""
 
-    def on_movers(self, sighting: Sighting, movers: Sequence[Mover]) -> None:
+    def on_movers(self, event: Event, sighting: Sighting, movers: Sequence[Mover]) -> None:
         """For each frame in which objects move, in order, but up to a few seconds late."""
 
-    def on_event(self, event: Event) -> None:
-        """When an event is over. Movers of the next may have come already."""
+    def on_event(self, event: Event, is_kept: bool) -> None:
+        """When an event is over, or proves too short. The next one's movers may have come."""
 
     def on_window(self, window: WindowResult) -> None:
         """After the window's last frame."""
 
     def close(self, findings: Findings) -> None:
         """After the last window: finish the files that grew frame by frame."""
+
+    def open_join(self, parts: Sequence[PartResult]) -> None:
+        """In place of `open`, when parts are joined. Movers and events follow."""
 
     def join(self, parts: Sequence[PartResult], findings: Findings) -> None:
         """In place of the frames and windows: make those files from the parts' own."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from rpca_cli.errors import InputError, UsageError
@@ -20,7 +21,7 @@ from rpca_cli.media.source import Faults, Source
 from rpca_cli.progress import Stopwatch
 from rpca_cli.separation.grids import nearest
 from rpca_cli.separation.images import order_statistic
-from rpca_cli.settings.video import Settings, rectangle, seconds
+from rpca_cli.settings.video import Settings, corners, rectangle, seconds
 from rpca_cli.signals import stop_if_told
 
 Wanted = Callable[[Timing], bool]
@@ -107,7 +108,7 @@ def _shaped(layout: FrameFormat, settings: Settings) -> FrameFormat:
 
 
 def allowed_area(settings: Settings, original: FrameFormat, shown: FrameFormat) -> Pixels | None:
-    """255 inside any --roi and outside every --ignore. Rectangles are in the input's pixels."""
+    """255 inside any --roi and outside every --ignore. Regions are in the input's pixels."""
     if not settings.roi and not settings.ignore:
         return None
     allowed = np.full((original.height, original.width), 0 if settings.roi else 255, np.uint8)
@@ -126,6 +127,16 @@ def _region(flag: str, region: str, shape: tuple[int, ...]) -> Pixels | tuple[sl
         if x >= shape[1] or y >= shape[0]:
             raise UsageError(f"{flag} {region} is outside the {size} frame. Give X,Y,WIDTH,HEIGHT.")
         return np.s_[y : y + height, x : x + width]
+    if points := corners(region):
+        # Corners lie between pixels, as a rectangle's do, and OpenCV counts from pixels' middles.
+        inside = np.zeros(shape, np.uint8)
+        cv2.fillPoly(inside, [2 * np.array(points, np.int32) - 1], (1,), shift=1)
+        if not inside.any() or np.linalg.matrix_rank(np.subtract(points, points[0])) < 2:
+            raise UsageError(
+                f"{flag} {region} encloses nothing of the {size} frame. Give a polygon's corners "
+                "as X1,Y1,X2,Y2,X3,Y3..."
+            )
+        return inside > 0
     picture = read_picture(Path(region)).max(axis=2)
     if abs(picture.shape[1] * shape[0] / (picture.shape[0] * shape[1]) - 1) > 0.03:
         raise InputError(

@@ -37,6 +37,7 @@ OUTPUTS = {
 }
 
 _TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d+)?)s?")
+_REGION_FORMS = "must be X,Y,WIDTH,HEIGHT or X1,Y1,X2,Y2,X3,Y3... in whole pixels, or a picture"
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([KMGT])I?)?B?")
 
 
@@ -87,17 +88,17 @@ def parse_fit_frames(value: Any) -> int | str:
 
 
 def parse_regions(value: Any) -> tuple[str, ...]:
-    """Rectangles and picture paths, each as text; the pictures are read with the video."""
+    """Rectangles, polygons and pictures' paths, as text. The pictures are read with the video."""
     is_list = isinstance(value, list | tuple) and not (value and isinstance(value[0], int))
     regions = []
     for region in value if is_list else [value]:
         if isinstance(region, list | tuple):
             region = ",".join(map(str, region))
         if not isinstance(region, str | os.PathLike):
-            raise ValueError("must be X,Y,WIDTH,HEIGHT or a picture")
+            raise ValueError(_REGION_FORMS)
         text = os.fspath(region)
-        if re.fullmatch(r"[-\d,.\s]*", text) and rectangle(text) is None:
-            raise ValueError("must be X,Y,WIDTH,HEIGHT in whole pixels, or a picture")
+        if re.fullmatch(r"[-\d,.\s]*", text) and corners(text) is None:
+            raise ValueError(_REGION_FORMS)
         regions.append(text)
     return tuple(regions)
 
@@ -105,6 +106,18 @@ def parse_regions(value: Any) -> tuple[str, ...]:
 def rectangle(region: str) -> tuple[int, ...] | None:
     match = re.fullmatch(r"(\d+),(\d+),([1-9]\d*),([1-9]\d*)", "".join(region.split()))
     return tuple(map(int, match.groups())) if match else None
+
+
+def corners(region: str) -> list[tuple[int, int]] | None:
+    """Those of a rectangle or a polygon. A polygon's may lie outside the frame."""
+    if box := rectangle(region):
+        x, y, width, height = box
+        return [(x, y), (x + width, y), (x + width, y + height), (x, y + height)]
+    text = "".join(region.split())
+    if not re.fullmatch(r"-?\d{1,6},-?\d{1,6}(,-?\d{1,6},-?\d{1,6}){2,}", text):
+        return None
+    numbers = list(map(int, text.split(",")))
+    return list(zip(numbers[::2], numbers[1::2], strict=True))
 
 
 _POSITION: dict[str, Any] = {"metavar": "FRAME|TIME", "parse": parse_position}
@@ -154,7 +167,13 @@ class Settings(SolverSettings):
         None, int, "Drop objects of fewer input pixels.", "Mask", at_least=0, metavar="PIXELS"
     )
     keep_overlays: bool = option(False, bool, "Count burned-in clocks as foreground.", "Mask")
-    roi: tuple[str, ...] = option((), str, "Look only here; may be repeated.", "Mask", **_REGION)
+    roi: tuple[str, ...] = option(
+        (),
+        str,
+        "Look only here; may be repeated. X1,Y1,X2,Y2,X3,Y3... is a polygon.",
+        "Mask",
+        **_REGION,
+    )
     ignore: tuple[str, ...] = option(
         (), str, "Never look here; may be repeated.", "Mask", **_REGION
     )
@@ -236,14 +255,14 @@ class Settings(SolverSettings):
 
     def side_files(self) -> list[Path]:
         """The files besides the clip that shape a result."""
-        pictures = [region for region in (*self.roi, *self.ignore) if not rectangle(region)]
+        pictures = [region for region in (*self.roi, *self.ignore) if not corners(region)]
         return [Path(name) for name in (self.background, self.model, *pictures) if name is not None]
 
     def with_absolute_paths(self) -> "Settings":
         """For workers, whose working directory may be another."""
 
         def absolute(name: str | None) -> Any:
-            return name if name is None or rectangle(name) else str(Path(name).absolute())
+            return name if name is None or corners(name) else str(Path(name).absolute())
 
         return replace(
             self,

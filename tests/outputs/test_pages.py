@@ -1,22 +1,25 @@
 """The HTML pages, in headless Chromium."""
 
+import csv
 import shutil
+import subprocess
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
 
-from rpca_cli import separate
+from rpca_cli import Settings, separate
 from rpca_cli.media.frames import FrameFormat
 from rpca_cli.media.opening import open_source
 from rpca_cli.media.writing.videos import Encoding
 from rpca_cli.separation.grids import black_frame
+from rpca_cli.settings.config import load_settings
 from tests.footage import encode
 from tests.media.test_encoders import write
 from tests.outputs.test_event_clips import FRAMES, cut, is_encoded
-from tests.squares import RATE, with_beeps
-from tests.support import read_json, rpca
+from tests.squares import RATE, squares, with_beeps
+from tests.support import read_json, rpca, with_rpca_on_path
 
 sync_api = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
@@ -26,6 +29,7 @@ pytestmark = [
 ]
 
 NAME = "<b>bold \"and\" 'quoted' & #1 50%.mp4"
+LOCAL = ("file:", "data:", "blob:")
 NO_NETWORK = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
@@ -37,7 +41,7 @@ def page():
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=NO_NETWORK)
         tab = browser.new_page(offline=True)
         tab.on("pageerror", lambda error: trouble.append(error))
-        tab.on("request", lambda r: r.url.startswith(("file:", "data:")) or trouble.append(r.url))
+        tab.on("request", lambda r: r.url.startswith(LOCAL) or trouble.append(r.url))
         yield tab
         browser.close()
     assert trouble == []
@@ -52,7 +56,7 @@ def test_a_report(page, clip):
     assert "did not converge" in page.inner_text(".warning")
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
     components = read_json("out/report.json")["components"]["weights"]
-    assert widths == [128] * (6 + len(components))
+    assert widths == [128] * (10 + len(components))
 
     before = page.locator("#compare").screenshot()
     page.fill("#split", "5")
@@ -117,3 +121,81 @@ def test_a_copied_and_an_encoded_clip_play(page):
         assert page.evaluate("player.videoWidth") == FRAMES.shape[2]
         assert page.evaluate("player.duration") == pytest.approx(10 / RATE, abs=0.15)
         assert page.evaluate("player.webkitAudioDecodedByteCount") > 0
+
+
+@pytest.fixture(scope="module")
+def yard(tmp_path_factory):
+    """Three visits: a small one along the top, a large one along the bottom, and the top again."""
+    frames, _ = squares(130, size=(96, 128))
+    for first, top, side in ((10, 8, 10), (50, 60, 20), (95, 14, 14)):
+        for step in range(22):
+            frames[first + step, top : top + side, 10 + 4 * step :][:, :side] = 235
+    path = tmp_path_factory.mktemp("yard") / f"=$(touch owned) `a`; </script>\n{NAME}"
+    return encode(frames, path, "-pix_fmt", "yuv420p", "-crf", 10, "-timecode", "22:00:00:00")
+
+
+def saved(page, button):
+    with page.expect_download() as download:
+        page.click(button)
+    return Path(download.value.path())
+
+
+def test_a_drawn_region_gives_the_events_that_the_page_promised(page, yard):
+    separate(yard, "out", outputs="events,html", pad=2, ignore="0,0,4,4")
+    page.goto(Path("out/report.html").absolute().as_uri())
+    page.click("#draw-ignore")
+    size = page.locator("#map").bounding_box()
+    for x, y in ((0.02, 0.5), (0.98, 0.5), (0.98, 0.98), (0.02, 0.7), (0.02, 0.5)):
+        page.click("#map", position={"x": x * size["width"], "y": y * size["height"]})
+    assert page.locator("#events .cut").count() == 1
+    target = {"x": 0.02 * size["width"], "y": 0.98 * size["height"]}
+    page.locator("#corners button").last.drag_to(page.locator("#map"), target_position=target)
+    assert page.inner_text("#promise") == "Of 3 events, 1 would go and 2 would stay."
+    goes = page.eval_on_selector_all("#events li", "all => all.map(each => each.matches('.goes'))")
+
+    command = ["bash", "-c", page.text_content("#command")]
+    subprocess.run(command, env=with_rpca_on_path(), check=True, capture_output=True)
+
+    before, after = (read_json(f"{each}/events.json")["events"] for each in ("out", "out_take2"))
+    assert goes == [False, True, False]
+    assert after == [event for event, gone in zip(before, goes, strict=True) if not gone]
+    assert not Path("owned").exists()
+    used = read_json("out_take2/report.json")["settings"]
+    config = load_settings(Settings, saved(page, "#save-config"), {})
+    assert (list(config.ignore), config.pad) == (used["ignore"], 2)
+    assert [region.count(",") for region in config.ignore] == [3, 7]
+
+
+def test_events_are_played_sorted_and_kept_by_keyboard_on_a_phone(page, yard):
+    separate(Path(shutil.copy(yard, ".")).name, "out", outputs="html")
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.goto(Path("out/report.html").absolute().as_uri())
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert page.locator("b").count() == 0
+
+    page.select_option("#order", "size")
+    assert page.locator("#events strong").all_inner_texts() == ["22:00:02", "22:00:03", "22:00:00"]
+    page.focus("#events li button")
+    page.keyboard.press("Enter")
+    page.wait_for_function("(video = byId('event-video')).currentTime > 2.8 && video.paused")
+    assert page.evaluate("video.currentTime") < 3.7
+    for key in ("k", "ArrowRight", "ArrowRight", "k"):
+        page.keyboard.press(key)
+    assert page.inner_text("#playing").startswith("Event 1 ")
+
+    # With the footage gone, the page plays its own pictures.
+    Path(yard.name).unlink()
+    page.reload()
+    page.click("#events li button")
+    page.wait_for_function("byId('event-video').hidden")
+    page.wait_for_function(
+        "(first) => byId('still').src !== first", arg=page.get_attribute("#still", "src")
+    )
+    with saved(page, "#save-kept").open(newline="") as file:
+        rows = [(r["event"], r["first_frame"], r["file"]) for r in csv.DictReader(file)]
+    assert rows == [("1", "10", f"'{yard.name}"), ("2", "50", f"'{yard.name}")]
+
+    page.focus("#draw-roi")
+    for key in ("Enter", "Enter", "ArrowUp", "Shift+ArrowLeft", "+"):
+        page.keyboard.press(key)
+    assert page.inner_text("#region-list code") == "--roi 42,30,64,31,85,32,85,64,43,64"
