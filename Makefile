@@ -4,7 +4,8 @@ DATA ?= ../shared
 TABLES ?= clips hard field moving solver disturbances
 BIN := .venv/bin
 
-.PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams bench-mattes quality configs interrupts train lock
+.PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams bench-mattes \
+	bench-events bench-tracks quality configs interrupts train lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -36,6 +37,12 @@ bench-streams: .venv/.installed-dev
 
 bench-mattes: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.mattes .venv-peers/bin/python
+
+bench-events: .venv/.installed-dev .venv-peers/.installed
+	$(BIN)/python -m benchmarks.nights .venv-peers/nights .venv-peers/bin/python
+
+bench-tracks: .venv/.installed-dev .venv-peers/.installed
+	$(BIN)/python -m benchmarks.tanks .venv-peers/tanks .venv-peers/bin/python
 
 quality: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.quality $(DATA) $(TABLES)

@@ -56,3 +56,12 @@ def test_clips_boxes_and_edits_keep_their_form_and_are_ours():
 def test_a_model_of_version_2():
     separate("clip.mp4", "out", model=ROOT / "tests/stored/v2/model.npz")
     assert evaluate("out", "truth.mkv")["f_measure"] > 0.8
+
+
+def test_tracks_keep_their_form_and_are_ours():
+    old, fields = contents("with-tracks"), set(read_json("with-tracks/report.json")["tracks"][0])
+    report = separate("clip.mp4", "with-tracks", overwrite=True, outputs="tracks").report
+    new = contents("with-tracks")
+    assert new["tracks.csv"].splitlines()[0] == old["tracks.csv"].splitlines()[0]
+    assert {row.count(b",") for each in (old, new) for row in each["tracks_mot.txt"].split()} == {9}
+    assert fields <= set(report["tracks"][0])

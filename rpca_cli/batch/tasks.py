@@ -1,5 +1,6 @@
 """A unit of a batch's work, how a worker runs it, and how finished work is recognised."""
 
+import hashlib
 import json
 import os
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 from rpca_cli.errors import RpcaError
 from rpca_cli.media.names import is_pipe
-from rpca_cli.outputs.store.ownership import REPORT, read_record, remove_working_folder
+from rpca_cli.outputs.store.ownership import CHECKSUMS, REPORT, read_record, remove_working_folder
 from rpca_cli.outputs.store.staging import READY, writing_to
 from rpca_cli.pipeline.windows import PARTS_FOLDER, Part
 from rpca_cli.settings.video import Settings
@@ -16,6 +17,7 @@ from rpca_cli.settings.video import Settings
 STATE_VERSION = 1
 # Of what a part leaves for the join. A part of another version is done again.
 _PART_VERSION = 2
+_OF_NOTHING = hashlib.sha256().hexdigest()
 # These change how a run goes, not what it is asked for.
 _NOT_RESULTS = ("threads", "max_memory")
 
@@ -66,7 +68,9 @@ class Task:
         try:
             if report is None or report["batch"] != self.state():
                 return None
-            is_whole = all((self.folder / name).stat().st_size for name in report["files"])
+            # A file has been emptied, unless it was written so, as that of no tracks is.
+            empty = (name for name in report["files"] if not (self.folder / name).stat().st_size)
+            is_whole = all(report.get(CHECKSUMS, {}).get(name) == _OF_NOTHING for name in empty)
             return report if is_whole else None
         except (OSError, TypeError):
             return None

@@ -159,13 +159,8 @@ def _check_places(paths: Sequence[Path], folder: Path, names: list[str], model: 
 
 
 _FOR_FILES = (
-    "outputs",
-    "lossless",
-    "save_model",
-    "min_event",
-    "merge_gap",
-    "pad",
-    "any_foreground",
+    *("outputs", "lossless", "save_model", "animals"),
+    *("min_event", "merge_gap", "pad", "any_foreground"),
 )
 
 

@@ -4,19 +4,20 @@ import contextlib
 import functools
 import operator
 import pkgutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
 import av
 
-from rpca_cli.media.frames import FrameFormat
+from rpca_cli.media.frames import FrameFormat, Timing
 from rpca_cli.media.source import Source
 from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import Stage
 from rpca_cli.pipeline.results import FrameResult, Needs, WindowResult
 from rpca_cli.progress import Progress, Stopwatch, no_progress
+from rpca_cli.separation.bodies import Pose
 from rpca_cli.separation.movers import Mover, Sighting
 from rpca_cli.settings.video import DEFAULT_OUTPUTS, OUTPUTS, Settings
 
@@ -52,6 +53,14 @@ class Run:
         return self.stage.partial
 
 
+class TrackPoint(NamedTuple):
+    """One object in one frame. It is not sure while it is unseen, or may be taken for another."""
+
+    id: int
+    pose: Pose
+    is_sure: bool
+
+
 @dataclass
 class Findings:
     """What is known once every frame is separated. Sinks add to it as they close."""
@@ -63,6 +72,8 @@ class Findings:
     # For the page: JPEGs by their titles, and the paths of tracks.
     pictures: dict[str, bytes] = field(default_factory=dict)
     paths: list[dict[str, Any]] = field(default_factory=list)
+    # With --animals: gives each frame's timing and animals.
+    animals: Callable[[], Iterable[tuple[Timing, list[TrackPoint]]]] = tuple
 
 
 class PartResult(NamedTuple):
@@ -137,6 +148,9 @@ def sinks_for(settings: Settings) -> list[Sink]:
         homes["still"] = OUTPUTS["still"]
     if set(DEFAULT_OUTPUTS) <= set(homes):
         homes["panorama"] = OUTPUTS["panorama"]
+    if settings.animals is not None:
+        homes |= {} if "boxes" in homes else {"tracks": OUTPUTS["tracks"]}
+        homes["animals"] = "animals:AnimalsSink"
     if settings.save_model is not None:
         homes["model"] = "scene:ModelSink"
     sinks = [

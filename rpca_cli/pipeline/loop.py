@@ -34,10 +34,9 @@ from rpca_cli.separation.doubts import Checker
 from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.segmenter import Segmenter
 from rpca_cli.separation.grids import Grids
-from rpca_cli.separation.tracking import CONFIRMING_FRAMES, Track, Tracker
+from rpca_cli.separation.tracking import CONFIRMING_FRAMES, Followed, Tracker, weights_of
 from rpca_cli.settings.option import flag
 from rpca_cli.settings.video import Settings
-from rpca_cli.solvers.base import Array
 from rpca_cli.solvers.registry import solver_for
 
 
@@ -169,15 +168,19 @@ class Pipeline:
         """Frames wait until their objects are confirmed, so that tracks begin where they do."""
         if window.after_cut:
             self._tracker.forget()
-        waiting: deque[tuple[FrameResult, list[tuple[Track, Array]]]] = deque()
+        waiting: deque[tuple[FrameResult, list[Followed]]] = deque()
         for result in itertools.chain(results, [None]):
             if result is not None:
                 if self._clip.source.follows_gap(result.timing.number):
                     self._tracker.forget()
-                waiting.append((result, self._tracker.follow(result.boxes)))
+                weights = weights_of(result.frame, result.mask, result.boxes)
+                waiting.append((result, self._tracker.follow(result.boxes, weights)))
             while len(waiting) >= (1 if result is None else CONFIRMING_FRAMES):
                 ready, followed = waiting.popleft()
-                known = {track.id: edges for track, edges in followed if track.id is not None}
+                known = {track.id: edges for track, edges, _ in followed if track.id is not None}
+                ready.unsure = {
+                    track.id for track, _, is_shared in followed if track.id and is_shared
+                }
                 ready.tracks = sorted(known.items())
                 yield ready
 

@@ -66,6 +66,7 @@ class FrameResult:
         boxes: Around each object, in the frame's pixels.
         fraction: The share of the frame that the mask covers.
         tracks: Each followed object's id and edges, if a sink needs tracks.
+        unsure: The ids of those that share a blob.
     """
 
     def __init__(self, window: WindowResult, prediction: Prediction, found: Segmentation) -> None:
@@ -73,6 +74,7 @@ class FrameResult:
         self.timing = self.frame.timing
         self.probability, self.mask, self.boxes, self.fraction = found
         self.tracks: list[tuple[int, Array]] = []
+        self.unsure: set[int] = set()
 
     @lazy
     def _shown(self) -> tuple[Pixels, Array]:

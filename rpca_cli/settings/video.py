@@ -31,6 +31,7 @@ OUTPUTS = {
     "clips": "clips:ClipsSink",
     "edl": "edit_list:EditListSink",
     "boxes": "boxes:BoxesSink",
+    "tracks": "tracks:TracksSink",
     "panorama": "panorama:PanoramaSink",
     "matte": "mattes:MatteSink",
     "prores": "mattes:ProResSink",
@@ -185,6 +186,16 @@ class Settings(SolverSettings):
     pad: int | str | None = option(None, str, "Widen events on each side.", "Events", **_LENGTH)
     any_foreground: bool = option(
         False, bool, "Count what is at rest too, and snow and insects.", "Events"
+    )
+
+    animals: int | None = option(
+        None,
+        int,
+        "Track exactly this many, each with one id throughout.",
+        "Tracks",
+        at_least=1,
+        at_most=200,
+        metavar="N",
     )
 
     background: str | None = option(

@@ -130,7 +130,7 @@ def yard(tmp_path_factory):
     for first, top, side in ((10, 8, 10), (50, 60, 20), (95, 14, 14)):
         for step in range(22):
             frames[first + step, top : top + side, 10 + 4 * step :][:, :side] = 235
-    path = tmp_path_factory.mktemp("yard") / f"=$(touch owned) `a`; </script>\n{NAME}"
+    path = tmp_path_factory.mktemp("yard") / f"=$(touch owned) `a`; <!--<script>\n{NAME}"
     return encode(frames, path, "-pix_fmt", "yuv420p", "-crf", 10, "-timecode", "22:00:00:00")
 
 

@@ -14,7 +14,7 @@ def followed(frames):
         for box in boxes:
             cv2.rectangle(mask, box, 255, cv2.FILLED)
         found.append(tracker.follow(boxes_of(mask)))
-    return [{t.id: edges[0] for t, edges in things if t.id is not None} for things in found]
+    return [{t.id: edges[0] for t, edges, _ in things if t.id is not None} for things in found]
 
 
 def ids(found):
@@ -56,3 +56,22 @@ def test_a_speck_does_not_take_over_whoever_stands_on_it():
     found = followed([(100, 80, 4, 8), (min(3 * t, 90), 40, 30, 100)] for t in range(150))
     walker = min(found[0], key=found[0].get)
     assert found[-1] == {walker: 90}
+
+
+def test_an_id_lasts_through_a_rest_in_which_the_mask_fades():
+    def mouse(t):
+        left, fading = 2 * min(t, 40) + 2 * max(0, t - 900), min(max(0, t - 100), 30) * (t < 900)
+        return [(left, 50, 30 - fading, 20)] * (fading < 30)
+
+    found = followed(map(mouse, range(950)))
+    assert found[500] == {}
+    assert ids(found) == set(found[-1]) == {1}
+
+
+def test_an_id_stays_with_the_body_when_a_larger_shadow_breaks_off():
+    tracker = Tracker(25)
+    for t in range(40):
+        body, shadow, both = (2 * t, 50, 20, 20), (2 * t + 22, 50, 40, 20), (2 * t, 50, 62, 20)
+        weights = {both: 5.0} if t < 10 else {body: 8.0, shadow: 1.0}
+        found = tracker.follow(list(weights), weights)
+    assert [(track.id, edges[0]) for track, edges, _ in found if track.id] == [(1, 78)]
