@@ -1,7 +1,7 @@
 """Events' precision and recall on generated nights, beside DVR-Scan at its defaults.
 
 usage: python -m benchmarks.nights FOLDER [PEERS_PYTHON]
-The nights are kept in FOLDER. The defaults were chosen on those with even numbers.
+The nights are kept in FOLDER. The defaults were chosen on the first hour, and not on the second.
 """
 
 import json
@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.measuring import print_rows, run, separate
 
-WIDTH, HEIGHT, RATE, SECONDS, NIGHTS = 256, 144, 10, 300, 12
+WIDTH, HEIGHT, RATE, SECONDS, NIGHTS = 256, 144, 10, 300, 24
 WEATHERS = ("clear", "streaks", "flakes", "rain", "insects", "flakes and insects")
 # In frames. Each slot has one happening, so true events are well apart.
 SLOT = 25 * RATE
@@ -203,6 +203,10 @@ def hits(found: list[Span], truth: list[Span], slack: float) -> list[Span]:
     return met
 
 
+def _touched(spans: list[Span], others: list[Span]) -> int:
+    return sum(any(a <= last and first <= b for a, b in others) for first, last in spans)
+
+
 def ours(video: Path) -> list[Span]:
     folder = video.with_suffix("")
     separate(video, folder, "--outputs", "events", "--threads", 1)
@@ -215,7 +219,7 @@ def dvr_scan(video: Path, python: str) -> list[Span]:
     printed = run(python, "-m", "dvr_scan", "-i", video, "--scan-only", "--quiet")
     stamps = re.findall(r"(\d\d):(\d\d):(\d\d\.\d+)", printed)
     times = np.array(stamps, float).reshape(-1, 2, 3) @ (3600, 60, 1) + (1.5, -2)
-    return [(round(first), round(last)) for first, last in RATE * times]
+    return [(round(min(first, last)), round(max(first, last))) for first, last in RATE * times]
 
 
 def main(folder: Path, peers: str | None) -> Iterator[dict[str, object]]:
@@ -228,12 +232,18 @@ def main(folder: Path, peers: str | None) -> Iterator[dict[str, object]]:
     tools = {"rpca": ours} | ({"DVR-Scan": lambda video: dvr_scan(video, peers)} if peers else {})
     for tool, scan in tools.items():
         found = list(map(scan, videos))
-        for half, share in (("all", np.s_[:]), ("even", np.s_[::2]), ("odd", np.s_[1::2])):
+        for half, share in (("tuned on", np.s_[: NIGHTS // 2]), ("held out", np.s_[NIGHTS // 2 :])):
             pairs = list(zip(found[share], truths[share], strict=True))
             right = sum(len(hits(*pair, SLACK)) for pair in pairs)
             count, true = (sum(map(len, side)) for side in zip(*pairs, strict=True))
             scores = {"precision": right / max(1, count), "recall": right / true}
-            yield {"tool": tool, "nights": half, "true events": true, "found": count} | scores
+            # The lenient measure: any overlap at all.
+            touched = [sum(_touched(*pair[::way]) for pair in pairs) for way in (1, -1)]
+            scores |= {
+                "precision by overlap": touched[0] / max(1, count),
+                "recall by overlap": touched[1] / true,
+            }
+            yield {"tool": tool, "hour": half, "true events": true, "found": count} | scores
 
 
 if __name__ == "__main__":

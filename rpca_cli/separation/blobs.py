@@ -14,6 +14,8 @@ _SAMPLED_SIDE = 48
 # A pixel has changed if it differs by more than this share of its blob's contrast, this many times
 # the mean change around the blob, and this share of the range from black to white.
 _CONTRAST_SHARE, _NOISE_MULTIPLE, _LEAST_CHANGE = 0.25, 3.0, 0.02
+# What passes an object at rest changes this share of the range, over this share of its area.
+_PASSING_CHANGE, _LEAST_PASSING = 0.08, 0.03
 
 
 class Blob(NamedTuple):
@@ -26,6 +28,12 @@ class Blob(NamedTuple):
     contrast: float
     # The share of its pixels that differ from an earlier frame, if there is one to compare.
     changed: float | None = None
+    # Set if it is only the part of a blob that `passers` found.
+    is_passer: bool = False
+
+    @property
+    def centre(self) -> complex:
+        return complex(self.x, self.y)
 
     @property
     def size(self) -> float:
@@ -78,3 +86,27 @@ def measure(frame: Frame, mask: Mask, box: Box, earlier: Image | None = None) ->
         changed = cv2.mean((change > least).view(np.uint8), inside)[0]
     x, y = left + moments["m10"] / area + 0.5, top + moments["m01"] / area + 0.5
     return Blob(box, area, x, y, contrast / span, changed)
+
+
+def passers(frame: Frame, mask: Mask, host: Blob, earlier: Sequence[Image]) -> list[Blob]:
+    """What passes in front of an object at rest, and so shares its blob.
+
+    Its pixels differ from every one of the `earlier` lumas, since each may hold it elsewhere.
+    """
+    left, top, width, height = host.box
+    near, span = (
+        np.s_[top : top + height, left : left + width],
+        frame.format.white - frame.format.black,
+    )
+    luma = luma_of(frame)[near]
+    change = np.minimum.reduce([cv2.absdiff(luma, each[near]) for each in earlier])
+    is_new = (change > _PASSING_CHANGE * span) & (blob_mask(mask, host.box) > 0)
+    _, labels, stats, centres = cv2.connectedComponentsWithStats(is_new.view(np.uint8))
+    found = []
+    for label in 1 + np.flatnonzero(stats[1:, 4] >= _LEAST_PASSING * host.area):
+        (x, y, across, down, area), centre = stats[label].tolist(), (centres[label] + 0.5).tolist()
+        own = labels == label
+        contrast = float(luma[own].mean() - earlier[0][near][own].mean()) / span
+        box = left + x, top + y, across, down
+        found.append(Blob(box, area, left + centre[0], top + centre[1], contrast, 1.0, True))
+    return found

@@ -47,11 +47,11 @@ class Trail:
         self.step = self.log_gates = 0.0
 
     def expected(self, frame: int) -> complex:
-        return _centre(self.blob) + self.velocity * (frame - self.frame)
+        return self.blob.centre + self.velocity * (frame - self.frame)
 
     def extend(self, blob: Blob, frame: int, time: float) -> None:
         if self.hits > 1:
-            miss = 1 + abs(_centre(blob) - self.expected(frame))
+            miss = 1 + abs(blob.centre - self.expected(frame))
             self.log_gates += math.log(_CHOICE * math.pi * miss**2)
         resizing = abs(math.log(blob.area / self.blob.area)) + _AREA_JITTER
         self.log_gates += math.log(min(1.0, resizing / math.log(LIKE_AREA)))
@@ -62,12 +62,8 @@ class Trail:
         self.blob, self.frame, self.time, self.hits = blob, frame, time, self.hits + 1
 
 
-def _centre(blob: Blob) -> complex:
-    return complex(blob.x, blob.y)
-
-
 def _move(old: Blob, new: Blob) -> complex:
-    move, growth = _centre(new) - _centre(old), max(old.area, new.area) / min(old.area, new.area)
+    move, growth = new.centre - old.centre, max(old.area, new.area) / min(old.area, new.area)
     is_still = new.changed is not None and new.changed < STIRRING
     if growth > (_GROWTH_IF_STILL if is_still else _GROWTH):
         # Only what both edges do is motion.
@@ -78,10 +74,14 @@ def _move(old: Blob, new: Blob) -> complex:
 
 
 class Linker:
-    def __init__(self) -> None:
+    def __init__(self, width: int, height: int) -> None:
+        self._width, self._height = width, height
         self.trails: list[Trail] = []
         self._frame = 0
         self._latest: list[Trail] = []
+
+    def forget(self) -> None:
+        self.trails, self._latest = [], []
 
     def link(self, blobs: Sequence[Blob], time: float) -> tuple[list[Trail], list[list[Trail]]]:
         """Returns each blob's trail, and any leaps.
@@ -95,12 +95,7 @@ class Linker:
                 trail.blob, trail.time, trail.step = blob, time, 0.0
             return self._latest, []
         self._frame = frame = self._frame + 1
-        self.trails = [
-            trail
-            for trail in self.trails
-            if frame - trail.frame <= 2
-            or time - trail.time <= _PATIENCE * (trail.time - trail.born)
-        ]
+        self.trails = [trail for trail in self.trails if self._is_awaited(trail, time)]
         owners = self._matched(blobs)
         leaps = self._leaps(blobs, owners)
         self._latest = []
@@ -112,6 +107,13 @@ class Linker:
             self._latest.append(owners[index])
         return self._latest, leaps
 
+    def _is_awaited(self, trail: Trail, time: float) -> bool:
+        """One that was last seen at the frame's edge has left, and must not take up with snow."""
+        x, y, width, height = trail.blob.box
+        is_inside = min(x, y, self._width - x - width, self._height - y - height) > 0
+        is_recent = time - trail.time <= _PATIENCE * (trail.time - trail.born)
+        return self._frame - trail.frame <= 2 or (is_inside and is_recent)
+
     def _matched(self, blobs: Sequence[Blob]) -> dict[int, Trail]:
         """The cheapest pairs first, and those of established trails before the rest."""
         trails = self.trails
@@ -121,7 +123,7 @@ class Linker:
         new = np.array([_traits(blob) for blob in blobs]).T
         expected = np.array([[trail.expected(self._frame)] for trail in trails])
         steps = np.array([[abs(trail.velocity)] for trail in trails])
-        misses = np.abs(expected - [_centre(blob) for blob in blobs])
+        misses = np.abs(expected - [blob.centre for blob in blobs])
         offset = misses / (_REACH * np.maximum(old[0], new[0]) + _TURN * steps)
         unlikeness = np.abs(old[1:] - new[1:, None]).max(axis=0)
         # An object that enters grows from a sliver, and its contrast changes with the ground.
@@ -147,7 +149,7 @@ class Linker:
         if not (free and firsts and seconds):
             return []
         groups = [t.blob for t in firsts], [t.blob for t in seconds], [blobs[at] for at in free]
-        a, b, c = np.ix_(*([_centre(blob) for blob in group] for group in groups))
+        a, b, c = np.ix_(*([blob.centre for blob in group] for group in groups))
         cost = np.abs(a - 2 * b + c) / (1 + _TURN * np.abs(c - a) / 2)
         before, now, after = (np.array([_traits(blob)[1:] for blob in group]) for group in groups)
         cost[np.abs(before[:, None] - now).max(axis=2) >= 1] = np.inf

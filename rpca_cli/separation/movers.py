@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpca_cli.media.frames import Box, Frame, Image, Mask
-from rpca_cli.separation.blobs import Blob, largest_of, luma_of, measure
+from rpca_cli.separation.blobs import Blob, largest_of, luma_of, measure, passers
 from rpca_cli.separation.linking import LIKE_AREA, STIRRING, Linker, Trail
 
 # In seconds. An object is at rest after the first. Slower motion than a stride in the second is not
@@ -45,6 +45,8 @@ _CHANCE = 1e-5
 _RIVALS = 3
 # The largest blobs of a frame that are judged.
 _MOST_BLOBS = 100
+# The largest blobs in which passers are sought, if under this share of their pixels has changed.
+_MOST_HOSTS, _PARTLY = 8, 0.3
 
 
 class Sighting(NamedTuple):
@@ -74,19 +76,36 @@ class Spotter:
     """Measures each frame's blobs. It looks at the pixels only of frames that have some."""
 
     def __init__(self) -> None:
-        self._earlier: deque[tuple[float, Image]] = deque(maxlen=2)
+        # Two earlier frames: their times, lumas and boxes.
+        self._earlier: deque[tuple[float, Image, Sequence[Box]]] = deque(maxlen=2)
         self._clock = 0.0
 
     def blobs(self, frame: Frame, mask: Mask, boxes: Sequence[Box]) -> list[Blob]:
         self._clock += _counted(float(frame.timing.duration))
         if not boxes:
             return []
-        earlier = self._earlier[-1][1] if self._earlier else None
-        if not self._earlier or self._clock - self._earlier[-1][0] >= _COMPARED_AGO:
-            self._earlier.append((self._clock, luma_of(frame)))
-        else:
-            earlier = self._earlier[0][1]
-        return [measure(frame, mask, box, earlier) for box in largest_of(boxes, _MOST_BLOBS)]
+        boxes, earlier = largest_of(boxes, _MOST_BLOBS), list(self._earlier)
+        is_due = not earlier or self._clock - earlier[-1][0] >= _COMPARED_AGO
+        if is_due:
+            self._earlier.append((self._clock, luma_of(frame), boxes[:_MOST_HOSTS]))
+        compared = earlier[-1 if is_due else 0][1] if earlier else None
+        blobs = [measure(frame, mask, box, compared) for box in boxes]
+        for blob in blobs[:_MOST_HOSTS] if len(earlier) == 2 else ():
+            has_stood = all(
+                any(_share_corner(blob.box, b, mask.shape) for b in then) for *_, then in earlier
+            )
+            if has_stood and 0 < (blob.changed or 0) < _PARTLY:
+                blobs += passers(frame, mask, blob, [luma for _, luma, _ in earlier])
+        return blobs
+
+
+def _share_corner(first: Box, second: Box, shape: tuple[int, ...]) -> bool:
+    """To within a pixel, and not on the frame's edge. A passer may push out the other sides."""
+    for axis, side in enumerate(shape[::-1]):
+        edges = ((box[axis], box[axis] + box[axis + 2]) for box in (first, second))
+        if not any(abs(a - b) <= 1 and 0 < a < side for a, b in zip(*edges, strict=True)):
+            return False
+    return True
 
 
 def _counted(duration: float) -> float:
@@ -101,6 +120,8 @@ class _Bout:
     start: float
     end: float
     origin: complex
+    # The centroid at its origin.
+    home: complex = 0j
     # Where it ended, the furthest that it got from its origin, its way and its longest step.
     place: complex = 0j
     extent: float = 0.0
@@ -117,7 +138,10 @@ class _Bout:
 
     def add(self, place: complex, blob: Blob) -> None:
         step = abs(place - self.place) if self.frames else 0.0
-        self.place, self.extent = place, max(self.extent, abs(place - self.origin))
+        self.home = self.home if self.frames else blob.centre
+        # Pieces that come and go may add up in a trail's place, but not in its centroid.
+        away = min(abs(place - self.origin), abs(blob.centre - self.home))
+        self.place, self.extent = place, max(self.extent, away)
         self.length, self.longest_step = self.length + step, max(self.longest_step, step)
         self.frames += 1
         self.area, self.contrast = self.area + blob.area, self.contrast + blob.contrast
@@ -176,6 +200,11 @@ class _History:
         first = len(is_far) - 1 - int(is_far[::-1].argmax())
         if not is_far[first] or self.times[first] <= self.strode:
             return None
+        if (
+            min(abs(blob.centre - self.blobs[first].centre) for blob in self.blobs[-2:])
+            < stride / 2
+        ):
+            return None
         self.strode, way = self.times[first], places[-1] - places[first]
         # Half a stride before a rest and half after it make none: each third must do its part.
         marks = [places[round(at)] for at in np.linspace(first, len(places) - 1, 4)]
@@ -199,7 +228,7 @@ class Judge:
         self.dismissed = 0
         self._clock = self._last_duration = 0.0
         self._waiting: deque[tuple[float, Sighting, list[tuple[_History, Mover]]]] = deque()
-        self._linker = Linker()
+        self._linker = Linker(width, height)
         self._histories: dict[Trail, _History] = {}
         self._unjudged: list[tuple[_History, _Bout]] = []
         # Of the last LONGEST_WAIT: each frame's new blobs by kind, and the bouts of bright specks.
@@ -231,7 +260,8 @@ class Judge:
         """The frames that still wait. Any that follow have nothing to do with them."""
         for history in self._histories.values():
             self._end(history)
-        self._linker, self._histories, self._last_duration = Linker(), {}, 0.0
+        self._linker.forget()
+        self._histories, self._last_duration = {}, 0.0
         self._judge_bouts(is_final=True)
         yield from self._released(is_final=True)
 
@@ -240,7 +270,7 @@ class Judge:
         trails, leaps = self._linker.link(blobs, now)
         for trail, middle in leaps:
             whole, part = histories[trail], histories.pop(middle)
-            place = complex(middle.blob.x - whole.blobs[0].x, middle.blob.y - whole.blobs[0].y)
+            place = middle.blob.centre - whole.blobs[0].centre
             whole.add(part.times[0], place, middle.blob)
             whole.births, part.successor = whole.births + part.births, whole
         for trail in trails:
@@ -269,11 +299,19 @@ class Judge:
             return
         for trail in seen:
             is_slower = abs(trail.velocity) < abs(lost.trail.velocity) / 2 and trail.hits > 2
-            if is_slower and _overlap(trail.blob.box, lost.trail.blob.box):
-                is_walking = bout.counts is None and bout.pace <= _DARTING and bout in self._specks
-                if bout.counts or (is_walking and not self._is_weather(bout)):
-                    host = self._grant(self._histories[trail])
-                    host.guest = min(host.guest, bout.guest, lost.trail.blob.area)
+            if not (is_slower and _overlap(trail.blob.box, lost.trail.blob.box)):
+                continue
+            if bout.counts or (bout.counts is None and self._is_walking(lost, bout)):
+                bout.counts, host = True, self._grant(self._histories[trail])
+                host.guest = min(host.guest, bout.guest, lost.trail.blob.area)
+
+    def _is_walking(self, history: _History, bout: _Bout) -> bool:
+        """Whether a bout that is cut short was well on its way."""
+        if bout.pace > _DARTING or bout.lasts < _BRIEF or self._is_chance(history, bout):
+            return False
+        return bout.extent >= bout.size and not (
+            self._may_be_weather(bout) and self._is_weather(bout)
+        )
 
     def _grant(self, history: _History) -> _Bout:
         """It is on the move in this frame, wherever it goes."""
@@ -308,7 +346,7 @@ class Judge:
             bout.end = history.times[-1]
 
     def _judge_bouts(self, is_final: bool) -> None:
-        for history, bout in self._unjudged:
+        for history, bout in (each for each in self._unjudged if each[1].counts is None):
             # A slow object's next stride may take a while, and still go on from this one.
             is_alive = history.trail in self._histories
             is_over = is_final or self._clock - bout.end > (LONGEST_WAIT if is_alive else REST)
@@ -383,7 +421,12 @@ class Judge:
                 ):
                     return
             self._waiting.popleft()
-            yield sighting, movers
+            hosts = [blob.box for blob, _ in movers if not blob.is_passer]
+            yield sighting, [each for each in movers if not _is_part(each.blob, hosts)]
+
+
+def _is_part(blob: Blob, hosts: Sequence[Box]) -> bool:
+    return blob.is_passer and any(_overlap(blob.box, host) for host in hosts)
 
 
 def _kind(contrast: float, area: float) -> tuple[bool, int]:

@@ -98,6 +98,12 @@ def test_someone_who_passes_in_front_of_a_parked_car_is_one_event():
     assert spans(200, car, walker) == [(20, 120)]
 
 
+def test_a_bird_counts_though_it_is_seen_against_a_parked_car():
+    car, bird = moving([0, 60], [110, 110], 90, 50, y=60), moving([20, 22], [30, 270], 16, 10, 200)
+    (event,) = judged(60, car, bird)
+    assert (event["first_frame"], event["last_frame"]) == (20, 22)
+
+
 def test_a_mask_that_flickers_over_a_still_picture_is_no_event():
     def shadow(number):
         return [(160, 80, (0, 12, 25, 40)[number % 4] + 1, 30, GROUND)]
