@@ -77,7 +77,7 @@ class Gallery:
         # By the identities of their events.
         self._open: dict[int, Exhibit] = {}
         self._snapshots: OrderedDict[int, Pixels] = OrderedDict()
-        self._stride, self._due = max(1, round(_SNAPSHOT_EVERY * min(layout.rate, 120))), 0
+        self._stride, self._due = max(1, round(_SNAPSHOT_EVERY * min(float(layout.rate), 120.0))), 0
         self._boxes: Sequence[Box] = []
         self._covered: Mask | None = None
         self._most_shots, self._bytes = _MOST_SHOTS, 0

@@ -136,12 +136,12 @@ class _Follower:
         for animal in animals if sight.is_break else ():
             animal.doubt = math.inf
         shares = np.array([self._usual.share(body) for body in bodies])
-        self.crowded += np.count_nonzero(shares > _WHOLE) > len(animals)
+        self.crowded += int(np.count_nonzero(shares > _WHOLE) > len(animals))
         costs = self._distance_costs(bodies)
         seats = self._seated(costs, shares)
         for index in set(range(len(animals))).difference(*seats.values()):
             animals[index].miss()
-        alone = {}
+        alone: dict[int, Body] = {}
         for blob, sitters in seats.items():
             body, is_shown = bodies[blob], shares[blob] > len(sitters) - 1 + (_SCRAP + _WHOLE) / 2
             if len(sitters) == 1:

@@ -113,8 +113,8 @@ def split(body: Body, expected: Sequence[Pose]) -> list[Pose]:
         angles = np.arctan2(*(each.sum(axis=1, keepdims=True) for each in moments)) / 2
     area = min(1.0, body.pose.area / sum(pose.area for pose in expected))
     return [
-        _placed(pose, *centre, angle % math.pi, body.pose)._replace(area=pose.area * area)
-        for pose, centre, (angle,) in zip(expected, centres.tolist(), angles.tolist(), strict=True)
+        _placed(pose, x, y, angle % math.pi, body.pose)._replace(area=pose.area * area)
+        for pose, (x, y), (angle,) in zip(expected, centres.tolist(), angles.tolist(), strict=True)
     ]
 
 

@@ -167,7 +167,8 @@ def _doubtful(exchanges: Sequence[Exchange], costs: Array, labels: Indices, coun
     totals = np.zeros((count, count))
     # From the end back: what it costs to give one animal's later stretches to another.
     at_next_meeting = totals.copy()
-    doubtful, ended = set(), _ended(exchanges, count)
+    doubtful: set[int] = set()
+    ended = _ended(exchanges, count)
     for index, exchange in reversed(list(enumerate(exchanges))):
         pair = count + 2 * index, count + 2 * index + 1
         for stretch in pair:
