@@ -50,6 +50,7 @@ def test_many_events_keep_fewer_pictures_each(monkeypatch):
     assert [[shot[0] for shot in e["shots"]] for e in data_of("out")["events"]] == [[None]] * 2
 
 
+@pytest.mark.slow
 def test_a_join_has_the_parts_pictures_and_footprints():
     video, settings = encode(FRAMES, "in.mkv", "-c:v", "ffv1"), Settings(outputs="html", window=32)
     parts = [Task(video, Path(f"p{p.first}"), settings, True, p) for p in (Part(0, 32), Part(32))]

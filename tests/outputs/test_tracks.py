@@ -30,6 +30,7 @@ def table(name="out/tracks.csv"):
     return header, np.array(rows, float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "animals"), [(1, None), (0.5, 1)])
 def test_a_track_has_the_bodys_pose_speed_and_rest(scale, animals):
     places = tank((60, [(0, 20, 40), (30, 80, 40), (70, 80, 40), (99, 138, 40)]))
@@ -52,6 +53,7 @@ def test_a_track_has_the_bodys_pose_speed_and_rest(scale, animals):
     assert f"<td>{totals['distance']:.0f}</td>" in Path("out/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ends", [(140, 20), (20, 140)], ids=["pass", "turn back"])
 def test_animals_that_lie_on_each_other_are_told_apart_by_their_looks(ends):
     ways = [
