@@ -127,6 +127,7 @@ def decompose(
             "method": settings.method,
             "settings": given.as_dict() | solution.settings.as_dict(),
             "treatment": found.treatment,
+            "candidates": [candidate._asdict() for candidate in found.candidates],
             "rank": solution.factors.rank,
             "corruption": len(outliers.rows) / problem.observed,
             "noise": float(np.median(outliers.column_noise)),

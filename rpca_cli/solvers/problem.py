@@ -1,5 +1,6 @@
 """A user's matrix, checked and put in a form in which units and orientation don't matter."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,8 @@ _SAMPLE_ROWS = 512
 # columns of a random low-rank matrix differ too, so a few small ones do not count.
 _OTHER_UNITS = 30.0
 _LARGEST_SVD = 500
+# Fewer samples than this cannot tell each variable's noise.
+_LEAST_SAMPLES = 10
 
 
 class Problem:
@@ -70,11 +73,25 @@ class Problem:
             return self
         return Problem(part, "The matrix")
 
-    def has_variables_in_rows(self) -> bool:
-        """A wide table whose rows are in different units, while its columns are not."""
-        if self.shape[0] >= self.shape[1] or (self.units != 1).any():
-            return False
-        return bool((_typical_sizes(self.dense().T)[1] != 1).any())
+    def upright(self) -> "Problem":
+        """This problem or its transpose, whichever has the variables in its columns.
+
+        They are on the shorter side, unless only the longer side's lines are in different units.
+        A matrix and its transpose give the same answer.
+        """
+        is_wide = _is_wide(self.matrix)
+        if self.is_sparse or min(self.shape) < _LEAST_SAMPLES:
+            return self._transposed() if is_wide else self
+        turned = self._transposed()
+        wide, tall = (self, turned) if is_wide else (turned, self)
+        return wide if (wide.units != 1).any() and (tall.units == 1).all() else tall
+
+    def _transposed(self) -> "Problem":
+        turned = copy.copy(self)
+        turned.matrix = self.matrix.T.tocsr() if self.is_sparse else self.matrix.T
+        turned.shape, turned.counts = turned.matrix.shape, self.counts[::-1]
+        turned.scale, turned.units = _typical_sizes(turned.matrix)
+        return turned
 
     def numerical_rank(self) -> int | None:
         """The rank of the complete rows, or None if that is over two thirds of the full rank."""
@@ -93,6 +110,13 @@ class Problem:
         pairs = zip((rows, columns), self.counts, strict=True)
         return [2 * np.bincount(at, minlength=len(counts)) > counts for at, counts in pairs]
 
+    def check_rank(self, rank: int | None) -> None:
+        if rank is not None and rank > min(self.shape):
+            raise UsageError(
+                f"--rank {rank} is more than a {self.shape[0]} x {self.shape[1]} "
+                f"matrix can have. Use {min(self.shape)} or less."
+            )
+
     def solve(
         self,
         solver: Solver,
@@ -105,11 +129,7 @@ class Problem:
 
         With `single`, a dense matrix is solved in single precision.
         """
-        if settings.rank is not None and settings.rank > min(self.shape):
-            raise UsageError(
-                f"--rank {settings.rank} is more than a {self.shape[0]} x {self.shape[1]} "
-                f"matrix can have. Use {min(self.shape)} or less."
-            )
+        self.check_rank(settings.rank)
         if self.scale == 0:
             return Solution(no_factors(self.shape, float), 0, StopReason.CONVERGED, (), settings)
         # The convex program and the published methods are defined on the matrix as it is.

@@ -69,7 +69,8 @@ def staged_start(data: Observations, rank: int | None, generator: np.random.Gene
         else:
             factors = refine(data, factors, _SETTLING_STEPS)
             factors = factors if rank else freed(data, factors)
-    if rank is None:
+    # In noisy data a spare component shows only on held-back entries, which `decompose` tries.
+    if rank is None and _misfit(data, factors) <= _HANDOVER * data.scale:
         factors = _pruned(data, factors)
     return balanced(*factored_svd(factors)) if factors.rank else factors
 

@@ -13,39 +13,46 @@ import scipy.sparse
 
 from rpca_cli.solvers.base import Array, Factors, Solution, StopReason
 from rpca_cli.solvers.storage import ScatteredObservations
+from rpca_cli.tables.evidence import Errors, beats
 from rpca_cli.tables.noise import OUTLIER_SIGMAS, deviations
 
 # With this many entries for each component, a line's fit adds a tenth to the noise's variance.
-ENTRIES_PER_COMPONENT = 10
+_ENTRIES_PER_COMPONENT = 10
 _PEELINGS = 3
 _HELD_BACK = 0.1
-# Ranks are tried until this many in a row have not lowered the held-back error by this share.
-_PATIENCE, _LEAST_GAIN = 2, 0.002
+# Ranks are tried until this many in a row have predicted no better.
+_PATIENCE = 2
 _BLOCK_ENTRIES = 1 << 22
 
-Solve = Callable[[Any, int, Factors | None], Solution]
+Solve = Callable[[Any, int], Solution]
 
 
-def complete(entries: Any, solve: Solve, rank: int | None, flags: bool, seed: int) -> Solution:
-    """`entries` is a compressed sparse matrix. Without a rank, held-back entries choose it."""
-    return _at_rank(entries, solve, rank or _held_back_rank(entries, solve, flags, seed), flags)
-
-
-def _held_back_rank(entries: Any, solve: Solve, flags: bool, seed: int) -> int:
+def held_back_entries(entries: Any, seed: int) -> tuple[Any, Any]:
+    """A compressed sparse matrix's entries for solving, and those for testing."""
     listed = entries.tocoo()
     held = np.random.default_rng(seed).random(listed.nnz) < _HELD_BACK
     training, testing = (
         scipy.sparse.csr_array((listed.data[at], (listed.row[at], listed.col[at])), listed.shape)
         for at in (~held, held)
     )
-    best, least, rank, misses = 1, np.inf, 1, 0
-    while testing.nnz and training.nnz and misses < _PATIENCE and rank < min(entries.shape):
-        solution, error = _at_rank(training, solve, rank, flags), np.inf
+    return training, testing
+
+
+def errors_on(testing: Any, solution: Solution) -> Errors:
+    return Errors.of([_residuals(testing, solution.factors)[:, None]])
+
+
+def best_completion(
+    training: Any, testing: Any, solve: Solve, given: int | None, flags: bool
+) -> tuple[int, Errors] | None:
+    """The `given` rank or the one that predicts best, and its errors. None if all diverge."""
+    best, rank, misses = None, given or 1, 0
+    while misses < _PATIENCE and rank <= (given or max(1, min(training.shape) - 1)):
+        solution, misses = complete(training, solve, rank, flags), misses + 1
         if solution.stop_reason is not StopReason.DIVERGED:
-            error = np.abs(_residuals(testing, solution.factors)).mean()
-        misses += 1
-        if error < (1 - _LEAST_GAIN) * least:
-            best, least, misses = rank, error, 0
+            errors = errors_on(testing, solution)
+            if best is None or beats(errors, best[1]):
+                best, misses = (rank, errors), 0
         rank += 1 + rank // 6
     return best
 
@@ -55,10 +62,10 @@ def _residuals(entries: Any, factors: Factors) -> Array:
     return values
 
 
-def _at_rank(entries: Any, solve: Solve, rank: int, flags: bool) -> Solution:
+def complete(entries: Any, solve: Solve, rank: int, flags: bool) -> Solution:
     rows, columns = _core(entries, rank)
     core = entries[rows][:, columns]
-    solution = solve(core, min(rank, *core.shape), None)
+    solution = solve(core, min(rank, *core.shape))
     if solution.stop_reason is StopReason.DIVERGED:
         return solution
     left, right = solution.factors
@@ -79,7 +86,7 @@ def _core(entries: Any, rank: int) -> tuple[Array, Array]:
         counts = np.diff(core.indptr), np.bincount(core.indices, minlength=core.shape[1])
         for side, count in enumerate(counts):
             usual = np.median(count) / (2 if turn else 1)
-            enough = count >= max(1, min(ENTRIES_PER_COMPONENT * rank, usual))
+            enough = count >= max(1, min(_ENTRIES_PER_COMPONENT * rank, usual))
             kept[side] = kept[side][enough] if enough.any() else kept[side]
     return kept[0], kept[1]
 

@@ -1,5 +1,6 @@
 """How far a column's entries usually stray, and which residuals of a solve are outliers."""
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -7,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rpca_cli.solvers.algebra import factored_svd
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.observations import pick
 from rpca_cli.solvers.staged_start import noise_level
@@ -82,25 +82,31 @@ def significant_score(scores: Array) -> float:
     Real noise has longer tails than the normal law. The scores are fitted by a mixture of
     Student's t and of outliers of any order of magnitude, and the limit is where the latter win.
     """
-    from scipy.special import stdtr
-
     sizes = np.abs(scores[np.isfinite(scores)])
     if not sizes.size or sizes.max() <= OUTLIER_SIGMAS:
         return OUTLIER_SIGMAS
-    # Everything under one deviation shares a bin, so that ties and rounding there do not count.
-    edges = np.append(0, np.geomspace(1, max(sizes.max() * 1.01, 4 * OUTLIER_SIGMAS), _BINS))
+    edges, noises = _binned_laws(max(4, math.ceil(math.log2(sizes.max() * 1.01))))
     counts = np.histogram(sizes, edges)[0]
     outlying = (edges[1:] > OUTLIER_SIGMAS) / np.count_nonzero(edges[1:] > OUTLIER_SIGMAS)
-    best, limit = -math.inf, OUTLIER_SIGMAS
-    for degrees, scale in itertools.product(_DEGREES, np.linspace(0.3, 1.1, 9)):
-        noise = -2 * np.diff(stdtr(degrees, -edges / scale))
-        mixtures = np.outer(1 - _SHARES, noise) + np.outer(_SHARES, outlying)
-        likelihoods = np.log(mixtures + 1e-300) @ counts
-        if likelihoods.max() > best:
-            best, share = likelihoods.max(), _SHARES[likelihoods.argmax()]
-            wins = share * outlying > _ODDS * (1 - share) * noise
-            limit = edges[wins.argmax()] if wins.any() else math.inf
-    return max(OUTLIER_SIGMAS, float(limit))
+    shares, used = _SHARES[:, None, None], counts > 0
+    mixtures = (1 - shares) * noises[:, used] + shares * outlying[used]
+    likelihoods = np.log(mixtures + 1e-300) @ counts[used]
+    at, law = np.unravel_index(likelihoods.argmax(), likelihoods.shape)
+    wins = _SHARES[at] * outlying > _ODDS * (1 - _SHARES[at]) * noises[law]
+    return max(OUTLIER_SIGMAS, float(edges[wins.argmax()]) if wins.any() else math.inf)
+
+
+@functools.cache
+def _binned_laws(doublings: int) -> tuple[Array, Array]:
+    """The edges of bins up to 2^doublings, and each of Student's laws' share in each bin."""
+    from scipy.special import stdtr
+
+    # Everything under one deviation shares a bin, so that ties and rounding there do not count.
+    edges = np.append(0, np.geomspace(1, 2.0**doublings, _BINS))
+    laws = itertools.product(_DEGREES, np.linspace(0.3, 1.1, 9))
+    return edges, np.array(
+        [-2 * np.diff(stdtr(degrees, -edges / scale)) for degrees, scale in laws]
+    )
 
 
 def least_score(rows: int) -> float:
@@ -121,8 +127,6 @@ def outlier_limits(
 
 # As shares of a typical entry: the least outlier, and the residual that is only rounding.
 LEAST_OUTLIER, ROUNDING = 1e-6, 1e-5
-# In the papers' model the weakest component is this many times the strongest that noise makes.
-_CLEAR_GAP = 3.0
 # Two estimates of one noise level from n entries seldom differ by more than this over sqrt(n),
 # and this much of a true difference changes no result.
 _CHANCE, _HARMLESS = 4.0, 0.2
@@ -172,6 +176,10 @@ class Sample(NamedTuple):
     def noise(self) -> float:
         return float(deviations(self.residuals.reshape(-1, 1), True)[0])
 
+    def outlier_share(self) -> float:
+        beyond = np.abs(self.residuals) > OUTLIER_SIGMAS * self.noise()
+        return (np.count_nonzero(beyond) + 1) / (beyond.size + 1)
+
     def has_even_noise(self, levels: Array | None = None) -> bool:
         levels = deviations(self.residuals, True) if levels is None else levels
         counts = np.maximum(np.count_nonzero(self.values == self.values, axis=0), 1)
@@ -180,12 +188,6 @@ class Sample(NamedTuple):
         usual = np.abs(ratios) <= _HARMLESS + _CHANCE / np.sqrt(counts)
         corrupt = ratios > np.log(10 * OUTLIER_SIGMAS)
         return bool((usual | corrupt).all() and usual.mean() > 0.75 and np.median(levels) > 0)
-
-
-def stands_clear(factors: Factors, noise: float, observed: float) -> bool:
-    """No component is so near the noise that others might lie just beneath it."""
-    edge = noise * sum(np.sqrt(len(factor) / observed) for factor in factors)
-    return bool(factors.rank and factored_svd(factors)[1][-1] > _CLEAR_GAP * edge)
 
 
 def find_outliers(

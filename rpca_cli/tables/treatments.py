@@ -1,7 +1,9 @@
-"""Chooses how a matrix is put to the solver: as it is, as a noisy table, or as scarce entries."""
+"""Puts a matrix to the solver as it is, as a noisy table or as scarce entries; keeps the best."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,8 @@ from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.solvers.staged_start import has_lone_line
 from rpca_cli.solvers.storage import observed_entries
-from rpca_cli.tables.completion import ENTRIES_PER_COMPONENT, complete
+from rpca_cli.tables import evidence
+from rpca_cli.tables.completion import best_completion, complete, errors_on, held_back_entries
 from rpca_cli.tables.noise import (
     LEAST_OUTLIER,
     OUTLIER_SIGMAS,
@@ -22,12 +25,20 @@ from rpca_cli.tables.noise import (
     Sample,
     find_outliers,
     some_rows,
-    stands_clear,
 )
-from rpca_cli.tables.row_model import RowModel, TableFit, fit_table, model_of
+from rpca_cli.tables.row_model import RowModel, model_of
+from rpca_cli.tables.standardised import TableFit, Tools, best_rank, fit_table, held_back_errors
 
 # The least error, in its columns' deviations, of most of a row that is called corrupt.
 _VISIBLE = 0.25
+
+
+class Score(NamedTuple):
+    """A candidate's line in the report."""
+
+    treatment: str
+    rank: int
+    score: float
 
 
 class Split(NamedTuple):
@@ -38,25 +49,42 @@ class Split(NamedTuple):
     model: RowModel | None = None
     # Rows whose cells are far from the model together, even if few of them are on their own.
     unfit_rows: Array | bool = False
+    candidates: Sequence[Score] = ()
 
     def transposed(self) -> "Split":
         found, factors = self.outliers, self.solution.factors
         noise = np.full(len(factors.left), np.median(found.column_noise))
         outliers = found._replace(rows=found.columns, columns=found.rows, column_noise=noise)
-        return Split(replace(self.solution, factors=factors.transposed()), outliers, self.treatment)
+        solution = replace(self.solution, factors=factors.transposed())
+        return Split(solution, outliers, self.treatment, candidates=self.candidates)
 
     def corrupt_lines(self, problem: Problem) -> list[Array]:
         rows, columns = problem.corrupt_lines(self.outliers.rows, self.outliers.columns)
         return [rows | self.unfit_rows, columns]
 
 
-def of_table(table: Array, fit: TableFit) -> Split:
-    model, (weights, flagged, scores), solution = fit
-    # The centre is a component of its own, unless the others span it to within the noise.
-    standard = model.loadings / model.noise[:, None]
-    inside = np.linalg.lstsq(standard, model.centre / model.noise)[0]
-    outside = np.linalg.norm(model.centre / model.noise - standard @ inside)
-    if outside * np.sqrt(len(table)) < 2 * np.sqrt(table.shape[1]) and standard.size:
+def _spans_centre(model: RowModel, rows: int) -> bool:
+    """The centre is a component of its own, unless the others span it to within the noise."""
+    standard, centre = model.loadings / model.noise[:, None], model.centre / model.noise
+    outside = np.linalg.norm(centre - standard @ np.linalg.lstsq(standard, centre)[0])
+    return bool(model.rank and outside * math.sqrt(rows) < 2 * math.sqrt(len(centre)))
+
+
+def _sample_rows(table: Array) -> Array:
+    """A column that is seldom filled in must not be missed by the sample."""
+    rows = some_rows(table.shape, _SAMPLE_ROWS)
+    scarce = np.count_nonzero(table[rows] == table[rows], axis=0) < len(rows) // 20
+    if len(rows) < len(table) and scarce.any():
+        rows = np.union1d(rows, np.flatnonzero(~np.isnan(table[:, scarce]).all(axis=1)))
+    return rows
+
+
+def of_table(fit: TableFit) -> Split:
+    table, model, (weights, flagged, scores, _), solution = fit
+    assert solution is not None
+    if _spans_centre(model, len(table)):
+        standard = model.loadings / model.noise[:, None]
+        inside = np.linalg.lstsq(standard, model.centre / model.noise)[0]
         factors = Factors(weights + inside, model.loadings)
     else:
         ones = np.ones((len(table), 1))
@@ -75,7 +103,8 @@ def of_table(table: Array, fit: TableFit) -> Split:
 _TRIAL_ROWS = 4000
 # The search for a table's rank goes this far, or twice as far as the plain solve's rank.
 _MOST_RANK = 24
-_ROUGH_STEPS = 30
+_ROUGH_STEPS = 12
+_SAMPLE_ROWS = 512
 # With less of a matrix observed, values put in the holes would outweigh the data.
 _LEAST_TABLE_SHARE = 0.5
 _LARGEST_TABLE = 1 << 24
@@ -101,7 +130,24 @@ def split(
         is_series: Its rows are periods of a time series.
     """
     most_score = _EVENT_SCORE if is_series else math.inf
-    return _Treatments(problem, solver, settings, callback, most_score).run()
+    given = _Treatments(problem, solver, settings, callback, most_score)
+    if settings.variant == "paper":
+        return given.as_published()
+    by_hand = settings.step or settings.gamma or settings.incoherence
+    if by_hand or "rank" not in solver.accepts or problem.scale == 0:
+        return given.read(given.plain(problem))
+    problem.check_rank(settings.rank)
+    upright = problem if is_series else problem.upright()
+    found = given._replace(problem=upright).best()
+    return found if upright is problem else found.transposed()
+
+
+class _Candidate(NamedTuple):
+    treatment: str
+    rank: int
+    errors: evidence.Errors
+    # Solves the whole matrix, which only the winner does.
+    finish: Callable[[], Split]
 
 
 class _Treatments(NamedTuple):
@@ -115,37 +161,115 @@ class _Treatments(NamedTuple):
     def flags(self) -> bool:
         return self.settings.corruption != 0
 
-    def run(self) -> Split:
-        problem, settings = self.problem, self.settings
-        by_hand = settings.step or settings.gamma or settings.incoherence
-        if settings.variant == "paper":
-            return self._as_published()
-        if by_hand or "rank" not in self.solver.accepts or problem.scale == 0:
-            return self._read(self._plain(problem))
-        if settings.rank:
-            solution = self._plain(problem)
-            if problem.share == 1 or self._holds(problem, solution):
-                return self._read(solution)
-            return self._completed()
+    def best(self) -> Split:
+        problem = self.problem
         trial = problem.on_rows(some_rows(problem.shape, _TRIAL_ROWS))
-        solution = self._plain(trial)
-        if self._holds(trial, solution):
-            whole = solution if trial is problem else self._plain(problem)
-            return self._without_corrupt_lines(self._read(whole))
-        if rank := problem.numerical_rank():
-            exact = self._plain(problem, rank=rank, corruption=0.0)
+        first = self.plain(trial)
+        # Nothing predicts better than an exact fit.
+        if first.stop_reason is not StopReason.DIVERGED and self._is_exact(trial, first):
+            return self._finished_plain(first if trial is problem else None, self.settings.rank)
+        if not self.settings.rank and (rank := problem.numerical_rank()):
+            exact = self.plain(problem, rank=rank, corruption=0.0)
             if self._is_exact(problem, exact) and not has_lone_line(exact.factors):
-                return self._read(exact)
+                return self.read(exact)
         size = problem.shape[0] * problem.shape[1]
         if problem.share < _LEAST_TABLE_SHARE or (problem.is_sparse and size > _LARGEST_TABLE):
-            return self._completed()
-        most = max(_MOST_RANK, 2 * solution.factors.rank)
-        turned = self.most_score == math.inf and problem.has_variables_in_rows()
-        table = problem.dense().T if turned else problem.dense()
-        fit = fit_table(table, self._solve, most, self.flags, settings.seed, self.most_score)
-        return of_table(table, fit).transposed() if turned else of_table(table, fit)
+            rivals = self._on_held_back_entries(first)
+        else:
+            rivals = self._on_held_back_rows(trial, first)
+        if not rivals:
+            return self.read(first)
+        scores = evidence.scores([rival.errors for rival in rivals])
+        found = rivals[evidence.first_of_the_best(scores)].finish()
+        lines = zip(rivals, scores, strict=True)
+        return found._replace(candidates=[Score(r.treatment, r.rank, score) for r, score in lines])
 
-    def _plain(self, problem: Problem, **changes: Any) -> Solution:
+    def _on_held_back_rows(self, trial: Problem, first: Solution) -> list[_Candidate]:
+        """The plain solve, the table, and the plain solve at the table's rank; simplest first."""
+        given, whole = self.settings.rank, trial.dense()
+        rows = _sample_rows(whole)
+        table, generator = whole[rows], np.random.default_rng(self.settings.seed)
+        tools = Tools(self._solve, generator, self.flags, self.most_score)
+        folds, empty = (
+            evidence.folds(table.shape, generator),
+            TableFit.without_components(table, self.flags),
+        )
+        models, errors = best_rank(empty, folds, tools, max(_MOST_RANK, first.factors.rank), given)
+        rank = given or models[0].rank + (not _spans_centre(models[0], len(folds[0].kept)))
+
+        def as_table() -> Split:
+            everything = self.problem.dense()
+            return of_table(
+                fit_table(everything, _sample_rows(everything), models[0], tools, given)
+            )
+
+        def as_plain(solution: Solution) -> list[_Candidate]:
+            if solution.stop_reason is StopReason.DIVERGED:
+                return []
+            left, right = solution.factors
+            refits = [
+                self._refitted(table[f.kept], Factors(left[rows[f.kept]], right), trial)
+                for f in folds
+            ]
+            found = held_back_errors(refits, table, folds, empty.model.spread, self.flags)
+            ready = solution if trial is self.problem else None
+            finish = partial(self._finished_plain, ready, given or solution.factors.rank or None)
+            return [_Candidate("plain", solution.factors.rank, found, finish)]
+
+        rivals = as_plain(first)
+        has_won = rivals and rivals[0].rank <= rank and not evidence.beats(errors, rivals[0].errors)
+        if not (given or has_won) and 0 < rank != first.factors.rank:
+            rivals += as_plain(self.plain(trial, rank=rank))
+        rivals.sort(key=lambda rival: rival.rank)
+        return [*rivals, _Candidate("table", rank, errors, as_table)]
+
+    def _refitted(self, kept: Array, factors: Factors, trial: Problem) -> RowModel:
+        """A plain solution's model of rows, once the solver has gone on with only these."""
+        units = trial.scale * trial.units
+        if factors.rank and factors.rank <= len(kept):
+            filled = np.where(kept == kept, kept, factors.left @ factors.right.T) / units
+            start = Factors(factors.left, factors.right / units[:, None])
+            left, right = self._solve(
+                filled, start, Sample.of(filled, start).outlier_share(), True
+            ).factors
+            factors = Factors(left, right * units[:, None])
+        noise = Sample.of(
+            kept / units, Factors(factors.left, factors.right / units[:, None])
+        ).noise()
+        return model_of(kept, factors, noise * units)
+
+    def _on_held_back_entries(self, first: Solution) -> list[_Candidate]:
+        problem, settings = self.problem, self.settings
+        entries = observed_entries(problem.matrix, 1.0, np.random.default_rng(0)).astype(float)
+        entries.data /= problem.scale * problem.units[entries.indices]
+        training, testing = held_back_entries(entries, settings.seed)
+        if not (training.nnz and testing.nnz):
+            return []
+
+        def solve(core: Any, rank: int) -> Solution:
+            return self.solver.solve(core, replace(settings, rank=rank), None, self.callback)
+
+        def completed(rank: int) -> Split:
+            solution = _sound(complete(entries, solve, rank, self.flags))
+            left, right = solution.factors
+            factors = Factors(left, right * problem.scale * problem.units[:, None])
+            return self.read(replace(solution, factors=factors), "completion")
+
+        rivals, rank = [], first.factors.rank
+        if rank and first.stop_reason is not StopReason.DIVERGED:
+            again = solve(training, rank)
+            if again.stop_reason is not StopReason.DIVERGED:
+                finish = partial(self._finished_plain, first, None)
+                rivals.append(_Candidate("plain", rank, errors_on(testing, again), finish))
+        if best := best_completion(training, testing, solve, settings.rank, self.flags):
+            rivals.append(_Candidate("completion", *best, partial(completed, best[0])))
+        return rivals
+
+    def _finished_plain(self, solution: Solution | None, rank: int | None) -> Split:
+        solution = solution or self.plain(self.problem, rank=rank)
+        return self._without_corrupt_lines(self.read(solution))
+
+    def plain(self, problem: Problem, **changes: Any) -> Solution:
         settings = replace(self.settings, **changes)
         is_ours = isinstance(self.solver, FactoredSolver) and settings.variant == "tuned"
         is_large = not problem.is_sparse and problem.observed >= _LEAST_FOR_SINGLE
@@ -156,17 +280,19 @@ class _Treatments(NamedTuple):
                 return solution
         return problem.solve(self.solver, settings, self.callback)
 
-    def _solve(self, matrix: Any, rank: int, start: Factors | None, rough: bool) -> Solution:
-        settings = replace(self.settings, rank=rank)
-        if rough and "corruption" in self.solver.accepts:
-            settings = replace(settings, corruption=0.0, max_iter=_ROUGH_STEPS)
+    def _solve(self, matrix: Array, start: Factors, share: float, rough: bool) -> Solution:
+        settings = replace(self.settings, rank=start.rank)
+        if settings.corruption is None and "corruption" in self.solver.accepts:
+            settings = replace(settings, corruption=min(share, 0.5))
+        if rough:
+            settings = replace(settings, max_iter=_ROUGH_STEPS)
         solution = self.solver.solve(matrix, settings, start, self.callback)
-        if start is not None and solution.stop_reason is StopReason.DIVERGED:
+        if solution.stop_reason is StopReason.DIVERGED:
             # A start with an empty component sends the first step anywhere.
             solution = self.solver.solve(matrix, settings, None, self.callback)
         return _sound(solution)
 
-    def _read(self, solution: Solution, treatment: str = "plain") -> Split:
+    def read(self, solution: Solution, treatment: str = "plain") -> Split:
         floor = LEAST_OUTLIER * self.problem.scale * self.problem.units
         # In the papers' problems, video among them, the long tail is what S is meant to hold.
         is_papers = treatment == "plain" and (self.problem.units == 1).all()
@@ -179,36 +305,6 @@ class _Treatments(NamedTuple):
     def _is_exact(self, problem: Problem, solution: Solution) -> bool:
         freedom = solution.factors.rank * sum(problem.shape) / problem.observed
         return Sample.of(problem.matrix, solution.factors).is_exact(freedom)
-
-    def _holds(self, problem: Problem, solution: Solution) -> bool:
-        """The papers' model: an exact fit, or components far above one level of noise."""
-        factors = solution.factors
-        if solution.stop_reason is StopReason.DIVERGED:
-            return False
-        if self._is_exact(problem, solution):
-            return True
-        sample = Sample.of(problem.matrix, factors)
-        if factors.rank == 0:
-            return bool(np.mean(np.abs(sample.values) > 0) < 0.25)
-        fewest = min(counts.min() for counts in problem.counts)
-        return (
-            fewest >= ENTRIES_PER_COMPONENT * factors.rank
-            and sample.has_even_noise()
-            and stands_clear(factors, sample.noise(), problem.share)
-        )
-
-    def _completed(self) -> Split:
-        problem, settings = self.problem, self.settings
-        entries = observed_entries(problem.matrix, 1.0, np.random.default_rng(0)).astype(float)
-        entries.data /= problem.scale * problem.units[entries.indices]
-
-        def solve(core: Any, rank: int, start: Factors | None) -> Solution:
-            return self.solver.solve(core, replace(settings, rank=rank), start, self.callback)
-
-        solution = _sound(complete(entries, solve, settings.rank, self.flags, settings.seed))
-        left, right = solution.factors
-        factors = Factors(left, right * problem.scale * problem.units[:, None])
-        return self._read(replace(solution, factors=factors), "completion")
 
     def _without_corrupt_lines(self, found: Split) -> Split:
         """A method sets aside only a share of each line, so a wholly corrupt one would bend L."""
@@ -234,12 +330,12 @@ class _Treatments(NamedTuple):
             mended = mended.sum(axis=1) > np.maximum(again.factors.rank, table.shape[1] / 2)
             fitted = model.expected(read.weights[mended])
             left[np.flatnonzero(rows)[mended]] = fitted @ np.linalg.pinv(right).T
-        return self._read(again)
+        return self.read(again)
 
-    def _as_published(self) -> Split:
+    def as_published(self) -> Split:
         """The papers' corruption bounds the share of outliers in the worst row or column."""
         problem, given = self.problem, self.settings
-        found = self._read(self._plain(problem))
+        found = self.read(self.plain(problem))
         used = found.solution.settings
         if given.gamma or not used.corruption or self._is_exact(problem, found.solution):
             return found
@@ -247,7 +343,7 @@ class _Treatments(NamedTuple):
         entries = problem.observed / max(problem.shape)
         spread = math.sqrt(used.corruption / entries * 2 * math.log(max(problem.shape)))
         worst = min(0.5, used.corruption + spread)
-        again = self._plain(problem, corruption=worst, rank=used.rank)
+        again = self.plain(problem, corruption=worst, rank=used.rank)
         if again.stop_reason is StopReason.DIVERGED:
             return found
         before, after = (Sample.of(problem.matrix, s.factors) for s in (found.solution, again))
@@ -258,7 +354,7 @@ class _Treatments(NamedTuple):
             f"{used.corruption:.3g} was too few, so {worst:.3g} was used. Give --gamma to keep it."
         )
         notes = (note,) if given.corruption else ()
-        return self._read(replace(again, warnings=(*again.warnings, *notes)))
+        return self.read(replace(again, warnings=(*again.warnings, *notes)))
 
 
 def _sound(solution: Solution) -> Solution:

@@ -96,7 +96,7 @@ def _accelerated_steps(data: Observations, start: Factors, corruption: float) ->
     point = Point.of(start)
     factors = point.factors
     noise = noise_level(data.residual_sizes(start))
-    limit = 3 * outlier_limit(noise, data.resolution) if corruption else math.inf
+    limit = 10 * outlier_limit(noise, data.resolution) if corruption else math.inf
     while True:
         sweep = data.sweep(factors, data.uniform_limits(limit), point.bases)
         tangent = Tangent.of(point, sweep.rows.products, sweep.columns.products)

@@ -1,0 +1,167 @@
+"""The table treatment: the solver gets centred columns, each in units of its own noise.
+
+The outliers stay in, for the method's sparse term to resist. The units depend on the fit, so
+solves alternate with readings of the rows against the components found.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from rpca_cli.solvers.algebra import beside, factored_svd
+from rpca_cli.solvers.base import Array, Factors, Solution
+from rpca_cli.tables.evidence import Errors, Fold, beats
+from rpca_cli.tables.noise import OUTLIER_SIGMAS, least_score, medians, some_rows, spreads
+from rpca_cli.tables.row_model import LEAST_NOISE, RowModel, Screened, spread_or_rounding
+
+# With fewer rows for each component, the components can follow one row into its outliers.
+_ROWS_PER_COMPONENT = 5
+# Ranks grow by half until this many in a row have predicted no better.
+_PATIENCE = 2
+# As a share of a column's deviation, so that copies of one column do not take over the solve.
+_LEAST_UNIT = 0.05
+
+
+class Solve(Protocol):
+    """The chosen method, told the share of outliers. A `rough` solve takes a few steps."""
+
+    def __call__(self, matrix: Array, start: Factors, share: float, rough: bool) -> Solution: ...
+
+
+class Tools(NamedTuple):
+    solve: Solve
+    generator: np.random.Generator
+    # Whether any cell may be an outlier, and the score beyond which one always is.
+    flags: bool
+    most_score: float
+
+
+class TableFit(NamedTuple):
+    table: Array
+    model: RowModel
+    screened: Screened
+    solution: Solution | None = None
+
+    @classmethod
+    def without_components(cls, table: Array, flags: bool) -> "TableFit":
+        centre = medians(table)
+        spread = spread_or_rounding(spreads(table - centre), centre)
+        model = RowModel(centre, np.zeros((len(centre), 0)), spread, spread)
+        model = replace(model, least_limit=least_score(len(table)))
+        return cls(table, model, model.screen(table, flags=flags))
+
+    def on(self, table: Array, flags: bool) -> "TableFit":
+        return TableFit(table, self.model, self.model.screen(table, flags=flags))
+
+    def solved(self, rank: int, tools: Tools, rough: bool = True) -> "TableFit":
+        """One more round. The solver goes on from the last components, and random new ones."""
+        table, last, read = self.table, self.model, self.screened
+        seen = table == table
+        trusted, expected = seen & ~read.outliers, last.expected(read.weights)
+        cleaned = np.where(trusted, table, expected)
+        centre = cleaned.mean(axis=0)
+        units = np.clip(last.cell_noise(), _LEAST_UNIT * last.spread, last.spread)
+        standard = (cleaned - centre) / units
+        drawn = tools.generator.normal(size=(table.shape[1], max(0, max(rank, 1) - last.rank)))
+        right = np.linalg.qr(beside(last.loadings[:, :rank] / units[:, None], drawn))[0]
+        solution = tools.solve(
+            (np.where(seen, table, expected) - centre) / units,
+            Factors(standard @ right, right),
+            (np.count_nonzero(read.scores > OUTLIER_SIGMAS) + 1) / (table.size + 1),
+            rough,
+        )
+        found = solution.factors
+        directions = factored_svd(found)[2][:, :rank] if found.rank else found.right
+        loadings, noise = _loadings_and_noise(standard, trusted, directions)
+        noise = np.maximum(noise * units, LEAST_NOISE * last.spread)
+        model = RowModel(centre, loadings * units[:, None], noise, last.spread)
+        rows = some_rows(table.shape)
+        model = model.calibrated(table[rows], read.outliers[rows], tools.most_score)
+        return TableFit(table, model, model.screen(table, flags=tools.flags), solution)
+
+
+def _loadings_and_noise(standard: Array, trusted: Array, directions: Array) -> tuple[Array, Array]:
+    (rows, columns), rank = standard.shape, directions.shape[1]
+    weights = standard @ directions
+    variances, turn = np.linalg.eigh(weights.T @ weights / rows)
+    residuals = np.where(trusted, standard - weights @ directions.T, 0)
+    variances, directions = np.maximum(variances[::-1], 0), directions @ turn[:, ::-1]
+    left_over = np.einsum("ij,ij->j", residuals, residuals) / np.maximum(trusted.sum(axis=0), 1)
+    left_over *= rows / max(1, rows - rank - 1)
+    # Each component also holds its share of the noise, which goes back to the columns.
+    noise = np.minimum(variances, left_over.sum() / max(1, columns - rank))
+    own = np.sqrt(left_over + np.square(directions) @ noise)
+    return directions * np.sqrt(variances - noise), own
+
+
+def held_back_errors(
+    models: Sequence[RowModel], table: Array, folds: Sequence[Fold], spread: Array, flags: bool
+) -> Errors:
+    """Each held-back cell is predicted from the rest of its row, by its fold's model."""
+    pairs = zip(models, folds, strict=True)
+    return Errors.of(
+        model.screen(table[f.held], flags=flags).residuals / spread for model, f in pairs
+    )
+
+
+class Trial(NamedTuple):
+    """The models of one rank, a fold each."""
+
+    models: list[RowModel]
+    errors: Errors
+
+
+def best_rank(
+    empty: TableFit, folds: Sequence[Fold], tools: Tools, most: int, given: int | None
+) -> Trial:
+    """The models of the `given` rank, or of the lowest that no higher one beats."""
+    table, (rows, columns) = empty.table, empty.table.shape
+
+    def tried(models: list[RowModel]) -> Trial:
+        return Trial(
+            models, held_back_errors(models, table, folds, empty.model.spread, tools.flags)
+        )
+
+    fits = [empty.on(table[fold.kept], tools.flags) for fold in folds]
+    if given:
+        for rank in _ranks(min(given, columns - 1, min(len(fit.table) for fit in fits))):
+            fits = [fit.solved(rank, tools) for fit in fits]
+        return tried([fit.model.within_rank(given) for fit in fits])
+    best, beaten, misses = tried([fit.model for fit in fits]), 0, 0
+    for rank in _ranks(min(most, columns - 1, max(1, rows // _ROWS_PER_COMPONENT))):
+        fits = [fit.solved(rank, tools) for fit in fits]
+        trial, misses = tried([fit.model for fit in fits]), misses + 1
+        if beats(trial.errors, best.errors):
+            best, beaten, misses = trial, best.models[0].rank, 0
+        if misses == _PATIENCE:
+            break
+    # The ranks that were stepped over need no solve: the weakest components are dropped.
+    while (rank := (beaten + best.models[0].rank) // 2) > beaten:
+        fewer = tried([replace(m, loadings=m.loadings[:, :rank]) for m in best.models])
+        best, beaten = (best, rank) if beats(best.errors, fewer.errors) else (fewer, beaten)
+    return best
+
+
+def _ranks(most: int) -> Iterator[int]:
+    rank = 0
+    while rank < most:
+        yield (rank := min(most, rank + max(1, (rank + 1) // 2)))
+
+
+def fit_table(
+    table: Array, rows: Array, model: RowModel, tools: Tools, given: int | None
+) -> TableFit:
+    """From a fold's model: a round on the sample `rows`, then a whole solve on every row."""
+    rank = model.rank
+    fit = TableFit(table[rows], model, model.screen(table[rows], flags=tools.flags))
+    fit = fit.solved(rank, tools)
+    fit = (fit if len(rows) == len(table) else fit.on(table, tools.flags)).solved(
+        rank, tools, False
+    )
+    model = fit.model.within_rank(given) if given else fit.model
+    model = model.calibrated(table[rows], fit.screened.outliers[rows], tools.most_score)
+    return TableFit(
+        table, model, model.screen(table, fit.screened.outliers, tools.flags), fit.solution
+    )
