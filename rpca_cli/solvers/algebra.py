@@ -4,6 +4,7 @@ Tall factors are kept with their columns contiguous. Numbers in brackets are the
 and Yang (2018).
 """
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from rpca_cli.solvers.base import Array, Factors
 
 # For so few columns of this length, a dot product for each pair is quicker than a matrix product.
 _FEW, _LONG = 4, 20_000
+_WELL_CONDITIONED = 1e6
 
 
 def times(tall: Array, small: Array) -> Array:
@@ -42,6 +44,12 @@ def inverse_gram(tall: Array) -> Array:
     products = gram(tall, tall)
     lengths = np.sqrt(np.diag(products))
     scales = np.outer(lengths, lengths) + np.finfo(np.float64).tiny
+    if tall.dtype == float and len(products) > _FEW:
+        # Several times quicker, and as accurate while no column is nearly a sum of the others.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            direct: Array = np.linalg.inv(products / scales)
+            if np.abs(direct).max() < _WELL_CONDITIONED:
+                return direct / scales
     values, vectors = np.linalg.eigh(products / scales)
     kept = values > 10 * np.finfo(tall.dtype).eps
     inverse: Array = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / scales

@@ -23,6 +23,8 @@ _HELD_BACK = 0.1
 # Ranks are tried until this many in a row have predicted no better.
 _PATIENCE = 2
 _BLOCK_ENTRIES = 1 << 22
+# A line is fitted by Huber's loss, which no outlier leads astray, and then without its outliers.
+_CONVEX_STEPS, _TRIMMING_STEPS = 8, 3
 
 Solve = Callable[[Any, int], Solution]
 
@@ -104,14 +106,16 @@ def _read_lines(entries: Any, other: Array, known: Array, noise: float, flags: b
     for low in range(0, entries.shape[0], step):
         block = entries[low : low + step]
         targets = (block.data - (other @ mean)[block.indices]) / noise
-        trust, places = np.ones(block.nnz), (block.indices, block.indptr)
+        places = block.indices, block.indptr
         owners = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
-        for _ in range(4 if flags else 1):
+        errors = targets
+        for turn in range(_CONVEX_STEPS + _TRIMMING_STEPS if flags else 1):
+            sizes = np.abs(errors) / OUTLIER_SIGMAS * flags
+            trust = 1 / np.maximum(2 * sizes, 1) if turn < _CONVEX_STEPS else 1 / (1 + sizes**4)
             normal = scipy.sparse.csr_array((trust, *places), block.shape) @ pairs
             products = scipy.sparse.csr_array((trust * targets, *places), block.shape) @ loadings
             normal = normal.reshape(-1, rank, rank) + np.eye(rank)
             weights = np.linalg.solve(normal, products[..., None])[..., 0]
             errors = targets - np.einsum("ik,ik->i", weights[owners], loadings[block.indices])
-            trust = 1 / (1 + (errors / OUTLIER_SIGMAS) ** 4)
         found.append(mean + weights @ root)
     return np.concatenate(found)

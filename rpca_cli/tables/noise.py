@@ -25,7 +25,7 @@ _DEGREES = (1, 1.5, 2, 3, 4, 6, 10, 20, 100)
 _SHARES = np.geomspace(1e-3, 0.4, 12)
 _BINS = 80
 # Scales are read from about this many entries, and from no fewer rows than this.
-_SAMPLE_ENTRIES, _SAMPLE_ROWS = 1 << 15, 256
+_SAMPLE_ENTRIES, _SAMPLE_ROWS = 1 << 14, 256
 
 
 def some_rows(shape: tuple[int, ...], least: int = _SAMPLE_ROWS) -> Array:
@@ -44,6 +44,21 @@ def medians(table: Array) -> Array:
         ordered[np.maximum(counts - 1, 0) // 2, columns] / 2 + ordered[counts // 2, columns] / 2
     )
     return middle
+
+
+def mostly_tied(table: Array, share: float) -> Array:
+    """The columns in which more than this share of the cells, a half at least, have one value."""
+    tied: Array = np.sum(table == medians(table), axis=0) > share * np.sum(table == table, axis=0)
+    return tied
+
+
+def are_even(levels: Array, counts: Array) -> bool:
+    """Whether noise levels, each read from this many entries, differ by no more than chance."""
+    ratios = np.log((levels + 1e-300) / (np.median(levels) + 1e-300))
+    # Wholly corrupt columns are part of the model, if they are few and far out.
+    usual = np.abs(ratios) <= _HARMLESS + _CHANCE / np.sqrt(np.maximum(counts, 1))
+    corrupt = ratios > np.log(10 * OUTLIER_SIGMAS)
+    return bool((usual | corrupt).all() and usual.mean() > 0.75 and np.median(levels) > 0)
 
 
 def deviations(residuals: Array, ties_are_exact: bool = False) -> Array:
@@ -176,18 +191,9 @@ class Sample(NamedTuple):
     def noise(self) -> float:
         return float(deviations(self.residuals.reshape(-1, 1), True)[0])
 
-    def outlier_share(self) -> float:
-        beyond = np.abs(self.residuals) > OUTLIER_SIGMAS * self.noise()
-        return (np.count_nonzero(beyond) + 1) / (beyond.size + 1)
-
-    def has_even_noise(self, levels: Array | None = None) -> bool:
-        levels = deviations(self.residuals, True) if levels is None else levels
-        counts = np.maximum(np.count_nonzero(self.values == self.values, axis=0), 1)
-        ratios = np.log((levels + 1e-300) / (np.median(levels) + 1e-300))
-        # Wholly corrupt columns are part of the model, if they are few and far out.
-        usual = np.abs(ratios) <= _HARMLESS + _CHANCE / np.sqrt(counts)
-        corrupt = ratios > np.log(10 * OUTLIER_SIGMAS)
-        return bool((usual | corrupt).all() and usual.mean() > 0.75 and np.median(levels) > 0)
+    def counts(self) -> Array:
+        counts: Array = np.count_nonzero(self.values == self.values, axis=0)
+        return counts
 
 
 def find_outliers(
@@ -205,7 +211,7 @@ def find_outliers(
         sizes = np.abs(sample.residuals)
         pooled = noise_level(sizes[sizes == sizes])
         noise = SIGMA_PER_MEDIAN * medians(sizes)
-    if pooled <= floor.min() or sample.has_even_noise(noise):
+    if pooled <= floor.min() or are_even(noise, sample.counts()):
         noise = np.full(len(noise), pooled)
     unseen = np.isnan(sample.values).all(axis=0)
     noise = np.where(unseen, pooled, noise)

@@ -10,19 +10,26 @@ from rpca_cli.solvers.algebra import beside
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.tables.noise import (
     OUTLIER_SIGMAS,
+    SIGMA_PER_MEDIAN,
     deviations,
     least_score,
+    medians,
+    mostly_tied,
     outlier_limits,
     significant_score,
-    some_rows,
+    spreads,
 )
 
 _BLOCK_ENTRIES = 1 << 20
-_MOST_PASSES = 12
+_MOST_PASSES = 6
+# In `suspects`: the noise's factor at each step, and the deviations at which residuals are clipped.
+_FALL, _CLIP = 0.8, 1.5
 # As a share of a column's deviation. It keeps the normal equations well conditioned.
 LEAST_NOISE = 1e-5
 # Cells with less leverage than this hardly affect each other, and are flagged together.
 _SLIGHT_LEVERAGE = 0.1
+# A column's noise falls by no more than this factor at once.
+_LEAST_CALIBRATION = 0.25
 
 
 class Prediction(NamedTuple):
@@ -82,8 +89,22 @@ class RowModel:
         rows: Array = self.centre + weights @ self.loadings.T
         return rows
 
-    def gross(self, table: Array) -> Array:
-        far: Array = np.abs(table - self.centre) > OUTLIER_SIGMAS * self.spread
+    def suspects(self, table: Array) -> Array:
+        """A first guess at the outliers, which several of them in one row do not mislead.
+
+        Residuals are clipped at a noise that starts as wide as the data and falls to the model's.
+        A weak component joins the fit only once the outliers that it could follow have no pull.
+        """
+        seen, centred = table == table, np.nan_to_num(table - self.centre)
+        fit, least = np.zeros(table.shape), self.cell_noise()
+        steps = math.ceil(math.log(np.median(least / self.spread)) / math.log(_FALL))
+        for share in _FALL ** np.arange(max(steps, 0) + 2) if self.rank else ():
+            noise = np.hypot(self.noise, share * self.spread)
+            weighted = self.loadings / np.square(noise)[:, None]
+            gain = weighted @ np.linalg.inv(np.eye(self.rank) + self.loadings.T @ weighted)
+            fit += seen * np.clip(centred - fit, -_CLIP * noise, _CLIP * noise)
+            fit = fit @ gain @ self.loadings.T
+        far: Array = seen & (np.abs(centred - fit) > OUTLIER_SIGMAS * least)
         return far
 
     def predict(self, table: Array, trusted: Array) -> Prediction:
@@ -108,24 +129,34 @@ class RowModel:
         noise = np.sqrt(np.where(trusted, pull, 1 + leverage)) * (self.noise * self.calibration)
         return Prediction(weights, residuals, noise, leverage)
 
-    def calibrated(self, table: Array, suspects: Array, most: float = math.inf) -> "RowModel":
-        """With the noise and the limit that these rows' residuals show; the limit up to `most`."""
+    def calibrated(self, table: Array, suspects: Array) -> "RowModel":
+        """With the noise that most of these rows' cells show. A long tail lies beyond its limit."""
         found = self.predict(table, (table == table) & ~suspects)
-        scores = found.residuals / found.noise
-        ratios = deviations(scores)
-        # Ties and exact cells can leave next to no residual, which is no reason to flag the rest.
-        ratios = np.maximum(ratios, 0.5)
-        limit = min(most, significant_score(scores / ratios))
-        least = least_score(len(table))
-        return replace(self, calibration=self.calibration * ratios, limit=limit, least_limit=least)
+        ratios = SIGMA_PER_MEDIAN * medians(np.abs(found.residuals / found.noise))
+        calibration = self.calibration * np.maximum(ratios, _least_calibration(table))
+        return replace(self, calibration=calibration, least_limit=least_score(len(table)))
 
-    def screen(self, table: Array, suspects: Array | None = None, flags: bool = True) -> Screened:
+    def with_tails(self, table: Array, suspects: Array, most: float = math.inf) -> "RowModel":
+        """With a long tail taken for noise, and the limit, up to `most`, that it calls for."""
+        found = self.predict(table, (table == table) & ~suspects)
+        scores = found.residuals / found.noise * self.calibration
+        ratios = np.maximum(deviations(scores), _least_calibration(table))
+        limit = min(most, significant_score(scores / ratios))
+        return replace(self, calibration=ratios, limit=limit, least_limit=least_score(len(table)))
+
+    def screen(
+        self,
+        table: Array,
+        suspects: Array | None = None,
+        flags: bool = True,
+        passes: int | None = None,
+    ) -> Screened:
         """Each row's weights and outliers. The worst cell is dropped first: it skews the fit."""
         rows, columns = table.shape
-        outliers = (self.gross(table) if suspects is None else suspects) & flags
+        outliers = (self.suspects(table) if suspects is None else suspects) & flags
         weights, (scores, residuals) = np.empty((rows, self.rank)), np.empty((2, rows, columns))
         for active in np.array_split(np.arange(rows), 1 + rows * columns * 8 // _BLOCK_ENTRIES):
-            for remaining in reversed(range(_MOST_PASSES)):
+            for remaining in reversed(range(passes or _MOST_PASSES)):
                 block, before = table[active], outliers[active]
                 found = self.predict(block, (block == block) & ~before)
                 sizes = np.abs(found.residuals)
@@ -146,7 +177,12 @@ class RowModel:
         return Screened(weights, outliers, scores, residuals)
 
 
-def model_of(table: Array, factors: Factors, noise: Array) -> RowModel:
+def _least_calibration(table: Array) -> Array:
+    """Where most cells tie, as in counts and flags, their small residuals do not show the noise."""
+    return np.where(mostly_tied(table, 0.5), 1.0, _LEAST_CALIBRATION)
+
+
+def model_of(factors: Factors, noise: Array) -> RowModel:
     """The model of rows that are spread as those of L are, with this noise in each column."""
     left, right = factors
     mean = left.mean(axis=0)
@@ -154,9 +190,19 @@ def model_of(table: Array, factors: Factors, noise: Array) -> RowModel:
     centre, loadings = right @ mean, right @ turn.T * values
     spread = np.sqrt(np.square(loadings).sum(axis=1) + np.square(noise))
     spread = spread_or_rounding(spread, centre)
-    model = RowModel(centre, loadings, np.maximum(noise, LEAST_NOISE * spread), spread)
-    sample = table[some_rows(table.shape)]
-    return model.calibrated(sample, model.screen(sample).outliers)
+    return RowModel(centre, loadings, np.maximum(noise, LEAST_NOISE * spread), spread)
+
+
+def plain_model(table: Array, factors: Factors, units: Array) -> RowModel:
+    """The papers' model of these rows: no centre but what L spans, and one noise in all `units`."""
+    sizes = np.abs(table - factors.left @ factors.right.T) / units
+    # A fit can match as many cells as it has numbers, and those say nothing of the noise.
+    free = min(0.9, factors.rank * sum(table.shape) / np.count_nonzero(sizes == sizes))
+    noise = SIGMA_PER_MEDIAN * np.nanquantile(sizes, (1 + free) / 2)
+    suspects = sizes > OUTLIER_SIGMAS * noise
+    centre = medians(table)
+    spread = spread_or_rounding(spreads(table - centre), centre)
+    return replace(model_of(factors, noise * units), spread=spread).calibrated(table, suspects)
 
 
 def spread_or_rounding(spread: Array, centre: Array) -> Array:

@@ -12,22 +12,31 @@ import numpy as np
 
 from rpca_cli.solvers.algebra import beside, factored_svd
 from rpca_cli.solvers.base import Array, Factors, Solution
+from rpca_cli.tables import evidence
 from rpca_cli.tables.evidence import Errors, Fold, beats
-from rpca_cli.tables.noise import OUTLIER_SIGMAS, least_score, medians, some_rows, spreads
+from rpca_cli.tables.noise import least_score, medians, mostly_tied, some_rows, spreads
 from rpca_cli.tables.row_model import LEAST_NOISE, RowModel, Screened, spread_or_rounding
 
 # With fewer rows for each component, the components can follow one row into its outliers.
 _ROWS_PER_COMPONENT = 5
-# Ranks grow by half until this many in a row have predicted no better.
+# Ranks double until this many in a row have predicted no better.
 _PATIENCE = 2
+# A round is repeated if its noise was too high by this factor.
+_INFLATED, _MOST_ROUNDS = 1.1, 4
+_ROUGH_PASSES = 3
+# A column with one value in this share of its cells has errors near zero, whose ratios mean nothing.
+_CONSTANT_SHARE = 0.9
+# A tail that raises the other cells' errors by this factor is no noise. That of real tables
+# raises them by a tenth or so, and a voice in a spectrogram doubles them.
+_SPOILED = 1.25
 # As a share of a column's deviation, so that copies of one column do not take over the solve.
 _LEAST_UNIT = 0.05
 
 
 class Solve(Protocol):
-    """The chosen method, told the share of outliers. A `rough` solve takes a few steps."""
+    """The chosen method. A `rough` solve takes a few steps."""
 
-    def __call__(self, matrix: Array, start: Factors, share: float, rough: bool) -> Solution: ...
+    def __call__(self, matrix: Array, start: Factors, rough: bool) -> Solution: ...
 
 
 class Tools(NamedTuple):
@@ -69,7 +78,6 @@ class TableFit(NamedTuple):
         solution = tools.solve(
             (np.where(seen, table, expected) - centre) / units,
             Factors(standard @ right, right),
-            (np.count_nonzero(read.scores > OUTLIER_SIGMAS) + 1) / (table.size + 1),
             rough,
         )
         found = solution.factors
@@ -78,8 +86,43 @@ class TableFit(NamedTuple):
         noise = np.maximum(noise * units, LEAST_NOISE * last.spread)
         model = RowModel(centre, loadings * units[:, None], noise, last.spread)
         rows = some_rows(table.shape)
-        model = model.calibrated(table[rows], read.outliers[rows], tools.most_score)
-        return TableFit(table, model, model.screen(table, flags=tools.flags), solution)
+        model = model.calibrated(table[rows], read.outliers[rows])
+        screened = model.screen(table, read.outliers, tools.flags, _ROUGH_PASSES if rough else None)
+        return TableFit(table, model, screened, solution)
+
+    def judged(self, rows: Array, flags: bool, most_score: float) -> "TableFit":
+        """With the limit that the sample `rows` call for, which a long tail raises.
+
+        The tail then goes back into the rows' fits. If it spoils their other cells, it stays in S.
+        """
+        table, strict = self.table, self.screened
+        model = self.model.with_tails(table[rows], strict.outliers[rows], most_score)
+        scores = strict.scores * (self.model.calibration / model.calibration)
+        read = Screened(*map(np.copy, strict._replace(scores=scores)))
+        odd = np.flatnonzero((strict.outliers & ~(scores > model.limit)).any(axis=1))
+        for whole, part in zip(
+            read, model.screen(table[odd], strict.outliers[odd], flags), strict=True
+        ):
+            whole[odd] = part
+        without, within = evidence.scores(
+            [Errors.of([x.residuals[rows] / model.spread]) for x in (strict, read)]
+        )
+        if within > _SPOILED * without:
+            return self
+        return TableFit(table, model, read, self.solution)
+
+    def settled(self, rank: int, tools: Tools) -> "TableFit":
+        """Rounds at one rank, while the outliers that each uncovers had inflated the noise."""
+        fit = self
+        for _ in range(_MOST_ROUNDS):
+            before, fit = fit.screened.outliers, fit.solved(rank, tools)
+            squares = np.square(np.nan_to_num(fit.screened.scores))
+            old, new = (
+                np.sum(squares * ~out, axis=0) + 1 for out in (before, fit.screened.outliers)
+            )
+            if np.log(old / new).mean() < 2 * np.log(_INFLATED):
+                break
+        return fit
 
 
 def _loadings_and_noise(standard: Array, trusted: Array, directions: Array) -> tuple[Array, Array]:
@@ -100,10 +143,13 @@ def held_back_errors(
     models: Sequence[RowModel], table: Array, folds: Sequence[Fold], spread: Array, flags: bool
 ) -> Errors:
     """Each held-back cell is predicted from the rest of its row, by its fold's model."""
-    pairs = zip(models, folds, strict=True)
-    return Errors.of(
-        model.screen(table[f.held], flags=flags).residuals / spread for model, f in pairs
+    scored = ~mostly_tied(table, _CONSTANT_SHARE)
+    scored |= not scored.any()
+    reads = (
+        m.screen(table[f.held], None, flags, _ROUGH_PASSES)
+        for m, f in zip(models, folds, strict=True)
     )
+    return Errors.of((read.residuals / spread)[:, scored] for read in reads)
 
 
 class Trial(NamedTuple):
@@ -127,17 +173,20 @@ def best_rank(
     fits = [empty.on(table[fold.kept], tools.flags) for fold in folds]
     if given:
         for rank in _ranks(min(given, columns - 1, min(len(fit.table) for fit in fits))):
-            fits = [fit.solved(rank, tools) for fit in fits]
+            fits = [fit.settled(rank, tools) for fit in fits]
         return tried([fit.model.within_rank(given) for fit in fits])
-    best, beaten, misses = tried([fit.model for fit in fits]), 0, 0
+    best = last = tried([fit.model for fit in fits])
+    misses = 0
     for rank in _ranks(min(most, columns - 1, max(1, rows // _ROWS_PER_COMPONENT))):
-        fits = [fit.solved(rank, tools) for fit in fits]
-        trial, misses = tried([fit.model for fit in fits]), misses + 1
-        if beats(trial.errors, best.errors):
-            best, beaten, misses = trial, best.models[0].rank, 0
+        fits = [fit.settled(rank, tools) for fit in fits]
+        trial = tried([fit.model for fit in fits])
+        best = trial if beats(trial.errors, best.errors) else best
+        misses = 0 if best is trial or beats(trial.errors, last.errors) else misses + 1
+        last = trial
         if misses == _PATIENCE:
             break
-    # The ranks that were stepped over need no solve: the weakest components are dropped.
+    # A rank may have won only by its later rounds, so the weakest components are tried without.
+    beaten = 0
     while (rank := (beaten + best.models[0].rank) // 2) > beaten:
         fewer = tried([replace(m, loadings=m.loadings[:, :rank]) for m in best.models])
         best, beaten = (best, rank) if beats(best.errors, fewer.errors) else (fewer, beaten)
@@ -147,7 +196,7 @@ def best_rank(
 def _ranks(most: int) -> Iterator[int]:
     rank = 0
     while rank < most:
-        yield (rank := min(most, rank + max(1, (rank + 1) // 2)))
+        yield (rank := min(most, max(1, 2 * rank)))
 
 
 def fit_table(
@@ -155,13 +204,7 @@ def fit_table(
 ) -> TableFit:
     """From a fold's model: a round on the sample `rows`, then a whole solve on every row."""
     rank = model.rank
-    fit = TableFit(table[rows], model, model.screen(table[rows], flags=tools.flags))
-    fit = fit.solved(rank, tools)
-    fit = (fit if len(rows) == len(table) else fit.on(table, tools.flags)).solved(
-        rank, tools, False
-    )
+    fit = TableFit(table, model, model.screen(table, flags=tools.flags)).solved(rank, tools, False)
     model = fit.model.within_rank(given) if given else fit.model
-    model = model.calibrated(table[rows], fit.screened.outliers[rows], tools.most_score)
-    return TableFit(
-        table, model, model.screen(table, fit.screened.outliers, tools.flags), fit.solution
-    )
+    robust = model.screen(table, fit.screened.outliers, tools.flags) if given else fit.screened
+    return TableFit(table, model, robust, fit.solution).judged(rows, tools.flags, tools.most_score)

@@ -1,16 +1,13 @@
 """A labelled table, the matrix that its cells become, and the way back for results."""
 
-import contextlib
-import datetime
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
 from rpca_cli.errors import InputError
+from rpca_cli.tables.series import LEAST_PERIODS, place
 
 _MOST_NAMED = 5
 
@@ -62,70 +59,6 @@ def listing(names: Sequence[str | int]) -> str:
     return shown + (f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else "")
 
 
-_DAYS = (
-    "%d.%m.%Y",
-    "%m/%d/%Y",
-    "%d/%m/%Y",
-    "%Y/%m/%d",
-    "%d-%m-%Y",
-    "%m/%d/%y",
-    "%d/%m/%y",
-    "%Y%m%d",
-)
-_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-# A time may be off its step by this share of one, as clocks jitter and months differ.
-_JITTER = 0.15
-# Gaps at more of the steps than this are the series' own calendar, such as weekends.
-_MOST_GAPS = 0.1
-
-
-def time_steps(labels: Sequence[str], count: int) -> tuple[NDArray[np.int64], list[str]]:
-    """Each row's step from the first, and notes. Labels that are not times leave rows in order."""
-    in_order = np.arange(count)
-    times = min(_readings(labels), key=lambda t: np.abs(np.diff(t)).sum(), default=None)
-    if times is None or count < 3:
-        return in_order, []
-    order = np.argsort(times, kind="stable")
-    gaps = np.diff(times[order])
-    if (usual := np.median(gaps)) > 0:
-        strides = np.round(gaps / usual).astype(np.int64)
-        on_grid = (np.abs(gaps / usual - strides) <= _JITTER * strides).all() and strides.all()
-        if on_grid and np.mean(strides > 1) <= _MOST_GAPS and strides.sum() < 2 * count:
-            steps = np.empty(count, np.int64)
-            steps[order] = np.append(0, np.cumsum(strides))
-            absent = int(steps.max()) + 1 - count
-            return steps, [f"{absent} times have no row, and count as missing."] if absent else []
-    return in_order, ["The times are not evenly spaced, so --period counts rows as they come."]
-
-
-def _readings(labels: Sequence[str]) -> Iterator[NDArray[np.float64]]:
-    """The labels as numbers, in each spelling that fits them all."""
-
-    def seconds(moment: datetime.datetime) -> float:
-        return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
-
-    def spelled(pattern: str) -> Callable[[str], float]:
-        return lambda label: seconds(datetime.datetime.strptime(label, pattern))
-
-    readers: list[Callable[[str], float]] = [
-        float,
-        lambda label: seconds(datetime.datetime.fromisoformat(label)),
-    ]
-    readers += [spelled(day + clock) for day, clock in itertools.product(_DAYS, _CLOCKS)]
-    # Eight digits are a date before they are a number.
-    is_date = all(
-        len(label) == 8 and label.isdigit() and label[:2] in ("19", "20") for label in labels
-    )
-    for read in readers[is_date:] if labels else ():
-        with contextlib.suppress(ValueError, OverflowError):
-            if np.isfinite(times := np.array([read(label) for label in labels])).all():
-                yield times
-
-
-# With fewer periods there is no majority to tell the usual one.
-_LEAST_PERIODS = 3
-
-
 class Arrangement(NamedTuple):
     table: Table
     matrix: Any
@@ -134,6 +67,8 @@ class Arrangement(NamedTuple):
     rows: Any
     columns: Any
     period: int | None = None
+    # The table's rows whose time came before, and for each the entry of `rows` with that time.
+    repeats: tuple[Any, Any] = (np.zeros(0, int), np.zeros(0, int))
 
     def cells(self, rows: Any, columns: Any) -> tuple[Any, Any]:
         """Where entries of the matrix are in the table."""
@@ -151,6 +86,7 @@ class Arrangement(NamedTuple):
             return result
         whole, there = np.full(self.table.values.shape, np.nan), self.rows >= 0
         whole[np.ix_(self.rows[there], self.columns)] = result[there]
+        whole[np.ix_(self.repeats[0], self.columns)] = result[self.repeats[1]]
         return whole
 
     def row_name(self, row: int) -> str | int:
@@ -184,28 +120,35 @@ def _folded(table: Table, period: int, name: str) -> Arrangement:
     if values.ndim < 2 or (len(values) == 1 and not table.is_sheet):
         values = values.reshape(-1, 1)
     table = table._replace(values=values.astype(float).filled(np.nan), is_sheet=True)
-    steps, notes = time_steps(table.texts[0].cells if table.texts else (), len(values))
+    steps, notes = place(table.texts[0].cells if table.texts else (), table.values, period)
     columns = np.flatnonzero(~np.isnan(table.values).all(axis=0))
     if len(columns) < table.values.shape[1]:
         notes += table.filled_lines()[2][-1:]
     length = int(steps.max(initial=-1)) + 1
-    if length < _LEAST_PERIODS * period or not len(columns):
+    if length < LEAST_PERIODS * period or not len(columns):
         raise InputError(
-            f"{name} has {length} time steps, fewer than {_LEAST_PERIODS} periods of {period}. "
+            f"{name} has {length} time steps, fewer than {LEAST_PERIODS} periods of {period}. "
             "Give a longer series, or a shorter --period."
         )
-    rows = np.full(-(-length // period) * period, -1)
-    rows[steps] = np.arange(len(steps))
-    series = np.where(rows[:, None] >= 0, table.values[np.ix_(rows, columns)], np.nan)
     # A period with nothing in it has nothing to be solved.
+    counts = np.count_nonzero(table.values == table.values, axis=1)
+    periods, phases = np.divmod(steps, period)
+    filled = np.unique(periods[counts > 0])
+    if empty := -(-length // period) - len(filled):
+        notes.append(f"{empty} periods hold no number, and were left out.")
+    # Of two readings at one time, the fuller is solved with.
+    kept = np.flatnonzero(np.isin(periods, filled))
+    kept = kept[np.argsort(-counts[kept], kind="stable")]
+    slots = np.searchsorted(filled, periods[kept]) * period + phases[kept]
+    taken, first = np.unique(slots, return_index=True)
+    rows = np.full(len(filled) * period, -1)
+    rows[taken] = kept[first]
+    series = np.where(rows[:, None] >= 0, table.values[np.ix_(rows, columns)], np.nan)
     folded = series.reshape(-1, period * len(columns))
-    filled = ~np.isnan(folded).all(axis=1)
-    if not filled.all():
-        notes.append(f"{np.count_nonzero(~filled)} periods hold no number, and were left out.")
-    rows = rows.reshape(-1, period)[filled].ravel()
     if (never := np.isnan(folded).all(axis=0)).any():
         raise InputError(
             f"{name} has no number at step {never.argmax() // len(columns) + 1} of any period. "
             "Count only the steps that it has in --period, and remove its column of times."
         )
-    return Arrangement(table.noting(*notes), folded[filled], rows, columns, period)
+    repeats = np.delete(kept, first), np.delete(slots, first)
+    return Arrangement(table.noting(*notes), folded, rows, columns, period, repeats)

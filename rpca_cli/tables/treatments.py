@@ -26,7 +26,7 @@ from rpca_cli.tables.noise import (
     find_outliers,
     some_rows,
 )
-from rpca_cli.tables.row_model import RowModel, model_of
+from rpca_cli.tables.row_model import RowModel, model_of, plain_model
 from rpca_cli.tables.standardised import TableFit, Tools, best_rank, fit_table, held_back_errors
 
 # The least error, in its columns' deviations, of most of a row that is called corrupt.
@@ -104,7 +104,7 @@ _TRIAL_ROWS = 4000
 # The search for a table's rank goes this far, or twice as far as the plain solve's rank.
 _MOST_RANK = 24
 _ROUGH_STEPS = 12
-_SAMPLE_ROWS = 512
+_SAMPLE_ROWS = 256
 # With less of a matrix observed, values put in the holes would outweigh the data.
 _LEAST_TABLE_SHARE = 0.5
 _LARGEST_TABLE = 1 << 24
@@ -208,35 +208,36 @@ class _Treatments(NamedTuple):
                 return []
             left, right = solution.factors
             refits = [
-                self._refitted(table[f.kept], Factors(left[rows[f.kept]], right), trial)
+                self._refitted(
+                    table[f.kept], Factors(left[rows[f.kept]], right), trial.scale * trial.units
+                )
                 for f in folds
             ]
             found = held_back_errors(refits, table, folds, empty.model.spread, self.flags)
             ready = solution if trial is self.problem else None
-            finish = partial(self._finished_plain, ready, given or solution.factors.rank or None)
+            finish = partial(self._noisy_plain, ready, given or solution.factors.rank or None)
             return [_Candidate("plain", solution.factors.rank, found, finish)]
 
         rivals = as_plain(first)
-        has_won = rivals and rivals[0].rank <= rank and not evidence.beats(errors, rivals[0].errors)
-        if not (given or has_won) and 0 < rank != first.factors.rank:
+        # The plain solve's own rank may be too high on a tie, or too low if the table does better.
+        is_open = not rivals or (
+            not evidence.beats(rivals[0].errors, errors)
+            if rank < rivals[0].rank
+            else evidence.beats(errors, rivals[0].errors)
+        )
+        if is_open and not given and 0 < rank != first.factors.rank:
             rivals += as_plain(self.plain(trial, rank=rank))
         rivals.sort(key=lambda rival: rival.rank)
         return [*rivals, _Candidate("table", rank, errors, as_table)]
 
-    def _refitted(self, kept: Array, factors: Factors, trial: Problem) -> RowModel:
+    def _refitted(self, kept: Array, factors: Factors, units: Array) -> RowModel:
         """A plain solution's model of rows, once the solver has gone on with only these."""
-        units = trial.scale * trial.units
-        if factors.rank and factors.rank <= len(kept):
+        if 0 < factors.rank <= len(kept):
             filled = np.where(kept == kept, kept, factors.left @ factors.right.T) / units
             start = Factors(factors.left, factors.right / units[:, None])
-            left, right = self._solve(
-                filled, start, Sample.of(filled, start).outlier_share(), True
-            ).factors
+            left, right = self._solve(filled, start, True).factors
             factors = Factors(left, right * units[:, None])
-        noise = Sample.of(
-            kept / units, Factors(factors.left, factors.right / units[:, None])
-        ).noise()
-        return model_of(kept, factors, noise * units)
+        return plain_model(kept, factors, units)
 
     def _on_held_back_entries(self, first: Solution) -> list[_Candidate]:
         problem, settings = self.problem, self.settings
@@ -265,6 +266,30 @@ class _Treatments(NamedTuple):
             rivals.append(_Candidate("completion", *best, partial(completed, best[0])))
         return rivals
 
+    def _noisy_plain(self, solution: Solution | None, rank: int | None) -> Split:
+        """With short rows, each is read against the components as the held-back ones were.
+
+        The methods set aside much of a short row, so its fit follows the few cells that are left.
+        """
+        problem = self.problem
+        solution = _sound(solution or self.plain(problem, rank=rank))
+        left, right = solution.factors
+        # A row's fit adds this share to the noise's variance, so there is no more to gain.
+        leverage = solution.factors.rank * len(left) / problem.observed
+        if leverage <= 2 * evidence.TIE or self._is_exact(problem, solution):
+            return self._finished_plain(solution, None)
+        table = problem.dense()
+        rows = _sample_rows(table)
+        model = plain_model(table[rows], Factors(left[rows], right), problem.scale * problem.units)
+        fit = TableFit(table, model, model.screen(table, flags=self.flags), solution)
+        most = self._most_score("plain") if self.settings.rank else self.most_score
+        return of_table(fit.judged(rows, self.flags, most))._replace(treatment="plain")
+
+    def _most_score(self, treatment: str) -> float:
+        """In the papers' problems, video among them, the long tail is what S is meant to hold."""
+        is_papers = treatment == "plain" and (self.problem.units == 1).all()
+        return OUTLIER_SIGMAS if is_papers else self.most_score
+
     def _finished_plain(self, solution: Solution | None, rank: int | None) -> Split:
         solution = solution or self.plain(self.problem, rank=rank)
         return self._without_corrupt_lines(self.read(solution))
@@ -280,10 +305,8 @@ class _Treatments(NamedTuple):
                 return solution
         return problem.solve(self.solver, settings, self.callback)
 
-    def _solve(self, matrix: Array, start: Factors, share: float, rough: bool) -> Solution:
+    def _solve(self, matrix: Array, start: Factors, rough: bool) -> Solution:
         settings = replace(self.settings, rank=start.rank)
-        if settings.corruption is None and "corruption" in self.solver.accepts:
-            settings = replace(settings, corruption=min(share, 0.5))
         if rough:
             settings = replace(settings, max_iter=_ROUGH_STEPS)
         solution = self.solver.solve(matrix, settings, start, self.callback)
@@ -294,9 +317,7 @@ class _Treatments(NamedTuple):
 
     def read(self, solution: Solution, treatment: str = "plain") -> Split:
         floor = LEAST_OUTLIER * self.problem.scale * self.problem.units
-        # In the papers' problems, video among them, the long tail is what S is meant to hold.
-        is_papers = treatment == "plain" and (self.problem.units == 1).all()
-        most = OUTLIER_SIGMAS if is_papers else self.most_score
+        most = self._most_score(treatment)
         found = find_outliers(
             self.problem.matrix, _sound(solution).factors, floor, self.flags, most
         )
@@ -324,7 +345,7 @@ class _Treatments(NamedTuple):
         if rows.any() and again.factors.rank and not self.problem.is_sparse:
             # One large outlier can drag a short row off, so that all of it looks corrupt.
             table, noise = self.problem.dense(), found.outliers.column_noise
-            model = model_of(table[~rows], Factors(left[~rows], right), noise)
+            model = model_of(Factors(left[~rows], right), noise)
             read = model.screen(table[rows])
             mended = (read.scores <= model.limit) & ~read.outliers
             mended = mended.sum(axis=1) > np.maximum(again.factors.rank, table.shape[1] / 2)

@@ -1,5 +1,6 @@
 """What a sheet's cells are: numbers as each country writes them, headers, or labels."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -18,6 +19,7 @@ _SPACING = str.maketrans(
     | dict.fromkeys("'\u2019\u200b\u200e\u200f\ufeff", "")
     | {chr(0xFF00 - 0x20 + code): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 )
+_SIMPLE = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _PLAIN = re.compile(r"-?[0-9.,]+")
 _ACCOUNTING = re.compile(r"^(?:\((\d[\d., ]*)\)|(\d[\d., ]*)-)$")
 _CURRENCY = (
@@ -40,6 +42,10 @@ _WRITTEN_WITH = {
 }
 
 
+class Stored(str):
+    """A workbook's numeric cell. It is spelled as Python spells it, whatever the text cells use."""
+
+
 def _parts(cell: str) -> tuple[str, str]:
     """The bare number, with its minus in front where accounts write (5) or 5-, and its unit."""
     if _PLAIN.fullmatch(cell):
@@ -59,7 +65,7 @@ def _marks(bare: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     """Amounts and measures count, so that a column of them cannot pass for labels."""
-    return bool(_marks(_parts(cell)[0]))
+    return bool(_SIMPLE.fullmatch(cell) or _marks(_parts(cell)[0]))
 
 
 def is_error(cell: str) -> bool:
@@ -71,7 +77,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    return not is_missing(cell) and not is_number(cell)
+    return not is_number(cell) and not is_missing(cell)
 
 
 class NumberReader:
@@ -80,7 +86,7 @@ class NumberReader:
     def __init__(self, cells: Iterable[str], delimiter: str, mark: str | None = None) -> None:
         has_commas = False
         for cell in () if mark else cells:
-            if "," in cell or "." in cell:
+            if ("," in cell or "." in cell) and not isinstance(cell, Stored):
                 fits = _marks(_parts(cell)[0])
                 has_commas |= "," in cell and bool(fits)
                 if len(fits) == 1:
@@ -98,7 +104,7 @@ class NumberReader:
     def plain_column(self, cells: Sequence[str]) -> NDArray[np.float64] | None:
         """All the cells at once, if each is empty or a number with nothing around it."""
         if self._mark == ",":
-            if any("." in cell for cell in cells):
+            if any("." in cell and not isinstance(cell, Stored) for cell in cells):
                 return None
             cells = [cell.replace(",", ".") for cell in cells]
         try:
@@ -108,6 +114,8 @@ class NumberReader:
             return None
 
     def read(self, cell: str, column: int) -> float:
+        if isinstance(cell, Stored):
+            return float(cell)
         if is_missing(cell):
             self.errors += [cell] if is_error(cell) and cell.upper() != "#N/A" else []
             return math.nan
@@ -165,6 +173,8 @@ class Line(NamedTuple):
 
 
 def trim(cell: str) -> str:
+    if isinstance(cell, Stored):
+        return cell
     return cell.strip().strip("\ufeff\u200b\x1a").strip()
 
 
@@ -174,8 +184,12 @@ def is_remark(cells: Sequence[str]) -> bool:
 
 
 def text_columns(rows: Sequence[Sequence[str]]) -> list[int]:
-    columns = enumerate(zip(*rows, strict=True))
-    return [at for at, cells in columns if sum(map(is_text, cells)) > sum(map(is_number, cells))]
+    def is_mostly_text(cells: Sequence[str]) -> bool:
+        others = list(itertools.filterfalse(_SIMPLE.fullmatch, cells))
+        numbers = len(cells) - len(others) + sum(map(is_number, others))
+        return sum(map(is_text, others)) > numbers
+
+    return [at for at, cells in enumerate(zip(*rows, strict=True)) if is_mostly_text(cells)]
 
 
 def first_data_line(lines: Sequence[Line], width: int, texts: Sequence[int]) -> int | None:

@@ -19,7 +19,7 @@ from rpca_cli.errors import InputError, UsageError
 from rpca_cli.files import decode_text
 from rpca_cli.settings.option import suggestion
 from rpca_cli.settings.solver import TableSettings
-from rpca_cli.tables.reading.cells import Line, is_label_name, is_number, is_remark
+from rpca_cli.tables.reading.cells import Line, Stored, is_label_name, is_number, is_remark
 from rpca_cli.tables.reading.sheet import read_sheet
 from rpca_cli.tables.table import Table, TextColumn, listing
 
@@ -213,8 +213,8 @@ def _has_numbers(rows: list[list[Any]]) -> bool:
 
 
 def _cell_text(cell: Any) -> str:
-    if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
+    if isinstance(cell, float | int) and not isinstance(cell, bool):
+        return Stored(repr(cell).removesuffix(".0"))
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(" ")
     return str(cell)

@@ -77,6 +77,8 @@ class _Sheet:
         body = filled[first:]
         cells = (row[at] for _, row in body if len(row) >= self.width for at in self.data)
         self.reader = NumberReader(cells, delimiter, _MARKS[settings.decimal])
+        if header is not None and settings.header is None:
+            self._doubt_header(header)
         if header is None and settings.header is not False and self._starts_with_header(body):
             header, body = body[0], body[1:] or body
         self.header = None if header is None else self._aligned(header.cells)
@@ -87,6 +89,17 @@ class _Sheet:
         self.labels: list[list[str]] = [[] for _ in self.texts]
         self.blank: list[bool] = []
         self.reader.errors.clear()
+
+    def _doubt_header(self, header: Line) -> None:
+        """A line of data with a faulty cell has words in it too."""
+        cells = self._aligned(header.cells)
+        numbers = sum(is_number(cells[at]) for at in self.data)
+        words = [cells[at][:40] for at in self.data if is_text(cells[at])]
+        if numbers >= len(words) > 0:
+            self.notes.append(
+                f"Line {header.number} is mostly numbers, and was read as the header for its "
+                f"{listing(words)}. If it is data, correct that. If not, add --header."
+            )
 
     def _first_named(self, header: Line | None) -> int:
         return self.width if header is None else next(i for i, c in enumerate(header.cells) if c)
@@ -106,8 +119,12 @@ class _Sheet:
             except ValueError:
                 return np.nan
 
+        def numbers(row: list[str]) -> Numbers | list[float]:
+            plain = self.reader.plain_column([row[at] for at in self.data])
+            return [read(row[at], at) for at in self.data] if plain is None else plain
+
         rows = [row for _, row in body[:_SAMPLE_LINES] if len(row) >= self.width]
-        values = np.array([[read(row[at], at) for at in self.data] for row in rows], float)
+        values = np.array(list(map(numbers, rows)), float)
         self.reader.units.clear()
         return values.reshape(len(rows), len(self.data))
 
