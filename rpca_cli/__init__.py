@@ -1,7 +1,7 @@
 """Split a video, or any matrix, into a low-rank part and a sparse part.
 
-The names in `__all__`, and `RobustPCA`, are the public library. They load on first use, which keeps
-the command's start quick.
+The names in `__all__`, `RobustPCA` and `RobustPCADetector` are the public library. They load on
+first use, which keeps the command's start quick.
 """
 
 from rpca_cli.errors import InputError, OutputError, RpcaError, SolverError, UsageError
@@ -23,12 +23,13 @@ if TYPE_CHECKING:
     from rpca_cli.solvers.methods.double_threshold import minimise_loss
     from rpca_cli.tables.decomposition import Decomposition
     from rpca_cli.tables.estimator import RobustPCA as RobustPCA
+    from rpca_cli.tables.estimator import RobustPCADetector as RobustPCADetector
 
 _HOMES = {
     "jobs.decompose": ("decompose",),
     "tables.decomposition": ("Decomposition",),
     # Not in `__all__`, since `import *` must work without scikit-learn.
-    "tables.estimator": ("RobustPCA",),
+    "tables.estimator": ("RobustPCA", "RobustPCADetector"),
     "jobs.evaluate": ("evaluate",),
     "outputs.result": ("Result",),
     "jobs.separate": ("SeparatedFrame", "separate", "separate_frames"),

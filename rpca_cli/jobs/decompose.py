@@ -18,8 +18,10 @@ from rpca_cli.outputs.store.staging import staged
 from rpca_cli.outputs.tables import (
     CLEANED,
     OUTLIERS,
+    ROWS,
     write_cleaned,
     write_outliers,
+    write_rows,
     write_table_page,
 )
 from rpca_cli.progress import Progress, Stopwatch, no_progress
@@ -34,6 +36,7 @@ from rpca_cli.tables.decomposition import (
     LazyDecomposition,
     TableFindings,
     doubts_about,
+    repeated_outliers,
 )
 from rpca_cli.tables.reading.formats import (
     from_pandas,
@@ -75,7 +78,7 @@ def decompose(
             Rank and corruption are estimated unless given.
 
     Returns:
-        L, its factors, S, the outliers with their labels, and the report.
+        L, its factors, S, the outliers and the rows' scores with their labels, and the report.
 
     References:
         Yi, Park, Chen and Caramanis (2016), "Fast Algorithms for Robust PCA via Gradient Descent".
@@ -101,7 +104,7 @@ def decompose(
         _LARGEST_DENSE_BYTES, default_memory_limit() // 2
     )
     files = ["factors.npz", "sparse.npz"] if too_large else ["low_rank.npy", "sparse.npy"]
-    files += [OUTLIERS, CLEANED, _PAGE] if arranged.table.is_sheet else [OUTLIERS]
+    files += [OUTLIERS, ROWS, CLEANED, _PAGE] if arranged.table.is_sheet else [OUTLIERS, ROWS]
     files = [] if output is None else [*files, REPORT]
     if too_large and files:
         notes.append(
@@ -117,9 +120,9 @@ def decompose(
         with stopwatch.stage("solve"):
             counter = itertools.count(1)
             counting = Counting(lambda _: progress("solving", next(counter), None))
-            found = split(problem, solver, settings, counting, bool(given.period))
+            found, odd_rows = split(problem, solver, settings, counting, bool(given.period))
         solution, outliers = found.solution, found.outliers
-        corrupt, doubts = doubts_about(problem, found, arranged)
+        corrupt, doubts = doubts_about(problem, found, odd_rows.shifted, arranged)
         report = {
             "schema_version": SCHEMA_VERSION,
             "rpca_version": __version__,
@@ -144,7 +147,10 @@ def decompose(
             "warnings": [*notes, *solution.warnings, *doubts],
             "files": files,
         }
-        findings = TableFindings(arranged, solution.factors, outliers, problem.is_sparse, axes)
+        repeated = repeated_outliers(arranged, found, settings.corruption != 0)
+        findings = TableFindings(
+            arranged, solution.factors, outliers, odd_rows, repeated, problem.is_sparse, axes
+        )
         result = LazyDecomposition.of(findings, plain_values(report))
         if stage is not None:
             _write(stage.partial, findings, result.report, too_large)
@@ -164,8 +170,9 @@ def _table_of(given: Any, key: str | None, settings: TableSettings) -> tuple[Tab
 
 
 def _write(folder: Path, findings: TableFindings, report: dict[str, Any], as_factors: bool) -> None:
-    arranged, factors, found = findings.arranged, findings.factors, findings.found
+    arranged, factors, found = findings.arranged, findings.factors, findings.in_table
     write_outliers(folder / OUTLIERS, findings.outliers(), arranged.table)
+    write_rows(folder / ROWS, findings.row_scores(), arranged.table)
     if as_factors:
         np.savez(folder / "factors.npz", left=factors.left, right=factors.right)
         scipy.sparse.save_npz(folder / "sparse.npz", findings.sparse(True), compressed=False)
@@ -173,7 +180,7 @@ def _write(folder: Path, findings: TableFindings, report: dict[str, Any], as_fac
     _save(folder / "sparse.npy", findings.sparse(False))
     _save(folder / "low_rank.npy", low_rank := findings.low_rank())
     if arranged.table.is_sheet:
-        cells = arranged.cells(found.rows, found.columns)
+        cells = found.rows, found.columns
         write_cleaned(folder / CLEANED, arranged.table, arranged.unfolded(low_rank), cells)
         write_table_page(folder / _PAGE, report, findings, arranged.matrix)
 

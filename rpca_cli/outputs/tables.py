@@ -1,4 +1,4 @@
-"""A decomposed table's files: its outliers, the table without them, and its page."""
+"""A decomposed table's files: its outliers, its rows' scores, the cleaned table, and its page."""
 
 import base64
 import io
@@ -13,11 +13,11 @@ from PIL import Image
 from rpca_cli.outputs.formats import inert
 from rpca_cli.outputs.page import write_page
 from rpca_cli.solvers.base import Array
-from rpca_cli.tables.decomposition import Outlier, TableFindings
-from rpca_cli.tables.noise import deviations, medians, some_rows
+from rpca_cli.tables.decomposition import Outlier, RowScore, TableFindings
+from rpca_cli.tables.noise import OUTLIER_SIGMAS, deviations, medians, some_rows
 from rpca_cli.tables.table import Table
 
-OUTLIERS, CLEANED = "outliers.csv", "cleaned.csv"
+OUTLIERS, ROWS, CLEANED = "outliers.csv", "rows.csv", "cleaned.csv"
 _BLOCK_ROWS = 4096
 # A value that we computed is not worth more digits than these.
 _DIGITS = ".10g"
@@ -29,6 +29,11 @@ def write_outliers(path: Path, outliers: Iterable[Outlier], table: Table) -> Non
         for row, column, value, expected, score in outliers
     )
     _write(path, Outlier._fields, lines, table)
+
+
+def write_rows(path: Path, rows: Iterable[RowScore], table: Table) -> None:
+    lines = (f"{_cell(row)},{score:.6g},{is_outlier:d}" for row, score, is_outlier in rows)
+    _write(path, RowScore._fields, lines, table)
 
 
 def write_cleaned(path: Path, table: Table, low_rank: Any, outliers: tuple[Any, Any]) -> None:
@@ -68,6 +73,7 @@ def _write(path: Path, names: Sequence[str] | None, lines: Iterable[str], table:
 
 
 _MOST_OUTLIERS, _MOST_VALUES, _MOST_PIXELS = 50, 40, 400
+_MOST_POINTS, _MOST_ROWS = 1000, 10
 # The deviations from a column's median at which the colours are full.
 _FULL_COLOUR = 3.0
 _BELOW, _USUAL, _ABOVE, _MISSING = (33, 102, 172), (247, 247, 247), (178, 24, 43), (150, 150, 150)
@@ -116,8 +122,37 @@ def write_table_page(
         spectrum=[(10**each, max(0.01, 1 + each / depth)) for each in decades.tolist()],
         depth=depth,
         outliers=list(findings.outliers(_MOST_OUTLIERS)),
-        count=len(found.rows),
+        count=len(findings.in_table.rows),
+        rows=_row_chart(findings),
     )
+
+
+def _row_chart(findings: TableFindings) -> dict[str, Any]:
+    """The highest scores and a sample of the rest, with places as shares of each axis."""
+    found = findings.distances
+    scores = found.scores
+    worst = np.argsort(-scores)[:_MOST_POINTS]
+    shown = np.union1d(worst, np.random.default_rng(0).permutation(len(scores))[:_MOST_POINTS])
+    # Even near zero and logarithmic beyond, since one row may be a million deviations out.
+    axes = [np.arcsinh(each[shown] / OUTLIER_SIGMAS) for each in (found.within, found.away)]
+    ranges = [(min(each.min(), -0.5) - 0.1, max(each.max(), 1.7) * 1.05) for each in axes]
+    x, y = (np.interp(each, ends, (0, 1)) for each, ends in zip(axes, ranges, strict=True))
+
+    def ticks(low: float, high: float) -> list[tuple[float, float]]:
+        decades = int(np.log10(OUTLIER_SIGMAS * np.sinh(high)))
+        marks = [0, OUTLIER_SIGMAS, *10.0 ** np.arange(decades, 0, -1 - decades // 6)]
+        return [(at, (np.arcsinh(at / OUTLIER_SIGMAS) - low) / (high - low)) for at in marks]
+
+    name = findings.arranged.row_name
+    return {
+        "points": list(zip(map(name, shown.tolist()), scores[shown].tolist(), x, y, strict=True)),
+        "ticks": [ticks(*ends) for ends in ranges],
+        "limit": OUTLIER_SIGMAS,
+        "count": np.count_nonzero(scores > OUTLIER_SIGMAS),
+        "worst": [
+            (name(at), scores[at]) for at in worst[:_MOST_ROWS] if scores[at] > OUTLIER_SIGMAS
+        ],
+    }
 
 
 def _picture(deviations: Array) -> str:

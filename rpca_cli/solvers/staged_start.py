@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rpca_cli.solvers.algebra import balanced, beside, distance, factored_svd, no_factors
+from rpca_cli.solvers.algebra import balanced, beside, distance, factored_svd, no_factors, norm
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.descent import FallingLimit, SparseEstimator, scaled_steps
 from rpca_cli.solvers.observations import Observations, leading_triplets
@@ -127,6 +127,21 @@ def freed(data: Observations, factors: Factors) -> Factors:
         if _fits_exactly(data, moved) or (is_better and _misfit(data, moved) < misfit)
         else factors
     )
+
+
+def shortfall(data: Observations, factors: Factors) -> float:
+    """How far L is from a fit of its rank that is plainly better, as a share of that; else 0."""
+    estimator, moved = FallingLimit(data, data.scale, _FALL), factors
+    for turn, step in enumerate(scaled_steps(estimator, factors), 1):
+        moved = step.factors
+        is_noise = turn % _STAGE_STEPS == 0 and not _misfit(data, moved) < estimator.limit
+        if is_noise or estimator.limit < _HANDOVER * data.scale / 10:
+            break
+    before, after = data.residual_sizes(factors), data.residual_sizes(moved)
+    # Noise alone moves one fit from another by less than its own deviation in each entry.
+    chance = max(2 * noise_level(after), _HANDOVER * data.scale) * math.sqrt(math.prod(data.shape))
+    gap = distance(moved, factors)
+    return gap / norm(moved) if after.sum() < before.sum() and gap > chance else 0.0
 
 
 def refine(

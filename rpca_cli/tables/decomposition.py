@@ -12,7 +12,8 @@ import scipy.sparse
 
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.problem import Problem
-from rpca_cli.tables.noise import Outliers
+from rpca_cli.tables.noise import LEAST_OUTLIER, OUTLIER_SIGMAS, Outliers
+from rpca_cli.tables.odd_rows import Distances, RowFindings
 from rpca_cli.tables.table import Arrangement, listing
 from rpca_cli.tables.treatments import Split
 
@@ -26,6 +27,15 @@ class Outlier(NamedTuple):
     expected: float
     # The distance from what the rest predicts, in standard deviations of the noise.
     score: float
+
+
+class RowScore(NamedTuple):
+    """In a series, a row is a period, and goes by its first time."""
+
+    row: str | int
+    # How far it lies beyond the usual row, in standard deviations.
+    score: float
+    is_outlier: bool
 
 
 @dataclass(frozen=True)
@@ -50,6 +60,11 @@ class Decomposition:
         """The lines of outliers.csv: row, column, value, expected and score, worst first."""
         raise AttributeError("Only a result of decompose() knows its outliers.")
 
+    @property
+    def rows(self) -> list[RowScore]:
+        """The lines of rows.csv: row, score and is_outlier, in the rows' own order."""
+        raise AttributeError("Only a result of decompose() knows its rows' scores.")
+
 
 @dataclass(frozen=True)
 class TableFindings:
@@ -58,9 +73,25 @@ class TableFindings:
     arranged: Arrangement
     factors: Factors
     found: Outliers
+    rows: RowFindings
+    # Outliers among the second readings of a time, at the table's own rows and columns.
+    repeated: Outliers
     is_sparse: bool
     # A data frame's index and columns.
     axes: tuple[Any, Any] | None = None
+
+    @functools.cached_property
+    def distances(self) -> Distances:
+        return self.rows.distances()
+
+    @functools.cached_property
+    def in_table(self) -> Outliers:
+        """Every outlier, at the table's own row and column."""
+        rows, columns = self.arranged.cells(self.found.rows, self.found.columns)
+        found = self.found._replace(rows=rows, columns=columns)
+        if not self.repeated.rows.size:
+            return found
+        return Outliers(*map(np.concatenate, zip(found, self.repeated, strict=True)))
 
     def low_rank(self) -> Array:
         product: Array = self.factors.left @ self.factors.right.T
@@ -75,26 +106,37 @@ class TableFindings:
         dense[places] = self.found.sizes
         return dense
 
-    def labelled(self, result: Any, left_out: float) -> Any:
-        if self.axes is None:
-            return result
-        whole = self.arranged.unfolded(result)
-        whole = np.where(np.isnan(whole), left_out, whole)
+    def labelled(self, whole: Array) -> Any:
+        assert self.axes is not None
         return sys.modules["pandas"].DataFrame(whole, *self.axes)
 
     def outliers(self, most: int | None = None) -> Iterator[Outlier]:
-        found, table = self.found, self.arranged.table
+        found, table = self.in_table, self.arranged.table
         order = np.lexsort((-np.abs(found.sizes), -found.scores))[:most]
-        if not order.size:
-            return iter(())
-        rows, columns = found.rows[order], found.columns[order]
-        values = found.values[order]
-        rows, columns = self.arranged.cells(rows, columns)
-        numbers = (
-            each.tolist() for each in (values, values - found.sizes[order], found.scores[order])
-        )
+        rows, columns, values, sizes, scores = (each[order] for each in found[:5])
+        numbers = (each.tolist() for each in (values, values - sizes, scores))
         names = map(table.row_name, rows.tolist()), map(table.column_name, columns.tolist())
         return itertools.starmap(Outlier, zip(*names, *numbers, strict=True))
+
+    def row_scores(self) -> Iterator[RowScore]:
+        for row, score in enumerate(self.distances.scores.tolist()):
+            yield RowScore(self.arranged.row_name(row), score, score > OUTLIER_SIGMAS)
+
+
+def repeated_outliers(arranged: Arrangement, found: Split, flags: bool) -> Outliers:
+    """A time's second reading had no place in the matrix, and is judged by the first's fit."""
+    rows, slots = (np.asarray(each) for each in arranged.repeats)
+    if not (rows.size and flags and arranged.period):
+        return Outliers(*np.zeros((6, 0)))
+    count, (left, right) = len(arranged.columns), found.solution.factors
+    periods, columns = np.divmod((slots[:, None] * count + np.arange(count)).ravel(), len(right))
+    cells = rows.repeat(count), np.tile(arranged.columns, len(rows))
+    values, noise = arranged.table.values[cells], found.outliers.column_noise[columns]
+    sizes = values - np.einsum("ik,ik->i", left[periods], right[columns])
+    noise = noise * (1.0 if found.row_units is None else found.row_units[periods])
+    scores = np.abs(sizes) / np.maximum(noise, LEAST_OUTLIER * np.abs(values) + 1e-300)
+    far = scores > (OUTLIER_SIGMAS if found.model is None else found.model.limit)
+    return Outliers(*(each[far] for each in (*cells, values, sizes, scores, noise)))
 
 
 class LazyDecomposition(Decomposition):
@@ -110,11 +152,23 @@ class LazyDecomposition(Decomposition):
 
     @functools.cached_property
     def sparse(self) -> Any:
-        return self._findings.labelled(self._findings.sparse(self._findings.is_sparse), 0.0)
+        findings = self._findings
+        if findings.axes is None:
+            return findings.sparse(findings.is_sparse)
+        whole, found = np.zeros(findings.arranged.table.values.shape), findings.in_table
+        whole[found.rows, found.columns] = found.sizes
+        return findings.labelled(whole)
 
     @functools.cached_property
     def low_rank(self) -> Any:
-        return self._findings.labelled(self._findings.low_rank(), np.nan)
+        findings, product = self._findings, self._findings.low_rank()
+        if findings.axes is None:
+            return product
+        return findings.labelled(findings.arranged.unfolded(product))
+
+    @functools.cached_property
+    def rows(self) -> list[RowScore]:
+        return list(self._findings.row_scores())
 
     @functools.cached_property
     def outliers(self) -> list[Outlier]:
@@ -129,7 +183,7 @@ _MANY, _FEW = 5.0, 0.02
 
 
 def doubts_about(
-    problem: Problem, found: Split, arranged: Arrangement
+    problem: Problem, found: Split, shifted: Array, arranged: Arrangement
 ) -> tuple[dict[str, list[str | int]], list[str]]:
     """The report's fields that name corrupt lines, and warnings."""
     places, rank = (found.outliers.rows, found.outliers.columns), found.solution.factors.rank
@@ -146,11 +200,18 @@ def doubts_about(
             )
         counts = problem.counts[side]
         left = counts - np.bincount(places[side], minlength=len(counts))
-        if found.treatment == "plain" and (few := np.count_nonzero((left < rank) & ~corrupt)):
+        if (
+            found.treatment == "plain"
+            and found.model is None
+            and (few := np.count_nonzero((left < rank) & ~corrupt))
+        ):
             warnings.append(
                 f"{few} {kind} have too few entries for rank {rank}, so their low-rank part is "
                 "unsure. Try another --rank or --method."
             )
+    # A shifted row's own fit is sound, so it is named without a warning.
+    odd = np.flatnonzero(found.corrupt_lines(problem)[0] | shifted)
+    fields["corrupt_rows"] = [arranged.row_name(int(at)) for at in odd]
     shares = np.bincount(places[1], minlength=problem.shape[1]) / problem.counts[1]
     heavy = (shares > _MANY * max(_FEW, np.median(shares))) & (shares <= 0.5)
     if found.model is not None and not arranged.period and heavy.any():
@@ -167,5 +228,10 @@ def doubts_about(
             warnings.append(
                 "These columns share nothing with the others, so they are corrupt or unrelated, "
                 f"and L holds little but their mean: {listing(names)}."
+            )
+        elif alone.size == len(left_over):
+            warnings.append(
+                "No fit was found: the columns predict next to nothing of each other. They are "
+                "unrelated, or the outliers are too many, or the rank is too low."
             )
     return fields, warnings

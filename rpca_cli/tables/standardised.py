@@ -14,7 +14,7 @@ from rpca_cli.solvers.algebra import beside, factored_svd
 from rpca_cli.solvers.base import Array, Factors, Solution
 from rpca_cli.tables import evidence
 from rpca_cli.tables.evidence import Errors, Fold, beats
-from rpca_cli.tables.noise import least_score, medians, mostly_tied, some_rows, spreads
+from rpca_cli.tables.noise import least_score, medians, some_rows, spreads
 from rpca_cli.tables.row_model import LEAST_NOISE, RowModel, Screened, spread_or_rounding
 
 # With fewer rows for each component, the components can follow one row into its outliers.
@@ -24,8 +24,6 @@ _PATIENCE = 2
 # A round is repeated if its noise was too high by this factor.
 _INFLATED, _MOST_ROUNDS = 1.1, 4
 _ROUGH_PASSES = 3
-# A column with one value in this share of its cells has errors near zero, whose ratios mean nothing.
-_CONSTANT_SHARE = 0.9
 # A tail that raises the other cells' errors by this factor is no noise. That of real tables
 # raises them by a tenth or so, and a voice in a spectrogram doubles them.
 _SPOILED = 1.25
@@ -143,13 +141,12 @@ def held_back_errors(
     models: Sequence[RowModel], table: Array, folds: Sequence[Fold], spread: Array, flags: bool
 ) -> Errors:
     """Each held-back cell is predicted from the rest of its row, by its fold's model."""
-    scored = ~mostly_tied(table, _CONSTANT_SHARE)
-    scored |= not scored.any()
-    reads = (
-        m.screen(table[f.held], None, flags, _ROUGH_PASSES)
-        for m, f in zip(models, folds, strict=True)
+    # A constant matches a column's ties, and would win by calling all its other cells outliers.
+    units = np.where((table == 0) | (table == medians(table)), np.nan, spread)
+    return Errors.of(
+        model.screen(table[fold.held], None, flags, _ROUGH_PASSES).residuals / units[fold.held]
+        for model, fold in zip(models, folds, strict=True)
     )
-    return Errors.of((read.residuals / spread)[:, scored] for read in reads)
 
 
 class Trial(NamedTuple):

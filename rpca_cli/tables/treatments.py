@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpca_cli.errors import SolverError
+from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import beside
 from rpca_cli.solvers.base import Array, Callback, Factors, Solution, Solver, StopReason
 from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.problem import Problem
-from rpca_cli.solvers.staged_start import has_lone_line
-from rpca_cli.solvers.storage import observed_entries
+from rpca_cli.solvers.staged_start import has_lone_line, shortfall
+from rpca_cli.solvers.storage import observe, observed_entries
 from rpca_cli.tables import evidence
 from rpca_cli.tables.completion import best_completion, complete, errors_on, held_back_entries
 from rpca_cli.tables.noise import (
@@ -23,10 +24,14 @@ from rpca_cli.tables.noise import (
     OUTLIER_SIGMAS,
     Outliers,
     Sample,
+    are_even,
+    deviations,
     find_outliers,
     some_rows,
 )
+from rpca_cli.tables.odd_rows import RowFindings
 from rpca_cli.tables.row_model import RowModel, model_of, plain_model
+from rpca_cli.tables.series import period_units
 from rpca_cli.tables.standardised import TableFit, Tools, best_rank, fit_table, held_back_errors
 
 # The least error, in its columns' deviations, of most of a row that is called corrupt.
@@ -50,6 +55,8 @@ class Split(NamedTuple):
     # Rows whose cells are far from the model together, even if few of them are on their own.
     unfit_rows: Array | bool = False
     candidates: Sequence[Score] = ()
+    # Each row's noise over `column_noise`, in a series whose noise follows its level.
+    row_units: Array | None = None
 
     def transposed(self) -> "Split":
         found, factors = self.outliers, self.solution.factors
@@ -99,11 +106,12 @@ def of_table(fit: TableFit) -> Split:
     return Split(replace(solution, factors=factors), outliers, "table", model, unfit)
 
 
-# A long table shows on this many rows whether the papers' model holds.
-_TRIAL_ROWS = 4000
-# The search for a table's rank goes this far, or twice as far as the plain solve's rank.
+# A long table's plain rank is estimated on this many rows.
+_TRIAL_ROWS = 2000
+# The search for a table's rank goes this far, or as far as the plain solve's rank.
 _MOST_RANK = 24
 _ROUGH_STEPS = 12
+# Candidates are compared on this many rows, or more of a narrow table.
 _SAMPLE_ROWS = 256
 # With less of a matrix observed, values put in the holes would outweigh the data.
 _LEAST_TABLE_SHARE = 0.5
@@ -121,25 +129,28 @@ def split(
     settings: SolverSettings,
     callback: Callback,
     is_series: bool = False,
-) -> Split:
-    """Split a matrix by the treatment that suits it.
+) -> tuple[Split, RowFindings]:
+    """Split a matrix by the treatment that predicts it best.
 
     Args:
         problem: The matrix.
         solver, settings, callback: The method, its options, and what to call at each iteration.
         is_series: Its rows are periods of a time series.
     """
-    most_score = _EVENT_SCORE if is_series else math.inf
-    given = _Treatments(problem, solver, settings, callback, most_score)
-    if settings.variant == "paper":
-        return given.as_published()
+    given = _Treatments(
+        problem, solver, settings, callback, _EVENT_SCORE if is_series else math.inf
+    )
     by_hand = settings.step or settings.gamma or settings.incoherence
-    if by_hand or "rank" not in solver.accepts or problem.scale == 0:
-        return given.read(given.plain(problem))
-    problem.check_rank(settings.rank)
-    upright = problem if is_series else problem.upright()
-    found = given._replace(problem=upright).best()
-    return found if upright is problem else found.transposed()
+    if settings.variant == "paper":
+        found = given.checked(given.as_published())
+    elif by_hand or "rank" not in solver.accepts or problem.scale == 0:
+        found = given.checked(given.read(given.plain(problem)))
+    else:
+        problem.check_rank(settings.rank)
+        if is_series:
+            return given.in_proportion()
+        found = given.upright()
+    return found, RowFindings.of(problem, found.solution.factors, found.outliers)
 
 
 class _Candidate(NamedTuple):
@@ -160,6 +171,62 @@ class _Treatments(NamedTuple):
     @property
     def flags(self) -> bool:
         return self.settings.corruption != 0
+
+    def upright(self) -> Split:
+        """The best split of the matrix or of its transpose, whichever has variables for columns."""
+        problem, upright = self.problem, self.problem.upright()
+        found = self._replace(problem=upright).best()
+        if upright is problem:
+            return found
+        back = found.transposed()
+        if problem.is_sparse:
+            return back
+        # The columns as given may have a noise each, which the transpose could not see.
+        sample = Sample.of(problem.matrix, back.solution.factors)
+        levels = deviations(sample.residuals, True)
+        if are_even(levels, sample.counts()) or not levels.all():
+            return back
+        if np.log(levels).std() <= np.log(found.outliers.column_noise + 1e-300).std():
+            return back
+        return back._replace(outliers=self.read(back.solution, "table").outliers)
+
+    def in_proportion(self) -> tuple[Split, RowFindings]:
+        """The best split of a series, with each period in units of its noise."""
+        table = self.problem.dense()
+        units = period_units(table)
+        units /= np.median(units)
+        even = Problem(table / units[:, None], "The series")
+        found = self._replace(problem=even).best()
+        (left, right), cells = found.solution.factors, found.outliers
+        values, sizes = table[cells.rows, cells.columns], cells.sizes * units[cells.rows]
+        return found._replace(
+            solution=replace(found.solution, factors=Factors(left * units[:, None], right)),
+            outliers=cells._replace(values=values, sizes=sizes),
+            row_units=units,
+        ), RowFindings.of(even, Factors(left, right), cells)
+
+    def checked(self, found: Split) -> Split:
+        """With a warning if the solve stopped far from a fit. The result stays the method's."""
+        problem, (left, right) = self.problem, found.solution.factors
+        if not left.size or "rank" not in self.solver.accepts or not self.flags:
+            return found
+        if problem.is_sparse:
+            part = problem.matrix / problem.scale
+        else:
+            rows = some_rows(problem.shape, max(_SAMPLE_ROWS, 10 * left.shape[1]))
+            part, left = problem.matrix[rows] / problem.scale, left[rows]
+            part, right = part / problem.units, right / problem.units[:, None]
+        start = Factors(np.asfortranarray(left), np.asfortranarray(right / problem.scale))
+        with blas_threads(1):
+            gap = shortfall(observe(part, SolverSettings(threads=self.settings.threads)), start)
+        if not gap:
+            return found
+        note = (
+            f"{self.settings.method} stopped {gap:.1%} of L away from a better fit of the same rank. "
+            "Try another --method or --corruption, or the default settings."
+        )
+        warnings = (*found.solution.warnings, note)
+        return found._replace(solution=replace(found.solution, warnings=warnings))
 
     def best(self) -> Split:
         problem = self.problem
@@ -276,8 +343,10 @@ class _Treatments(NamedTuple):
         left, right = solution.factors
         # A row's fit adds this share to the noise's variance, so there is no more to gain.
         leverage = solution.factors.rank * len(left) / problem.observed
-        if leverage <= 2 * evidence.TIE or self._is_exact(problem, solution):
+        if self._is_exact(problem, solution):
             return self._finished_plain(solution, None)
+        if leverage <= 2 * evidence.TIE:
+            return self.checked(self._finished_plain(solution, None))
         table = problem.dense()
         rows = _sample_rows(table)
         model = plain_model(table[rows], Factors(left[rows], right), problem.scale * problem.units)
