@@ -24,6 +24,10 @@ _OTHER_UNITS = 30.0
 _LARGEST_SVD = 500
 # Fewer samples than this cannot tell each variable's noise.
 _LEAST_SAMPLES = 10
+# Candidates are compared on a sample of the rows, and a wide matrix is all sample.
+_LARGEST_WIDE = 1 << 21
+# A daily cycle's steps stay this many times closer to their own means than its days do.
+_OWN_LEVEL = 8.0
 
 
 class Problem:
@@ -76,15 +80,17 @@ class Problem:
     def upright(self) -> "Problem":
         """This problem or its transpose, whichever has the variables in its columns.
 
-        They are on the shorter side, unless only the longer side's lines are in different units.
-        A matrix and its transpose give the same answer.
+        They are on the shorter side, unless only the longer side's lines are in different units,
+        or each has a level and a spread of its own. A matrix and its transpose give one answer.
         """
         is_wide = _is_wide(self.matrix)
-        if self.is_sparse or min(self.shape) < _LEAST_SAMPLES:
+        if self.is_sparse or min(self.shape) < _LEAST_SAMPLES or self.matrix.size > _LARGEST_WIDE:
             return self._transposed() if is_wide else self
         turned = self._transposed()
         wide, tall = (self, turned) if is_wide else (turned, self)
-        return wide if (wide.units != 1).any() and (tall.units == 1).all() else tall
+        if (tall.units != 1).any():
+            return tall
+        return wide if (wide.units != 1).any() or _has_own_levels(wide.dense()) else tall
 
     def _transposed(self) -> "Problem":
         turned = copy.copy(self)
@@ -179,6 +185,17 @@ def _typical_sizes(matrix: Any) -> tuple[float, Array]:
     low, middle, high = np.quantile(units, [0.1, 0.5, 0.9])
     differ = high > _OTHER_UNITS * low or units.max() > _OTHER_UNITS * middle
     return scale, units if differ else same
+
+
+def _has_own_levels(wide: Array) -> bool:
+    """Whether each column keeps close to its own level, and some far closer than others."""
+    columns, rows = (np.nanmean(np.abs(x - np.nanmean(x, axis=0)), axis=0) for x in (wide, wide.T))
+    if not (columns.any() and rows.any()):
+        return False
+    columns, rows = np.log(columns[columns > 0]), np.log(rows[rows > 0])
+    # The logarithm of a spread of n entries has a deviation of about 1 / sqrt(n) by chance.
+    are_uneven = columns.std() > 2 / np.sqrt(len(wide))
+    return bool(are_uneven and rows.mean() - columns.mean() > np.log(_OWN_LEVEL))
 
 
 def _checked(matrix: Any, name: str) -> Any:

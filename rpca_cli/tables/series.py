@@ -88,7 +88,7 @@ def _noted(steps: NDArray[np.int64]) -> Placing:
     if absent := int(steps.max()) + 1 - taken:
         notes.append(f"{absent} times have no row, and count as missing.")
     if repeated := len(steps) - taken:
-        notes.append(f"{repeated} times come twice, and both readings have one expected value.")
+        notes.append(f"Rows that repeat a time ({repeated}) share its expected value.")
     return Placing(steps, notes)
 
 

@@ -111,6 +111,8 @@ _TRIAL_ROWS = 2000
 # The search for a table's rank goes this far, or as far as the plain solve's rank.
 _MOST_RANK = 24
 _ROUGH_STEPS = 12
+# A misfit under this share of L shows that the solve is in no local minimum.
+_CLOSE_FIT = 0.05
 # Candidates are compared on this many rows, or more of a narrow table.
 _SAMPLE_ROWS = 256
 # With less of a matrix observed, values put in the holes would outweigh the data.
@@ -222,7 +224,7 @@ class _Treatments(NamedTuple):
         if not gap:
             return found
         note = (
-            f"{self.settings.method} stopped {gap:.1%} of L away from a better fit of the same rank. "
+            f"{self.settings.method} stopped {gap:.1%} away from a better fit of the same rank. "
             "Try another --method or --corruption, or the default settings."
         )
         warnings = (*found.solution.warnings, note)
@@ -231,11 +233,16 @@ class _Treatments(NamedTuple):
     def best(self) -> Split:
         problem = self.problem
         trial = problem.on_rows(some_rows(problem.shape, _TRIAL_ROWS))
-        first = self.plain(trial)
+        first, given = self.plain(trial), self.settings.rank
         # Nothing predicts better than an exact fit.
         if first.stop_reason is not StopReason.DIVERGED and self._is_exact(trial, first):
-            return self._finished_plain(first if trial is problem else None, self.settings.rank)
-        if not self.settings.rank and (rank := problem.numerical_rank()):
+            return self._finished_plain(first if trial is problem else None, given)
+        if given and first.history and not first.history[-1].residual < _CLOSE_FIT:
+            # A search for the rank can pass through a higher one, and so round a local minimum.
+            free = self.plain(trial, rank=None)
+            if 0 < free.factors.rank <= given and self._is_exact(trial, free):
+                return self._finished_plain(free if trial is problem else None, None)
+        if not given and (rank := problem.numerical_rank()):
             exact = self.plain(problem, rank=rank, corruption=0.0)
             if self._is_exact(problem, exact) and not has_lone_line(exact.factors):
                 return self.read(exact)

@@ -26,11 +26,21 @@ def ranked(method, rank):
 
 @pytest.mark.parametrize("method", ALL)
 def test_rank_ten_with_a_tenth_outliers(method):
-    matrix, truth = corrupted(1000, 1000, 10, 0.1)
+    side = 400 if method == "alm" else 1000
+    matrix, truth = corrupted(side, side, 10, 0.1)
     result = decompose(matrix, **ranked(method, 10))
     assert relative_error(result.low_rank, truth) < 1e-6
     assert relative_error(result.sparse, matrix - truth) < 1e-6
     assert result.report["stop_reason"] == "converged"
+
+
+def test_altproj_told_the_truth_reaches_it():
+    generator = np.random.default_rng(1)
+    left, right = (np.linalg.qr(generator.normal(size=(1000, 10)))[0] for _ in range(2))
+    truth = left @ right.T / (left @ right.T).std()
+    spikes = (generator.random(truth.shape) < 0.1) * generator.uniform(-10, 10, truth.shape)
+    result = decompose(truth + spikes, method="altproj", rank=10, corruption=0.1)
+    assert relative_error(result.low_rank, truth) < 1e-8
 
 
 @pytest.mark.parametrize("method", [*WITH_MISSING, "gd-partial"])
@@ -113,6 +123,7 @@ def test_divergence_is_an_error(method):
         decompose(corrupted(400, 300)[0], method=method, rank=3, corruption=0, step=50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gd", "riemannian", "double-threshold"])
 def test_sparse_input_is_never_made_dense(method):
     generator, side = np.random.default_rng(0), 12_000

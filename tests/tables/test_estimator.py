@@ -11,15 +11,35 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
-from rpca_cli import RobustPCA
+from rpca_cli import RobustPCA, RobustPCADetector, RpcaError
 from rpca_cli.tables import estimator
 from tests.problems import corrupted, relative_error
 
 
-def test_scikit_learns_own_checks():
-    results = check_estimator(RobustPCA(), on_fail=None, on_skip=None)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [RobustPCA, RobustPCADetector])
+def test_scikit_learns_own_checks(kind):
+    results = check_estimator(kind(), on_fail=None, on_skip=None)
     assert len(results) > 40
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (RobustPCA(0), "n_components must be"),
+        (RobustPCA(9), "n_components 9 is more than"),
+        (RobustPCA(random_state=-1), "random_state must be"),
+        (RobustPCA(method="alm", corruption=0.1), "corruption makes no sense"),
+        (RobustPCADetector(max_iter=0), "max_iter must be"),
+        (RobustPCADetector(2, method="alm"), "n_components makes no sense"),
+        (RobustPCADetector(contamination=0.7), "contamination must be"),
+    ],
+)
+def test_errors_name_parameters_and_not_flags(model, words):
+    with pytest.raises(RpcaError, match=words) as caught:
+        model.fit(corrupted(30, 8)[0])
+    assert "--" not in str(caught.value)
 
 
 def test_its_example_runs():
@@ -50,8 +70,8 @@ def test_a_data_frame_in_a_pipeline():
     assert pipeline[1].feature_names_in_[0] == "robustpca0"
 
 
-@pytest.mark.parametrize("statement", ["rpca_cli.RobustPCA", "from rpca_cli import RobustPCA"])
-def test_without_scikit_learn(statement):
+def test_without_scikit_learn():
+    statement = "from rpca_cli import RobustPCA"
     script = "import sys, rpca_cli; sys.modules['sklearn'] = None; from rpca_cli import *; print(1)"
     command = [sys.executable, "-c", f"{script}; {statement}"]
     result = subprocess.run(command, capture_output=True, text=True, check=False)

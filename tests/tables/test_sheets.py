@@ -118,6 +118,28 @@ def test_a_workbook():
     assert (table.row_name(0), table.header, table.notes) == ("2024-03-01", list("abcd"), [])
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "value"),
+    [("3,1", {}, 3.1), ("1.003,1", {}, 1003.1), ("3.1", {}, 3.1), ("3", {"decimal": "comma"}, 3)],
+)
+def test_a_text_cell_changes_no_number_of_a_workbook(text, options, value):
+    book, values = openpyxl.Workbook(), (VALUES + 0.005).round(3)
+    for row in [list("abcd"), *values.tolist()]:
+        book.active.append(row)
+    book.active["B4"], values[2, 1] = text, value
+    book.save("t.xlsx")
+    table = read_matrix(Path("t.xlsx"), None, TableSettings(**options))
+    np.testing.assert_array_equal(table.values, values)
+
+
+def test_a_header_that_is_mostly_numbers_is_announced():
+    lines = ["ca. " + ROWS[0], *ROWS[1:]]
+    assert "Line 1 is mostly numbers" in read(lines).notes[0]
+    assert read(lines, header=True).notes == []
+    with pytest.raises(InputError, match="line 1, column 1"):
+        read(lines, header=False)
+
+
 def test_parquet(monkeypatch):
     pd.DataFrame(VALUES, DAYS, list("abcd")).to_parquet("t.parquet")
     table = read_matrix(Path("t.parquet"), None)

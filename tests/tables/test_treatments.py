@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from benchmarks.table_controls import Idle, PlainSvd, spiked_scores
+from benchmarks.table_problems import Case, death_rates, faces, song
 from rpca_cli import decompose
 from rpca_cli.solvers.methods.gd import GradientDescent
-from rpca_cli.solvers.stopping import Step
 from rpca_cli.tables.noise import significant_score
 from tests.problems import corrupted, relative_error
 
@@ -85,17 +86,65 @@ def test_holes_are_filled_far_better_than_by_the_mean(generator, options):
     assert np.sqrt(np.square((filled - table) / table.std(axis=0))[hidden].mean()) < 0.6
 
 
-def test_the_solver_does_the_work(generator, monkeypatch):
-    def idle(self, data, settings, start):
-        noise = np.random.default_rng(0).normal(size=start.right.shape)
-        while True:
-            yield Step(start._replace(right=noise), 1.0)
+def test_the_solvers_sparse_term_does_the_work(generator):
+    table = in_mixed_units(generator, 300)
+    (found, error), *others = (
+        spiked_scores(table, solver, 3) for solver in (GradientDescent(), PlainSvd(), Idle())
+    )
+    assert all(found > other + 0.05 and 1.5 * error < its_error for other, its_error in others)
 
-    table = in_mixed_units(generator)
-    errors = [np.abs(decompose(table).low_rank / table - 1).mean()]
-    monkeypatch.setattr(GradientDescent, "steps", idle)
-    errors.append(np.abs(decompose(table).low_rank / table - 1).mean())
-    assert errors[1] > 1.5 * errors[0]
+
+def test_the_textbook_problem_is_solved_as_it_is():
+    matrix, truth = Case((500, 20), 5, 0.05, 10, 0.05, 0, "gd", False).build()
+    result, turned = decompose(matrix), decompose(matrix.T)
+    assert (result.report["treatment"], result.report["rank"]) == ("plain", 5)
+    assert relative_error(result.low_rank, truth) < 0.04
+    scores = {each["treatment"]: each["score"] for each in result.report["candidates"]}
+    assert 0 < scores["plain"] <= 1.01 * scores["table"]
+    np.testing.assert_allclose(turned.low_rank.T, result.low_rank, atol=1e-8)
+
+
+def test_a_given_rank_is_as_robust_as_an_estimated_one(generator):
+    table = in_mixed_units(generator, 300)
+    spiked = table + 8 * table.std(axis=0) * (generator.random(table.shape) < 0.1)
+    spiked[generator.random(table.shape) < 0.05] = np.nan
+    results = [decompose(spiked, rank=rank) for rank in (None, 3, 5)]
+    errors = [np.std((each.low_rank - table) / table.std(axis=0)) for each in results]
+    assert [each.report["rank"] for each in results[1:]] == [3, 5]
+    assert max(errors[1:]) < 1.2 * errors[0]
+
+
+@pytest.mark.parametrize(
+    ("build", "share"),
+    [(death_rates, 0.1), (faces, 0.45), pytest.param(song, 0.6, marks=pytest.mark.slow)],
+)
+def test_outliers_in_one_place_stay_out_of_the_low_rank_part(build, share):
+    matrix, truth = build()
+    assert relative_error(decompose(matrix).low_rank, truth) < share * relative_error(matrix, truth)
+
+
+def test_a_column_of_flags_is_not_outliers(generator):
+    flags = generator.random((400, 2)) < (0.1, 0.3)
+    assert (
+        decompose(np.column_stack([in_mixed_units(generator), flags])).report["corruption"] < 0.002
+    )
+
+
+def test_a_wide_tables_columns_keep_their_own_noise(generator):
+    table = low_rank(generator, 40, 120, 2) + generator.normal(0, 0.1, (40, 120))
+    assert decompose(table * np.geomspace(1, 15, 120)).report["corruption"] < 0.002
+
+
+@pytest.mark.parametrize("options", [{"variant": "paper"}, {"step": 0.01, "tol": 0.1}], ids=str)
+def test_a_solve_that_stops_far_from_a_fit_says_so(options):
+    matrix, truth = corrupted(20, 400, 3, 0.1)
+    result = decompose(matrix, rank=3, corruption=0.05, **options)
+    assert relative_error(result.low_rank, truth) > 0.01
+    assert any("away from a better fit" in warning for warning in result.report["warnings"])
+
+
+def test_unrelated_columns_are_said_to_have_no_fit(generator):
+    assert "No fit was found" in decompose(generator.normal(size=(200, 6))).report["warnings"][0]
 
 
 def test_a_long_table_is_judged_on_all_its_rows(generator):
@@ -126,10 +175,11 @@ def test_a_matrix_that_is_mostly_zeros(generator, options):
     assert relative_error(decompose(flipped, **options).low_rank, truth) < 1e-6
 
 
-def test_outliers_all_of_one_sign(generator):
+@pytest.mark.parametrize("rank", [None, 4])
+def test_outliers_all_of_one_sign(generator, rank):
     truth = low_rank(generator, 160, 160, 4)
-    spikes = generator.uniform(5, 10, truth.shape) * (generator.random(truth.shape) < 0.25)
-    assert relative_error(decompose(truth + spikes).low_rank, truth) < 1e-6
+    spikes = generator.uniform(5, 10, truth.shape) * (generator.random(truth.shape) < 0.28)
+    assert relative_error(decompose(truth + spikes, rank=rank).low_rank, truth) < 1e-6
 
 
 @pytest.mark.parametrize(("columns", "rank", "share"), [(8, 1, 0.02), (10, 2, 0.02), (6, 4, 0)])
