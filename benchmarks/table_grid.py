@@ -18,7 +18,7 @@ from benchmarks.table_problems import grid, relative_error, shaded_pictures
 
 _CLUSTERED, _PIXELS = ("song", "faces", "death_rates"), (900, 9000)
 _WORSE, _EXACT = 1.5, 1e-8
-_ROUNDS = 3
+_ROUNDS = 2
 
 
 def measure(first: int, last: int, checkout: str) -> dict[str, Any]:

@@ -22,6 +22,7 @@ _SAMPLE_ROWS, _MOST_NEIGHBOURS = 1000, 400
 _NEAREST_SHARE, _LEAST_NEAREST = 0.05, 3
 # The cube root of a squared distance that is as good as none, so that rounding is not odd.
 _LEAST_ROOT = 0.1
+_DECILE_SIGMAS = 1.2816
 # A weight that varies by less than this share of the largest is the same in every row.
 _CONSTANT = 1e-7
 _BLOCK_ENTRIES = 1 << 16
@@ -91,7 +92,12 @@ class RowScorer:
         # A batch of odd rows must not vouch for itself.
         crowded = self._neighbour_squares(weights)
         self._known = self._known[crowded <= np.quantile(crowded, _USUAL_SHARE)]
-        self._to_neighbours = _Scale.of(self._neighbour_squares(weights), self._rank)
+        # These distances have a long tail even in normal data, so the upper decile sets their scale.
+        near = self._to_centre.sigmas(self._whitened_squares(weights)) <= OUTLIER_SIGMAS
+        squares = self._neighbour_squares(weights[near] if near.any() else weights)
+        usual, deviation = _Scale.of(squares, self._rank)
+        upper = (float(np.cbrt(np.quantile(squares, 0.9))) - usual) / _DECILE_SIGMAS
+        self._to_neighbours = _Scale(usual, max(deviation, upper))
 
     def distances(self, weights: Array, residuals: Array) -> Distances:
         return Distances(

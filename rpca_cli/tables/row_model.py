@@ -22,6 +22,8 @@ from rpca_cli.tables.noise import (
 
 _BLOCK_ENTRIES = 1 << 20
 _MOST_PASSES = 6
+# From this rank on, inverting each row's normal equations is most of the work.
+_HIGH_RANK = 12
 # In `suspects`: the noise's factor at each step, and the deviations at which residuals are clipped.
 _FALL, _CLIP = 0.8, 1.5
 # As a share of a column's deviation. It keeps the normal equations well conditioned.
@@ -115,7 +117,11 @@ class RowModel:
         shared = np.linalg.inv(np.eye(rank) + loadings.T @ loadings)
         weights, leverage = products @ shared, np.empty(table.shape)
         leverage[:] = np.einsum("jk,jk->j", loadings @ shared, loadings)
-        partial = np.flatnonzero(~trusted.all(axis=1))
+        absent = np.count_nonzero(~trusted, axis=1)
+        if rank >= _HIGH_RANK and table.shape[1] ** 2 <= _BLOCK_ENTRIES:
+            _without_few(weights, leverage, loadings, shared, trusted, absent)
+            absent[absent < rank] = 0
+        partial = np.flatnonzero(absent)
         if rank and partial.size:
             pairs = (loadings[:, :, None] * loadings[:, None, :]).reshape(len(loadings), -1)
             for rows in np.array_split(partial, 1 + partial.size * rank**2 // _BLOCK_ENTRIES):
@@ -175,6 +181,23 @@ class RowModel:
                 if not active.size:
                     break
         return Screened(weights, outliers, scores, residuals)
+
+
+def _without_few(
+    weights: Array, leverage: Array, loadings: Array, shared: Array, trusted: Array, absent: Array
+) -> None:
+    """Corrects the complete rows' fit for rows that lack fewer cells than the rank (Woodbury)."""
+    gains = loadings @ shared
+    hat = gains @ loadings.T
+    for count in np.unique(absent[(absent > 0) & (absent < len(shared))]):
+        alike = np.flatnonzero(absent == count)
+        for rows in np.array_split(alike, 1 + alike.size * count * len(hat) // _BLOCK_ENTRIES):
+            cells = np.nonzero(~trusted[rows])[1].reshape(len(rows), count)
+            inverse = np.linalg.inv(np.eye(count) - hat[cells[:, :, None], cells[:, None, :]])
+            fills = inverse @ (loadings[cells] @ weights[rows, :, None])
+            weights[rows] += (fills.transpose(0, 2, 1) @ gains[cells])[:, 0]
+            lines = hat[cells]
+            leverage[rows] += np.einsum("ikj,ikj->ij", inverse @ lines, lines)
 
 
 def _least_calibration(table: Array) -> Array:

@@ -89,6 +89,9 @@ def _sample_rows(table: Array) -> Array:
 def of_table(fit: TableFit) -> Split:
     table, model, (weights, flagged, scores, _), solution = fit
     assert solution is not None
+    # A component that holds only noise has been shrunk to nothing.
+    used = model.loadings.any(axis=0)
+    model, weights = replace(model, loadings=model.loadings[:, used]), weights[:, used]
     if _spans_centre(model, len(table)):
         standard = model.loadings / model.noise[:, None]
         inside = np.linalg.lstsq(standard, model.centre / model.noise)[0]

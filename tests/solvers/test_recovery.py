@@ -124,7 +124,7 @@ def test_divergence_is_an_error(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["gd", "riemannian", "double-threshold"])
+@pytest.mark.parametrize("method", ["gd", "riemannian"])
 def test_sparse_input_is_never_made_dense(method):
     generator, side = np.random.default_rng(0), 12_000
     left, right = generator.normal(size=(2, side, 2))

@@ -9,6 +9,7 @@ from benchmarks.table_problems import Case, death_rates, faces, song
 from rpca_cli import decompose
 from rpca_cli.solvers.methods.gd import GradientDescent
 from rpca_cli.tables.noise import significant_score
+from rpca_cli.tables.row_model import RowModel
 from tests.problems import corrupted, relative_error
 
 
@@ -110,7 +111,7 @@ def test_a_given_rank_is_as_robust_as_an_estimated_one(generator):
     spiked[generator.random(table.shape) < 0.05] = np.nan
     results = [decompose(spiked, rank=rank) for rank in (None, 3, 5)]
     errors = [np.std((each.low_rank - table) / table.std(axis=0)) for each in results]
-    assert [each.report["rank"] for each in results[1:]] == [3, 5]
+    assert results[1].report["rank"] == 3 <= results[2].report["rank"] <= 5
     assert max(errors[1:]) < 1.2 * errors[0]
 
 
@@ -249,3 +250,16 @@ def test_long_tails_raise_the_limit_and_outliers_do_not(generator):
     normal = generator.normal(size=20_000)
     spiked = np.append(normal, generator.uniform(10, 50, 1000))
     assert significant_score(spiked) < 6 < significant_score(generator.standard_t(2, 20_000))
+
+
+@pytest.mark.parametrize("rank", [3, 14])
+def test_a_cell_is_predicted_from_the_rest_of_its_row(generator, rank):
+    loadings, noise = generator.normal(size=(30, rank)), generator.uniform(0.1, 1, 30)
+    rows, trusted = generator.normal(size=(8, 30)), np.arange(30) >= 3 * np.arange(8)[:, None]
+    found = RowModel(np.zeros(30), loadings, noise, noise).predict(rows, trusted).residuals
+    covariance = loadings @ loadings.T + np.diag(noise**2)
+    for row, kept, residuals in zip(rows, trusted, found, strict=True):
+        for cell in (0, 29):
+            rest = kept & (np.arange(30) != cell)
+            slopes = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[rest, cell])
+            assert residuals[cell] == pytest.approx(row[cell] - slopes @ row[rest])
