@@ -214,6 +214,7 @@ def doubts_about(
     fields["corrupt_rows"] = [arranged.row_name(int(at)) for at in odd]
     shares = np.bincount(places[1], minlength=problem.shape[1]) / problem.counts[1]
     heavy = (shares > _MANY * max(_FEW, np.median(shares))) & (shares <= 0.5)
+    heavy &= shares * problem.counts[1] > _MANY
     if found.model is not None and not arranged.period and heavy.any():
         names = [arranged.column_name(int(at)) for at in np.flatnonzero(heavy)]
         warnings.append(
@@ -223,7 +224,7 @@ def doubts_about(
     if found.model is not None and not arranged.period:
         left_over = found.outliers.column_noise / found.model.spread
         alone = np.flatnonzero(left_over > _UNEXPLAINED)
-        if alone.size and np.median(left_over) < _WELL_EXPLAINED:
+        if found.treatment == "table" and alone.size and np.median(left_over) < _WELL_EXPLAINED:
             names = [arranged.column_name(int(at)) for at in alone]
             warnings.append(
                 "These columns share nothing with the others, so they are corrupt or unrelated, "

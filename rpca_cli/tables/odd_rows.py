@@ -19,7 +19,7 @@ _USUAL_SHARE = 0.75
 _CONCENTRATION_STEPS = 10
 _SAMPLE_ROWS, _MOST_NEIGHBOURS = 1000, 400
 # A row's neighbours are this share of the usual rows, so a small group is still far from them.
-_NEAREST_SHARE, _LEAST_NEAREST = 0.05, 3
+_NEAREST_SHARE, _LEAST_NEAREST = 0.1, 3
 # The cube root of a squared distance that is as good as none, so that rounding is not odd.
 _LEAST_ROOT = 0.1
 _DECILE_SIGMAS = 1.2816
@@ -92,7 +92,7 @@ class RowScorer:
         # A batch of odd rows must not vouch for itself.
         crowded = self._neighbour_squares(weights)
         self._known = self._known[crowded <= np.quantile(crowded, _USUAL_SHARE)]
-        # These distances have a long tail even in normal data, so the upper decile sets their scale.
+        # These distances have a long tail even in normal data, so the upper decile scales them.
         near = self._to_centre.sigmas(self._whitened_squares(weights)) <= OUTLIER_SIGMAS
         squares = self._neighbour_squares(weights[near] if near.any() else weights)
         usual, deviation = _Scale.of(squares, self._rank)

@@ -118,7 +118,7 @@ class RowModel:
         weights, leverage = products @ shared, np.empty(table.shape)
         leverage[:] = np.einsum("jk,jk->j", loadings @ shared, loadings)
         absent = np.count_nonzero(~trusted, axis=1)
-        if rank >= _HIGH_RANK and table.shape[1] ** 2 <= _BLOCK_ENTRIES:
+        if rank >= _HIGH_RANK and len(table) > 2 * table.shape[1]:
             _without_few(weights, leverage, loadings, shared, trusted, absent)
             absent[absent < rank] = 0
         partial = np.flatnonzero(absent)
@@ -212,7 +212,7 @@ def model_of(factors: Factors, noise: Array) -> RowModel:
     _, values, turn = np.linalg.svd((left - mean) / np.sqrt(len(left)), full_matrices=False)
     centre, loadings = right @ mean, right @ turn.T * values
     spread = np.sqrt(np.square(loadings).sum(axis=1) + np.square(noise))
-    spread = spread_or_rounding(spread, centre)
+    spread = _spread_or_rounding(spread, centre)
     return RowModel(centre, loadings, np.maximum(noise, LEAST_NOISE * spread), spread)
 
 
@@ -223,12 +223,16 @@ def plain_model(table: Array, factors: Factors, units: Array) -> RowModel:
     free = min(0.9, factors.rank * sum(table.shape) / np.count_nonzero(sizes == sizes))
     noise = SIGMA_PER_MEDIAN * np.nanquantile(sizes, (1 + free) / 2)
     suspects = sizes > OUTLIER_SIGMAS * noise
-    centre = medians(table)
-    spread = spread_or_rounding(spreads(table - centre), centre)
+    spread = centre_and_spread(table)[1]
     return replace(model_of(factors, noise * units), spread=spread).calibrated(table, suspects)
 
 
-def spread_or_rounding(spread: Array, centre: Array) -> Array:
+def centre_and_spread(table: Array) -> tuple[Array, Array]:
+    centre = medians(table)
+    return centre, _spread_or_rounding(spreads(table - centre), centre)
+
+
+def _spread_or_rounding(spread: Array, centre: Array) -> Array:
     """A constant column has no deviation, and any change in it beyond rounding stands out."""
     rounding = 1e-9 * np.where(centre != 0, np.abs(centre), 1e-3 * (spread.max() or 1.0))
     return np.where(spread > rounding * (centre != 0), spread, 1e3 * rounding)

@@ -12,10 +12,9 @@ import numpy as np
 
 from rpca_cli.solvers.algebra import beside, factored_svd
 from rpca_cli.solvers.base import Array, Factors, Solution
-from rpca_cli.tables import evidence
 from rpca_cli.tables.evidence import Errors, Fold, beats
-from rpca_cli.tables.noise import least_score, medians, some_rows, spreads
-from rpca_cli.tables.row_model import LEAST_NOISE, RowModel, Screened, spread_or_rounding
+from rpca_cli.tables.noise import least_score, medians, some_rows
+from rpca_cli.tables.row_model import LEAST_NOISE, RowModel, Screened, centre_and_spread
 
 # With fewer rows for each component, the components can follow one row into its outliers.
 _ROWS_PER_COMPONENT = 5
@@ -24,8 +23,8 @@ _PATIENCE = 2
 # A round is repeated if its noise was too high by this factor.
 _INFLATED, _MOST_ROUNDS = 1.1, 4
 _ROUGH_PASSES = 3
-# A tail that raises the other cells' errors by this factor is no noise. That of real tables
-# raises them by a tenth or so, and a voice in a spectrogram doubles them.
+# A tail that raises the other cells' median error by this factor is no noise, but a source of its
+# own, such as a voice in a spectrogram.
 _SPOILED = 1.25
 # As a share of a column's deviation, so that copies of one column do not take over the solve.
 _LEAST_UNIT = 0.05
@@ -53,8 +52,7 @@ class TableFit(NamedTuple):
 
     @classmethod
     def without_components(cls, table: Array, flags: bool) -> "TableFit":
-        centre = medians(table)
-        spread = spread_or_rounding(spreads(table - centre), centre)
+        centre, spread = centre_and_spread(table)
         model = RowModel(centre, np.zeros((len(centre), 0)), spread, spread)
         model = replace(model, least_limit=least_score(len(table)))
         return cls(table, model, model.screen(table, flags=flags))
@@ -94,7 +92,11 @@ class TableFit(NamedTuple):
         The tail then goes back into the rows' fits. If it spoils their other cells, it stays in S.
         """
         table, strict = self.table, self.screened
-        model = self.model.with_tails(table[rows], strict.outliers[rows], most_score)
+        # A long tail's deviation takes more rows to read than the noise does.
+        spread = centre_and_spread(table[some_rows(table.shape, 4 * len(rows))])[1]
+        model = replace(self.model, spread=spread).with_tails(
+            table[rows], strict.outliers[rows], most_score
+        )
         scores = strict.scores * (self.model.calibration / model.calibration)
         read = Screened(*map(np.copy, strict._replace(scores=scores)))
         odd = np.flatnonzero((strict.outliers & ~(scores > model.limit)).any(axis=1))
@@ -102,10 +104,9 @@ class TableFit(NamedTuple):
             read, model.screen(table[odd], strict.outliers[odd], flags), strict=True
         ):
             whole[odd] = part
-        without, within = evidence.scores(
-            [Errors.of([x.residuals[rows] / model.spread]) for x in (strict, read)]
-        )
-        if within > _SPOILED * without:
+        others = (table[rows] == table[rows]) & ~strict.outliers[rows]
+        without, within = (np.abs(x.residuals[rows] / model.spread)[others] for x in (strict, read))
+        if others.any() and np.median(within) > _SPOILED * np.median(without):
             return self
         return TableFit(table, model, read, self.solution)
 
@@ -169,12 +170,12 @@ def best_rank(
 
     fits = [empty.on(table[fold.kept], tools.flags) for fold in folds]
     if given:
-        for rank in _ranks(min(given, columns - 1, min(len(fit.table) for fit in fits))):
+        for rank in _ranks(min(given, columns - 1, min(len(fit.table) for fit in fits)), columns):
             fits = [fit.settled(rank, tools) for fit in fits]
         return tried([fit.model.within_rank(given) for fit in fits])
     best = last = tried([fit.model for fit in fits])
     misses = 0
-    for rank in _ranks(min(most, columns - 1, max(1, rows // _ROWS_PER_COMPONENT))):
+    for rank in _ranks(min(most, columns - 1, max(1, rows // _ROWS_PER_COMPONENT)), columns):
         fits = [fit.settled(rank, tools) for fit in fits]
         trial = tried([fit.model for fit in fits])
         best = trial if beats(trial.errors, best.errors) else best
@@ -190,10 +191,11 @@ def best_rank(
     return best
 
 
-def _ranks(most: int) -> Iterator[int]:
+def _ranks(most: int, columns: int) -> Iterator[int]:
+    """Steps shorten near the full rank, where each component counts for more."""
     rank = 0
     while rank < most:
-        yield (rank := min(most, max(1, 2 * rank)))
+        yield (rank := min(most, max(1, 2 * rank), (rank + columns + 1) // 2))
 
 
 def fit_table(

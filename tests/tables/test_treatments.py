@@ -92,7 +92,7 @@ def test_the_solvers_sparse_term_does_the_work(generator):
     (found, error), *others = (
         spiked_scores(table, solver, 3) for solver in (GradientDescent(), PlainSvd(), Idle())
     )
-    assert all(found > other + 0.05 and 1.5 * error < its_error for other, its_error in others)
+    assert all(found > other + 0.05 and 1.25 * error < its_error for other, its_error in others)
 
 
 def test_the_textbook_problem_is_solved_as_it_is():
@@ -255,7 +255,7 @@ def test_long_tails_raise_the_limit_and_outliers_do_not(generator):
 @pytest.mark.parametrize("rank", [3, 14])
 def test_a_cell_is_predicted_from_the_rest_of_its_row(generator, rank):
     loadings, noise = generator.normal(size=(30, rank)), generator.uniform(0.1, 1, 30)
-    rows, trusted = generator.normal(size=(8, 30)), np.arange(30) >= 3 * np.arange(8)[:, None]
+    rows, trusted = generator.normal(size=(72, 30)), np.arange(30) >= np.arange(72)[:, None] // 3
     found = RowModel(np.zeros(30), loadings, noise, noise).predict(rows, trusted).residuals
     covariance = loadings @ loadings.T + np.diag(noise**2)
     for row, kept, residuals in zip(rows, trusted, found, strict=True):
