@@ -78,6 +78,11 @@ class RowModel:
         noise: Array = self.predict(row, row == row).noise[0]
         return noise
 
+    def strongest(self, rank: int) -> "RowModel":
+        """With only the first components; the others become noise."""
+        noise = np.hypot(self.noise, np.linalg.norm(self.loadings[:, rank:], axis=1))
+        return replace(self, loadings=self.loadings[:, :rank], noise=noise)
+
     def within_rank(self, rank: int) -> "RowModel":
         """The nearest model whose rows, with their centre, span no more than `rank` directions."""
         if self.rank < rank:

@@ -186,7 +186,7 @@ def best_rank(
     # A rank may have won only by its later rounds, so the weakest components are tried without.
     beaten = 0
     while (rank := (beaten + best.models[0].rank) // 2) > beaten:
-        fewer = tried([replace(m, loadings=m.loadings[:, :rank]) for m in best.models])
+        fewer = tried([model.strongest(rank) for model in best.models])
         best, beaten = (best, rank) if beats(best.errors, fewer.errors) else (fewer, beaten)
     return best
 
