@@ -26,6 +26,8 @@ _ROUGH_PASSES = 3
 # A tail that raises the other cells' median error by this factor is no noise, but a source of its
 # own, such as a voice in a spectrogram.
 _SPOILED = 1.25
+# Even Student's t with two degrees of freedom has a smaller share beyond 4 robust deviations.
+_LARGEST_TAIL = 0.1
 # As a share of a column's deviation, so that copies of one column do not take over the solve.
 _LEAST_UNIT = 0.05
 
@@ -89,7 +91,7 @@ class TableFit(NamedTuple):
     def judged(self, rows: Array, flags: bool, most_score: float) -> "TableFit":
         """With the limit that the sample `rows` call for, which a long tail raises.
 
-        The tail then goes back into the rows' fits. If it spoils their other cells, it stays in S.
+        A small tail goes back into the rows' fits. One that spoils their other cells stays in S.
         """
         table, strict = self.table, self.screened
         # A long tail's deviation takes more rows to read than the noise does.
@@ -108,6 +110,8 @@ class TableFit(NamedTuple):
         without, within = (np.abs(x.residuals[rows] / model.spread)[others] for x in (strict, read))
         if others.any() and np.median(within) > _SPOILED * np.median(without):
             return self
+        if np.count_nonzero(strict.outliers) > _LARGEST_TAIL * np.count_nonzero(table == table):
+            read = read._replace(weights=strict.weights)
         return TableFit(table, model, read, self.solution)
 
     def settled(self, rank: int, tools: Tools) -> "TableFit":
