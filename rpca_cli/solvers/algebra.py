@@ -49,7 +49,8 @@ def inverse_gram(tall: Array) -> Array:
         with contextlib.suppress(np.linalg.LinAlgError):
             direct: Array = np.linalg.inv(products / scales)
             if np.abs(direct).max() < _WELL_CONDITIONED:
-                return direct / scales
+                direct /= scales
+                return direct
     values, vectors = np.linalg.eigh(products / scales)
     kept = values > 10 * np.finfo(tall.dtype).eps
     inverse: Array = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / scales

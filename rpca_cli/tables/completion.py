@@ -109,9 +109,9 @@ def _read_lines(entries: Any, other: Array, known: Array, noise: float, flags: b
         places = block.indices, block.indptr
         owners = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
         errors = targets
-        for turn in range(_CONVEX_STEPS + _TRIMMING_STEPS if flags else 1):
+        for done in range(_CONVEX_STEPS + _TRIMMING_STEPS if flags else 1):
             sizes = np.abs(errors) / OUTLIER_SIGMAS * flags
-            trust = 1 / np.maximum(2 * sizes, 1) if turn < _CONVEX_STEPS else 1 / (1 + sizes**4)
+            trust = 1 / np.maximum(2 * sizes, 1) if done < _CONVEX_STEPS else 1 / (1 + sizes**4)
             normal = scipy.sparse.csr_array((trust, *places), block.shape) @ pairs
             products = scipy.sparse.csr_array((trust * targets, *places), block.shape) @ loadings
             normal = normal.reshape(-1, rank, rank) + np.eye(rank)

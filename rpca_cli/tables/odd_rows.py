@@ -86,7 +86,7 @@ class RowScorer:
         # Neighbours are near in L, with each column in its own deviations.
         centred = weights - weights.mean(axis=0)
         variances = np.einsum("jk,jk->j", right @ (centred.T @ centred / len(rows)), right)
-        self._metric = np.linalg.qr(right / np.sqrt(variances + noise**2)[:, None], "r").T
+        self._metric = np.linalg.qr(right / np.sqrt(variances + noise**2)[:, None])[1].T
         weights = np.random.default_rng(0).permutation(weights)[:_MOST_NEIGHBOURS]
         self._known = (weights - self._centre) @ self._metric
         # A batch of odd rows must not vouch for itself.
