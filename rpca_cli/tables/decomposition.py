@@ -14,8 +14,8 @@ from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.problem import Problem
 from rpca_cli.tables.noise import LEAST_OUTLIER, OUTLIER_SIGMAS, Outliers
 from rpca_cli.tables.odd_rows import Distances, RowFindings
+from rpca_cli.tables.split import Split
 from rpca_cli.tables.table import Arrangement, listing
-from rpca_cli.tables.treatments import Split
 
 
 class Outlier(NamedTuple):
@@ -221,10 +221,11 @@ def doubts_about(
             f"These columns have far more outliers than the others: {listing(names)}. "
             "If their values span orders of magnitude, give their logarithms."
         )
-    if found.model is not None and not arranged.period:
-        left_over = found.outliers.column_noise / found.model.spread
+    if found.left_over is not None and not arranged.period:
+        left_over = found.left_over
         alone = np.flatnonzero(left_over > _UNEXPLAINED)
-        if found.treatment == "table" and alone.size and np.median(left_over) < _WELL_EXPLAINED:
+        by_column = found.model is not None and found.treatment == "table"
+        if by_column and alone.size and np.median(left_over) < _WELL_EXPLAINED:
             names = [arranged.column_name(int(at)) for at in alone]
             warnings.append(
                 "These columns share nothing with the others, so they are corrupt or unrelated, "

@@ -31,7 +31,8 @@ from rpca_cli.solvers.registry import solver_for
 from rpca_cli.tables.noise import OUTLIER_SIGMAS, some_rows
 from rpca_cli.tables.odd_rows import RowFindings
 from rpca_cli.tables.row_model import model_of
-from rpca_cli.tables.treatments import Split, split
+from rpca_cli.tables.split import Split
+from rpca_cli.tables.treatments import split
 
 _PARAMETERS = {"rank": "n_components", "seed": "random_state"}
 # The parts of a message that offer an option which the estimators lack.
@@ -226,7 +227,8 @@ class RobustPCADetector(OutlierMixin, _RowEstimator):  # type: ignore[misc]
         >>> generator = np.random.default_rng(0)
         >>> X = generator.normal(size=(200, 1)) + generator.normal(0, 0.1, (200, 12))
         >>> X[7] += 0.3 * (-1) ** np.arange(12)
-        >>> print(np.flatnonzero(RobustPCADetector().fit_predict(X) == -1))
+        >>> detector = RobustPCADetector(contamination="auto")
+        >>> print(np.flatnonzero(detector.fit_predict(X) == -1))
         [7]
     """
 
@@ -234,7 +236,7 @@ class RobustPCADetector(OutlierMixin, _RowEstimator):  # type: ignore[misc]
         self,
         n_components: int | None = None,
         *,
-        contamination: float | str = "auto",
+        contamination: float | str = 0.1,
         method: str = "gd",
         tol: float | None = None,
         max_iter: int | None = None,

@@ -1,7 +1,7 @@
 """Puts a matrix to the solver as it is, as a noisy table or as scarce entries; keeps the best."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,6 @@ import numpy as np
 from rpca_cli.errors import SolverError
 from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.settings.solver import SolverSettings
-from rpca_cli.solvers.algebra import beside
 from rpca_cli.solvers.base import Array, Callback, Factors, Solution, Solver, StopReason
 from rpca_cli.solvers.factored import FactoredSolver
 from rpca_cli.solvers.problem import Problem
@@ -22,7 +21,6 @@ from rpca_cli.tables.completion import best_completion, complete, errors_on, hel
 from rpca_cli.tables.noise import (
     LEAST_OUTLIER,
     OUTLIER_SIGMAS,
-    Outliers,
     Sample,
     are_even,
     deviations,
@@ -32,82 +30,8 @@ from rpca_cli.tables.noise import (
 from rpca_cli.tables.odd_rows import RowFindings
 from rpca_cli.tables.row_model import RowModel, model_of, plain_model
 from rpca_cli.tables.series import period_units
+from rpca_cli.tables.split import Score, Split, of_table, spans_centre
 from rpca_cli.tables.standardised import TableFit, Tools, best_rank, fit_table, held_back_errors
-
-# The least error, in its columns' deviations, of most of a row that is called corrupt.
-_VISIBLE = 0.25
-
-
-class Score(NamedTuple):
-    """A candidate's line in the report."""
-
-    treatment: str
-    rank: int
-    score: float
-
-
-class Split(NamedTuple):
-    solution: Solution
-    outliers: Outliers
-    # "plain", "table" or "completion", as docs/methods.md tells.
-    treatment: str
-    model: RowModel | None = None
-    # Rows whose cells are far from the model together, even if few of them are on their own.
-    unfit_rows: Array | bool = False
-    candidates: Sequence[Score] = ()
-    # Each row's noise over `column_noise`, in a series whose noise follows its level.
-    row_units: Array | None = None
-
-    def transposed(self) -> "Split":
-        found, factors = self.outliers, self.solution.factors
-        noise = np.full(len(factors.left), np.median(found.column_noise))
-        outliers = found._replace(rows=found.columns, columns=found.rows, column_noise=noise)
-        solution = replace(self.solution, factors=factors.transposed())
-        return Split(solution, outliers, self.treatment, candidates=self.candidates)
-
-    def corrupt_lines(self, problem: Problem) -> list[Array]:
-        rows, columns = problem.corrupt_lines(self.outliers.rows, self.outliers.columns)
-        return [rows | self.unfit_rows, columns]
-
-
-def _spans_centre(model: RowModel, rows: int) -> bool:
-    """The centre is a component of its own, unless the others span it to within the noise."""
-    standard, centre = model.loadings / model.noise[:, None], model.centre / model.noise
-    outside = np.linalg.norm(centre - standard @ np.linalg.lstsq(standard, centre)[0])
-    return bool(model.rank and outside * math.sqrt(rows) < 2 * math.sqrt(len(centre)))
-
-
-def _sample_rows(table: Array) -> Array:
-    """A column that is seldom filled in must not be missed by the sample."""
-    rows = some_rows(table.shape, _SAMPLE_ROWS)
-    scarce = np.count_nonzero(table[rows] == table[rows], axis=0) < len(rows) // 20
-    if len(rows) < len(table) and scarce.any():
-        rows = np.union1d(rows, np.flatnonzero(~np.isnan(table[:, scarce]).all(axis=1)))
-    return rows
-
-
-def of_table(fit: TableFit) -> Split:
-    table, model, (weights, flagged, scores, _), solution = fit
-    assert solution is not None
-    # A component that holds only noise has been shrunk to nothing.
-    used = model.loadings.any(axis=0)
-    model, weights = replace(model, loadings=model.loadings[:, used]), weights[:, used]
-    if _spans_centre(model, len(table)):
-        standard = model.loadings / model.noise[:, None]
-        inside = np.linalg.lstsq(standard, model.centre / model.noise)[0]
-        factors = Factors(weights + inside, model.loadings)
-    else:
-        ones = np.ones((len(table), 1))
-        factors = Factors(beside(ones, weights), beside(model.centre[:, None], model.loadings))
-    rows, columns = np.nonzero(flagged)
-    fitted = np.einsum("ik,ik->i", factors.left[rows], factors.right[columns])
-    values, noise = table[rows, columns], model.noise * model.calibration
-    outliers = Outliers(rows, columns, values, values - fitted, scores[flagged], noise)
-    # Where the noise is slight, a row can be many times beyond it and still be nearly right.
-    limits = np.maximum(OUTLIER_SIGMAS, _VISIBLE * model.spread / noise)
-    unfit = 2 * np.sum(scores > limits, axis=1) > np.sum(scores == scores, axis=1)
-    return Split(replace(solution, factors=factors), outliers, "table", model, unfit)
-
 
 # A long table's plain rank is estimated on this many rows.
 _TRIAL_ROWS = 2000
@@ -253,9 +177,13 @@ class _Treatments(NamedTuple):
         if problem.share < _LEAST_TABLE_SHARE or (problem.is_sparse and size > _LARGEST_TABLE):
             rivals = self._on_held_back_entries(first)
         else:
-            rivals = self._on_held_back_rows(trial, first)
+            try:
+                rivals = self._on_held_back_rows(trial, first)
+            except SolverError:
+                # A rival that diverges is no reason to lose the plain solve.
+                rivals = []
         if not rivals:
-            return self.read(first)
+            return self._finished_plain(first if trial is problem else None, given)
         scores = evidence.scores([rival.errors for rival in rivals])
         found = rivals[evidence.first_of_the_best(scores)].finish()
         lines = zip(rivals, scores, strict=True)
@@ -267,12 +195,10 @@ class _Treatments(NamedTuple):
         rows = _sample_rows(whole)
         table, generator = whole[rows], np.random.default_rng(self.settings.seed)
         tools = Tools(self._solve, generator, self.flags, self.most_score)
-        folds, empty = (
-            evidence.folds(table.shape, generator),
-            TableFit.without_components(table, self.flags),
-        )
+        folds = evidence.folds(table.shape, generator)
+        empty = TableFit.without_components(table, self.flags)
         models, errors = best_rank(empty, folds, tools, max(_MOST_RANK, first.factors.rank), given)
-        rank = given or models[0].rank + (not _spans_centre(models[0], len(folds[0].kept)))
+        rank = given or models[0].rank + (not spans_centre(models[0], len(folds[0].kept)))
 
         def as_table() -> Split:
             everything = self.problem.dense()
@@ -455,6 +381,15 @@ class _Treatments(NamedTuple):
         )
         notes = (note,) if given.corruption else ()
         return self.read(replace(again, warnings=(*again.warnings, *notes)))
+
+
+def _sample_rows(table: Array) -> Array:
+    """A column that is seldom filled in must not be missed by the sample."""
+    rows = some_rows(table.shape, _SAMPLE_ROWS)
+    scarce = np.count_nonzero(table[rows] == table[rows], axis=0) < len(rows) // 20
+    if len(rows) < len(table) and scarce.any():
+        rows = np.union1d(rows, np.flatnonzero(~np.isnan(table[:, scarce]).all(axis=1)))
+    return rows
 
 
 def _sound(solution: Solution) -> Solution:

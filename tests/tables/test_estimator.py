@@ -17,9 +17,9 @@ from tests.problems import corrupted, relative_error
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [RobustPCA, RobustPCADetector])
-def test_scikit_learns_own_checks(kind):
-    results = check_estimator(kind(), on_fail=None, on_skip=None)
+@pytest.mark.parametrize("model", [RobustPCA(1), RobustPCADetector()], ids=repr)
+def test_scikit_learns_own_checks(model):
+    results = check_estimator(model, on_fail=None, on_skip=None)
     assert len(results) > 40
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
 

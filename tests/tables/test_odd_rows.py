@@ -56,7 +56,7 @@ def test_rounding_in_an_exact_table_is_not_odd():
 
 def test_the_detector_on_rows_that_it_has_not_seen(table):
     table[20, :5] = np.nan
-    model = RobustPCADetector().fit(table[50:])
+    model = RobustPCADetector(contamination="auto").fit(table[50:])
     assert list(np.flatnonzero(model.predict(table[:50]) == -1)) == [3, 7]
     assert np.sum(RobustPCADetector(contamination=0.1).fit_predict(table) == -1) == 30
 

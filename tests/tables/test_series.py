@@ -13,7 +13,7 @@ def hours(first, last):
 
 
 def steps_of(times, period):
-    values = np.asarray(50.0 + 30 * (times.hour // 4 == 3) + 9 * times.weekday)[:, None]
+    values = np.asarray(50.0 + 30 * (times.hour // 4 == 3) + 9 * times.day_of_week)[:, None]
     return place(list(map(str, times)), values, period).steps
 
 
@@ -35,7 +35,7 @@ def test_a_stray_time_moves_no_other():
 
 def test_working_days_stay_in_step_over_a_holiday():
     days = pd.bdate_range("2023-01-02", periods=60).delete(17)
-    np.testing.assert_array_equal(steps_of(days, 5) % 5, days.weekday)
+    np.testing.assert_array_equal(steps_of(days, 5) % 5, days.day_of_week)
 
 
 def test_both_readings_of_a_repeated_hour_are_judged():

@@ -144,8 +144,9 @@ def test_a_solve_that_stops_far_from_a_fit_says_so(options):
     assert any("away from a better fit" in warning for warning in result.report["warnings"])
 
 
-def test_unrelated_columns_are_said_to_have_no_fit(generator):
-    assert "No fit was found" in decompose(generator.normal(size=(200, 6))).report["warnings"][0]
+@pytest.mark.parametrize("shape", [(200, 6), (6, 200)])
+def test_unrelated_columns_are_said_to_have_no_fit(generator, shape):
+    assert "No fit was found" in decompose(generator.normal(size=shape)).report["warnings"][0]
 
 
 def test_a_long_table_is_judged_on_all_its_rows(generator):
