@@ -96,7 +96,7 @@ class RowModel:
         rows: Array = self.centre + weights @ self.loadings.T
         return rows
 
-    def suspects(self, table: Array) -> Array:
+    def suspects(self, table: Array, fall: float = _FALL) -> Array:
         """A first guess at the outliers, which several of them in one row do not mislead.
 
         Residuals are clipped at a noise that starts as wide as the data and falls to the model's.
@@ -104,8 +104,8 @@ class RowModel:
         """
         seen, centred = table == table, np.nan_to_num(table - self.centre)
         fit, least = np.zeros(table.shape), self.cell_noise()
-        steps = math.ceil(math.log(np.median(least / self.spread)) / math.log(_FALL))
-        for share in _FALL ** np.arange(max(steps, 0) + 2) if self.rank else ():
+        steps = math.ceil(math.log(np.median(least / self.spread)) / math.log(fall))
+        for share in fall ** np.arange(max(steps, 0) + 2) if self.rank else ():
             noise = np.hypot(self.noise, share * self.spread)
             weighted = self.loadings / np.square(noise)[:, None]
             gain = weighted @ np.linalg.inv(np.eye(self.rank) + self.loadings.T @ weighted)

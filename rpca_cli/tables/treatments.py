@@ -38,6 +38,8 @@ _TRIAL_ROWS = 2000
 # The search for a table's rank goes this far, or as far as the plain solve's rank.
 _MOST_RANK = 24
 _ROUGH_STEPS = 12
+# A row that is nearly half outliers needs its noise lowered this slowly.
+_SLOW_FALL = 0.98
 # A misfit under this share of L shows that the solve is in no local minimum.
 _CLOSE_FIT = 0.05
 # Candidates are compared on this many rows, or more of a narrow table.
@@ -351,7 +353,7 @@ class _Treatments(NamedTuple):
             # One large outlier can drag a short row off, so that all of it looks corrupt.
             table, noise = self.problem.dense(), found.outliers.column_noise
             model = model_of(Factors(left[~rows], right), noise)
-            read = model.screen(table[rows])
+            read = model.screen(table[rows], model.suspects(table[rows], _SLOW_FALL))
             mended = (read.scores <= model.limit) & ~read.outliers
             mended = mended.sum(axis=1) > np.maximum(again.factors.rank, table.shape[1] / 2)
             fitted = model.expected(read.weights[mended])
