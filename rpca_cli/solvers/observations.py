@@ -16,6 +16,8 @@ from rpca_cli.solvers.base import Array, Factors
 SAMPLE_SIZE = 8192
 # Subspace iteration converges faster with this many vectors more than are wanted.
 _SPARE = 4
+# A matrix product is this many times quicker, for each entry, than gathering the factors' rows.
+_QUICKER_WHOLE = 16
 
 
 class Limits(NamedTuple):
@@ -113,8 +115,12 @@ class Observations(abc.ABC):
     def residual_sizes(self, factors: Factors) -> Array:
         """|Y - L| on a fixed sample of the entries."""
         rows, columns, values = self._sample
-        fitted = factors.left.T.take(rows, axis=1) * factors.right.T.take(columns, axis=1)
-        sizes: Array = np.abs(values - fitted.sum(axis=0))
+        left, right = factors
+        if self.dtype == float and math.prod(self.shape) <= _QUICKER_WHOLE * len(rows):
+            fitted = (left @ right.T)[rows, columns]
+        else:
+            fitted = (left.T.take(rows, axis=1) * right.T.take(columns, axis=1)).sum(axis=0)
+        sizes: Array = np.abs(values - fitted)
         return sizes
 
     def overall_limit(self, factors: Factors, level: float) -> float:
