@@ -200,11 +200,7 @@ def doubts_about(
             )
         counts = problem.counts[side]
         left = counts - np.bincount(places[side], minlength=len(counts))
-        if (
-            found.treatment == "plain"
-            and found.model is None
-            and (few := np.count_nonzero((left < rank) & ~corrupt))
-        ):
+        if found.left_over is None and (few := np.count_nonzero((left < rank) & ~corrupt)):
             warnings.append(
                 f"{few} {kind} have too few entries for rank {rank}, so their low-rank part is "
                 "unsure. Try another --rank or --method."
