@@ -53,8 +53,9 @@ def test_clips_boxes_and_edits_keep_their_form_and_are_ours():
     assert set(events[0]) <= set(read_json("with-clips/events.json")["events"][0])
 
 
-def test_a_model_of_version_2():
-    separate("clip.mp4", "out", model=ROOT / "tests/stored/v2/model.npz")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_model_of_a_later_version(version):
+    separate("clip.mp4", "out", model=ROOT / f"tests/stored/v{version}/model.npz")
     assert evaluate("out", "truth.mkv")["f_measure"] > 0.8
 
 
