@@ -38,6 +38,8 @@ _TRIAL_ROWS = 2000
 # The search for a table's rank goes this far, or as far as the plain solve's rank.
 _MOST_RANK = 24
 _ROUGH_STEPS = 12
+# A row with this leverage is all but the only one that uses some component.
+_LONE_LEVERAGE = 0.8
 # A row that is nearly half outliers needs its noise lowered this slowly.
 _SLOW_FALL = 0.98
 # A misfit under this share of L shows that the solve is in no local minimum.
@@ -212,6 +214,9 @@ class _Treatments(NamedTuple):
             if solution.stop_reason is StopReason.DIVERGED:
                 return []
             left, right = solution.factors
+            # Held-back rows cannot show the harm of a component that takes in one odd row.
+            if np.square(np.linalg.qr(left)[0]).sum(axis=1).max() > _LONE_LEVERAGE:
+                return []
             refits = [
                 self._refitted(
                     table[f.kept], Factors(left[rows[f.kept]], right), trial.scale * trial.units

@@ -67,3 +67,14 @@ def test_a_growing_series_is_judged_in_proportion():
     sales[50] *= 1.6
     ((row, _, value, expected, _),) = decompose(sales, period=7).outliers
     assert (row, value, expected) == (51, sales[50], pytest.approx(sales[50] / 1.6, rel=0.1))
+
+
+def test_holidays_get_no_component_of_their_own():
+    generator, hour = np.random.default_rng(0), np.arange(168)
+    weeks = (60 + 30 * np.sin(hour * np.pi / 12)) * generator.normal(1, 0.03, (20, 1))
+    weeks += generator.normal(size=weeks.shape)
+    holidays = np.zeros(weeks.shape, bool)
+    for week, first in ((3, 0), (9, 48), (15, 96)):
+        holidays[week, first : first + 60] = True
+    found = decompose(np.where(holidays, weeks / 2, weeks).ravel(), period=168).sparse != 0
+    assert np.mean(found != holidays) < 0.002
