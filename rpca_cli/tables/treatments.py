@@ -38,7 +38,8 @@ _TRIAL_ROWS = 2000
 # The search for a table's rank goes this far, or as far as the plain solve's rank.
 _MOST_RANK = 24
 _ROUGH_STEPS = 12
-# A row with this leverage is all but the only one that uses some component.
+# A row with this leverage is all but the only one that uses some component. In a series two
+# holidays may share one.
 _LONE_LEVERAGE = 0.8
 # A row that is nearly half outliers needs its noise lowered this slowly.
 _SLOW_FALL = 0.98
@@ -215,7 +216,8 @@ class _Treatments(NamedTuple):
                 return []
             left, right = solution.factors
             # Held-back rows cannot show the harm of a component that takes in one odd row.
-            if np.square(np.linalg.qr(left)[0]).sum(axis=1).max() > _LONE_LEVERAGE:
+            most = _LONE_LEVERAGE / (2 if self.most_score < math.inf else 1)
+            if np.square(np.linalg.qr(left)[0]).sum(axis=1).max() > most:
                 return []
             refits = [
                 self._refitted(
