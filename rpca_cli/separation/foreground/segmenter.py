@@ -120,7 +120,7 @@ class Segmenter:
             # Parallax changes pixels too, so a change counts only near motion.
             near = cv2.blur(view.motion, (15, 15))
             likely = cv2.multiply(likely, cv2.convertScaleAbs(near, alpha=3), scale=1 / 255)
-            view.objects |= likely >> 7
+            view.objects |= likely > 127
         likely &= allowed
         mask = objects_of(likely)
         if mask.shape != self._nothing.mask.shape:
