@@ -4,6 +4,7 @@ A trail moves in bouts, between rests. A bout counts if it lasts and goes somewh
 size is the square root of its area.
 """
 
+import bisect
 import itertools
 import math
 from collections import Counter, deque
@@ -39,6 +40,9 @@ _ALWAYS_FAR, _ALWAYS_FAR_IF_SHORT, _CROSSING, _SPECK = 0.05, 0.15, 1 / 3, 0.035
 _DARTING, _FALLING = 8.0, 3.0
 # A straight course ends at least this share of its length from its start.
 _STRAIGHT = 0.85
+# An object that comes at the camera goes nowhere in the picture. It counts once its size is this
+# share of the diagonal, if its area has changed by this ratio in each third of this many seconds.
+_NEAR, _LOOMING, _LOOMING_TIME = 0.15, 1.1, 0.5
 # A trail that chance makes more often than this in a frame, about once an hour, is no object.
 _CHANCE = 1e-5
 # This many bright specks alike, that go a third as far or more, are weather or a swarm.
@@ -211,6 +215,17 @@ class _History:
         is_steady = all(((b - a) / way).real > 1 / 6 for a, b in itertools.pairwise(marks))
         return first if is_steady or self.times[-1] - self.times[first] <= REST else None
 
+    def looming_since(self) -> float | None:
+        """When it began to stir, if it is steadily growing or shrinking."""
+        stirring = itertools.takewhile(lambda b: (b.changed or 0) > STIRRING, reversed(self.blobs))
+        began = len(self.blobs) - sum(1 for _ in stirring)
+        first = bisect.bisect(self.times, self.times[-1] - _LOOMING_TIME) - 1
+        if not began <= first < len(self.blobs) - 3:
+            return None
+        marks = np.linspace(first, len(self.blobs) - 1, 4).round().astype(int)
+        growth = np.diff(np.log([self.blobs[at].area for at in marks])) / math.log(_LOOMING)
+        return self.times[began] if growth.min() > 1 or growth.max() < -1 else None
+
     def open_bout(self, time: float) -> _Bout | None:
         """The one that motion at this time would go on from."""
         return self.bouts[-1] if self.bouts and time - self.bouts[-1].end <= REST else None
@@ -250,6 +265,9 @@ class Judge:
             is_speck = blob.contrast > 0 and blob.size < _SPECK * self._diagonal
             if sighting.counts_all or (is_lapse and is_news and not is_speck):
                 self._grant(history)
+            elif blob.size > _NEAR * self._diagonal and (since := history.looming_since()):
+                bout = self._grant(history)
+                bout.start = min(bout.start, since)
             else:
                 self._advance(history)
         self._waiting.append((self._clock, sighting, seen))

@@ -86,6 +86,14 @@ def test_a_bird_counts_in_snow_and_on_repeated_frames():
     assert spans(60, lambda number: bird(number // 2), rate=25) == [(40, 49)]
 
 
+def test_someone_who_comes_straight_at_the_camera_is_an_event():
+    def caller(number):
+        half = 10 * 1.1 ** (min(number, 30) - 10)
+        return [(160 - half, 90 - half, 2 * half, 2 * half, DARK)] * (number >= 10)
+
+    np.testing.assert_allclose(spans(70, caller), [(10, 30)], atol=3)
+
+
 def test_a_slow_walker_is_one_event():
     assert spans(200, moving([0, 199], [100, 160])) == [(0, 199)]
 
