@@ -166,6 +166,9 @@ class VideoSource(Source):
             self.format = replace(turned, pixel_aspect=1 / turned.pixel_aspect)
         self.start_time = 0 * tick if self._untimed else (first.pts or 0) * tick
         seconds = (container.duration or 0) / av.time_base if pace.has_times else 0
+        if container.format.name.startswith("matroska") and 0 < self.start_time < seconds:
+            # Its duration counts from time zero, not from the first frame.
+            seconds -= float(self.start_time)
         stated = stream.frames or max(0, round(seconds * (pace.rate or 0)))
         self.estimated_frames = self._count(stated)
 
