@@ -43,7 +43,7 @@ def test_a_track_has_the_bodys_pose_speed_and_rest(scale, animals):
     np.testing.assert_allclose(rows[:, 3:5], places[:, 0], atol=1)
     np.testing.assert_allclose(np.median(rows[:, 5:7], axis=0), (147, 30), rtol=0.25)
     speeds = [np.median(rows[span, 7]) for span in (np.s_[:1], np.s_[1:30], np.s_[35:65])]
-    np.testing.assert_allclose(speeds, (50, 50, 0), atol=8)
+    np.testing.assert_allclose(speeds, (50, 50, 0), atol=8 / scale)
     mot, (_, boxes) = np.loadtxt("out/tracks_mot.txt", delimiter=","), table("out/boxes.csv")
     np.testing.assert_array_equal(mot[:, :6], boxes[:, [0, 2, 3, 4, 5, 6]] + (1, 0, 1, 1, 0, 0))
     assert (mot[:, 6:] == (1, -1, -1, -1)).all()

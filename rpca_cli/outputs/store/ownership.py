@@ -55,6 +55,7 @@ _OPENINGS = {
     r"(events|part)\.json": rb'\{\s+"(schema_version|first)"',
     r"summary\.csv": rb"input,output,status,frames,motion,peak_motion,",
     r"comparison\.csv": rb"method,seconds,solve_seconds,",
+    r"rows\.csv": rb"(\xef\xbb\xbf)?row,score,is_outlier\s",
     r"outliers\.csv": rb"(\xef\xbb\xbf)?row,column,value,expected,score\s",
     # It opens as the user's table does. Release 0.1.0 never wrote one, so a checksum must tell.
     r"cleaned\.csv": rb"(?!)",
