@@ -40,6 +40,7 @@ from rpca_cli.workers import Died, run_locally
 _USUAL_WORKER_MEMORY = 1 << 30
 # For a cluster's workers, which hear of an interrupt from the scheduler.
 _SECONDS_TO_LET_GO = 10
+_SECONDS_TO_HEAR = 1
 
 
 def run_batch(
@@ -89,6 +90,9 @@ def run_batch(
 
             def tidy() -> None:
                 stopped = [task.folder for task in pending if task not in outcomes]
+                if cluster and stopped:
+                    # A task that was just beginning has yet to make its folder, and to give it up.
+                    time.sleep(_SECONDS_TO_HEAR)
                 clear_leftovers(stopped, _SECONDS_TO_LET_GO if cluster else 0)
                 remove_if_empty(made)
 
