@@ -44,6 +44,7 @@ def test_examples_run(page, monkeypatch):
         exec(compile(example, page.name, "exec"), {"__name__": "__main__"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in rpca_cli.__all__ if inspect.isfunction(getattr(rpca_cli, name))]
 )

@@ -20,6 +20,7 @@ def test_help_loads_nothing_heavy():
     assert not {"numpy", "numba", "av", "cv2", "scipy"} & set(loaded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("typed", "offered"),
     [

@@ -113,6 +113,7 @@ def test_one_of_several_arrays_is_picked_by_key():
     assert decompose("m.npz", key="second").low_rank.shape == (50, 60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "noise", "factor"),
     [

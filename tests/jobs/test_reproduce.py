@@ -23,6 +23,7 @@ def test_candes_table1():
         assert row["relative error"] < 1e-5
 
 
+@pytest.mark.slow
 def test_candes_figure1():
     table = rows("candes-figure1")
     assert [row["rank/n 0.05"] for row in table[::2]] == [1, 1, 1]

@@ -47,6 +47,7 @@ def test_the_contract(clip):
     assert set(np.unique(watch("video_rpca/mask.mkv", "gray").frames)) == {0, 255}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["alm", "gd", "gd-partial", "riemannian", "double-threshold", "altproj"]
 )
@@ -67,6 +68,7 @@ def test_gd_partial_is_gd_on_a_fifth(clip):
     np.testing.assert_array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_what_the_extra_outputs_show():
     pictures = filmed(Scene(128, 96, 20))[0]
     np.save("scene.npy", pictures)
@@ -131,6 +133,7 @@ def test_json_and_quiet(clip):
     assert quiet.stdout == quiet.stderr == ""
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress_with_the_time_left(long_clip):
     ours, theirs = pty.openpty()
     pty.tty.tcsetwinsize(theirs, (24, 100))

@@ -106,6 +106,7 @@ def test_every_block_that_stands_out_is_looked_at(seed):
     assert (seen >= cv2.dilate(blocks, np.ones((17, 17)))).all()
 
 
+@pytest.mark.slow
 def test_an_edge_lies_where_the_change_falls_away(changed):
     seen, expected = as_floats(changed)
     sizes = (seen[0] - expected[0]) ** 2 + 4 * doubled(

@@ -28,6 +28,7 @@ def test_without_it_the_channels_are_named():
     assert_refused(rpca("separate", "a.tif"), 2, "2 channels", "--channel")
 
 
+@pytest.mark.slow
 def test_in_a_batchs_config():
     Path("my.toml").write_text('channel = 1\noutputs = "mask"')
     succeed("batch", "a.tif", "-o", "out", "--config", "my.toml")
@@ -36,6 +37,7 @@ def test_in_a_batchs_config():
     np.testing.assert_allclose(np.diff(mask.times), 2)
 
 
+@pytest.mark.slow
 def test_in_a_comparison(monkeypatch):
     # A fresh process for each contender would only make the test slow.
     monkeypatch.setattr(

@@ -90,6 +90,7 @@ def test_an_mp4_without_its_index():
     assert_refused(rpca("separate", cut(encode(PICTURES, "a.mp4", *H264), 0.6)), 1, "index")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_damage_anywhere_ends_in_a_result_or_a_clear_error(name):
     path, generator = make(name), np.random.default_rng(0)

@@ -31,6 +31,7 @@ def mask_score(truth=MASKS):
     return f_measure(watch("out/mask.mkv", "gray").frames, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -83,6 +84,7 @@ def test_a_header_with_the_wrong_count():
     assert separate("a.avi", "out").report["input"]["frames"] == 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tag", [("-display_rotation", angle) for angle in (90, 180, 270)] + [("-display_hflip",)]
 )

@@ -98,6 +98,7 @@ def test_a_huge_frame_is_refused_from_its_header():
         separate("huge.npy")
 
 
+@pytest.mark.slow
 @given(
     st.tuples(st.integers(1, 9), st.integers(1, 41), st.integers(1, 41)),
     st.sampled_from([(), (1,), (3,), (4,)]),

@@ -87,6 +87,7 @@ def test_high_speed(name, rate):
         assert_allclose(watch(result.files[video]).times, np.arange(60) / rate, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_high_speed_by_fps_and_in_parts():
     video = encode(PICTURES, "a.mkv", "-c:v", "mjpeg")
     result = separate(video, "out", outputs="mask", fps=20_000)

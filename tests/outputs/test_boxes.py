@@ -9,6 +9,7 @@ from tests.footage import watch
 from tests.squares import SIDE, squares
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "dtype"), [(1, np.uint8), (0.5, np.uint16)])
 def test_boxes_are_in_the_inputs_pixels_and_are_drawn(scale, dtype):
     frames, _ = squares(70, range(2, 22), range(48, 68))

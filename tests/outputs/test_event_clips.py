@@ -268,6 +268,7 @@ def test_sound_that_would_be_out_of_step_is_left_out_with_a_warning(video, is_re
     assert "silent" in warnings[0]
 
 
+@pytest.mark.slow
 def test_a_clip_runs_across_a_join():
     parts = [with_beeps(FRAMES[at:][:n], Path(f"{at}.mp4")) for at, n in ((0, 30), (30, 70))]
     result = separate(parts, "out", outputs="clips,edl", pad=10)
@@ -283,6 +284,7 @@ def test_a_clip_runs_across_a_join():
     ]
 
 
+@pytest.mark.slow
 def test_clips_are_listed_linked_and_replaced_like_any_result(video):
     result = separate(video, "out", outputs="clips,events,html", pad="0.2s")
     assert [event["clip"] for event in read_json("out/events.json")["events"]] == NAMES
@@ -319,6 +321,7 @@ def test_a_killed_move_of_clips_is_completed(video):
     assert not Path("out/clips").exists()
 
 
+@pytest.mark.slow
 def test_a_clusters_parts_give_the_events_and_clips_of_one_run(video):
     settings = Settings(outputs="clips,events,edl,html", window=32, pad=4, min_event=12)
     parts = [Task(video, Path(f"p{p.first}"), settings, True, p) for p in (Part(0, 32), Part(32))]

@@ -46,6 +46,7 @@ def assert_cut_out(masks, pictures=None):
         assert np.abs(rgba[..., :3] - pictures.astype(int))[matte == 255].mean() < 3
 
 
+@pytest.mark.slow
 def test_depth_tags_aspect_sound_and_timecode_are_kept():
     tags = "colorspace=bt2020nc:color_primaries=bt2020:color_trc=arib-std-b67"
     filters = f"scale=out_color_matrix=bt2020,setparams={tags},setsar=4/3"
@@ -93,6 +94,7 @@ def test_every_sound_track_keeps_its_samples(take):
         assert ours == given
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["yuv420p", "gray", "gbrp16le", "grayf32le"])
 def test_odd_sizes_in_any_layout(layout):
     frames, path = FRAMES[:, :47, :61], Path("in.npy" if "f32" in layout else "in.mkv")

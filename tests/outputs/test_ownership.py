@@ -159,6 +159,7 @@ def test_stored_results_are_ours(name):
     assert set(contents("out")) == {"frames.csv", "report.json"}
 
 
+@pytest.mark.slow
 def test_a_stored_summary_is_ours_until_it_is_edited():
     shutil.copytree(STORED / "summary", "out", copy_function=shutil.copyfile)
     succeed("batch", CLIP, "-o", "out", "--outputs", "mask")

@@ -28,6 +28,7 @@ def frame():
     return frame
 
 
+@pytest.mark.slow
 def test_the_files_of_a_table(frame):
     frame.to_csv("t.csv")
     decompose("t.csv", "out")

@@ -21,6 +21,7 @@ def masks(folder):
     return watch(f"{folder}/mask.mkv", "gray").frames
 
 
+@pytest.mark.slow
 def test_windows_follow_day_into_night_without_a_jump():
     pictures, backgrounds, truth = filmed(Scene(160, 120, 300, walkers=(PACING, WAITING), dusk=0.7))
     np.save("day.npy", pictures)
@@ -35,6 +36,7 @@ def test_windows_follow_day_into_night_without_a_jump():
     assert jumps[74::75].max() < 1
 
 
+@pytest.mark.slow
 def test_a_cut_starts_a_new_model():
     first, second = (filmed(Scene(160, 120, 40, seed=seed)) for seed in (1, 2))
     np.save("cut.npy", np.concatenate([first[0], second[0][:, ::-1]]))
@@ -43,6 +45,7 @@ def test_a_cut_starts_a_new_model():
     assert f_measure(masks("out"), np.concatenate([first[2], second[2][:, ::-1]])) > 0.9
 
 
+@pytest.mark.slow
 @given(st.integers(1, 400), st.integers(8, 150), st.integers(0, 500), st.integers(1, 16))
 def test_windows_cover_every_frame_whatever_the_header_says(count, length, stated, full):
     kind = FrameFormat(8, 8)
@@ -58,6 +61,7 @@ def test_windows_cover_every_frame_whatever_the_header_says(count, length, state
     assert reached == count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(160, 120), (640, 480)])
 def test_a_saved_model_serves_later_footage(size):
     pictures, _, truth = filmed(Scene(*size, 30, walkers=(PACING,)))
@@ -80,6 +84,7 @@ def test_models_that_do_not_fit_are_refused(clip):
         separate(clip, "out", model="pickled.npz")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gd", "alm"])
 def test_the_memory_limit_is_kept(clip, method):
     ffmpeg("-stream_loop", 4, "-i", clip, "-s", "800x600", "-preset", "ultrafast", "large.mp4")

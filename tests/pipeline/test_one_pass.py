@@ -62,6 +62,7 @@ def test_what_needs_the_file_is_refused_before_anything_is_read(name):
         separate("-", "out", outputs=name)
 
 
+@pytest.mark.slow
 @needs_fifo
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_events_come_as_they_end_and_a_signal_finishes_a_stalled_stream(number):
@@ -88,6 +89,7 @@ def test_events_come_as_they_end_and_a_signal_finishes_a_stalled_stream(number):
     assert report["input"]["frames"] >= report["lead_in_frames"] == 125
 
 
+@pytest.mark.slow
 def test_the_delay_and_the_memory_are_bounded():
     read, waits, held = 0, [], []
 

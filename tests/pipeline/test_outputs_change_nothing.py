@@ -31,6 +31,7 @@ def night(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["file", "several files", "saved model"])
 def test_outputs_change_no_result(night, kind):
     inputs = [night / "a.mp4", night / "b.mp4"] if kind == "several files" else night / "whole.mp4"

@@ -23,6 +23,7 @@ def night(tmp_path_factory):
     return encode(frames, path, "-g", 50, "-preset", "veryfast", "-pix_fmt", "yuv420p")
 
 
+@pytest.mark.slow
 def test_few_frames_of_a_quiet_night_are_segmented(night, monkeypatch):
     examined, segment = [], Segmenter.segment
 
@@ -40,6 +41,7 @@ def test_few_frames_of_a_quiet_night_are_segmented(night, monkeypatch):
     assert 30 < len(examined) < 700 / 3
 
 
+@pytest.mark.slow
 def test_skipping_changes_no_mask(night, monkeypatch):
     separate(night, "skipped", outputs="mask")
     monkeypatch.setattr("rpca_cli.separation.background.fitting.like_their_samples", lambda *_: {})

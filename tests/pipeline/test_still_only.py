@@ -19,6 +19,7 @@ from tests.squares import squares
 from tests.support import contents
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [("yuv420p",), ("yuv444p10le",), ("gray16le",), ("bgr0",)])
 def test_the_still_is_a_whole_runs_picture_without_the_rest(options, monkeypatch):
     path = encode(squares(210, range(210))[0], "in.mkv", "-c:v", "ffv1", "-pix_fmt", *options)
@@ -31,6 +32,7 @@ def test_the_still_is_a_whole_runs_picture_without_the_rest(options, monkeypatch
     assert cv2.absdiff(*pictures).max() <= 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outputs", ["still", "still,frames"])
 def test_a_hand_held_burst_comes_out_clean_and_sharp(outputs):
     scene = write_burst(Path("burst"), 1500, 1000)

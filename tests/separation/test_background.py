@@ -41,6 +41,7 @@ def use(monkeypatch, solver):
     return solver
 
 
+@pytest.mark.slow
 def test_without_the_solver_the_background_is_wrong(monkeypatch):
     pictures, backgrounds, _ = filmed(replace(SCENE, dusk=0.4))
     solved = np.abs(run(pictures)[2] - backgrounds.astype(int)).mean()
@@ -48,6 +49,7 @@ def test_without_the_solver_the_background_is_wrong(monkeypatch):
     assert solved < 1 and 3 * solved < np.abs(run(pictures)[2] - backgrounds.astype(int)).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declares", [False, True])
 def test_a_plug_in_gets_real_pixels_and_missing_entries_only_if_it_asks(monkeypatch, declares):
     pictures, _, truth = filmed(SCENE)
@@ -63,6 +65,7 @@ def test_a_plug_in_gets_real_pixels_and_missing_entries_only_if_it_asks(monkeypa
     assert hidden > 0.9 if declares else hidden == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "windows"),
     [
@@ -76,6 +79,7 @@ def test_fit_frames_sets_the_columns(options, windows):
     assert [window["sampled_frames"] for window in report["windows"]] == windows
 
 
+@pytest.mark.slow
 def test_the_scene_is_found_under_clutter_that_hides_it_most_of_the_time():
     pictures, backgrounds, _ = filmed(replace(SCENE, walkers=()))
     generator = np.random.default_rng(0)
@@ -86,6 +90,7 @@ def test_the_scene_is_found_under_clutter_that_hides_it_most_of_the_time():
     assert stains(run(pictures)[2], backgrounds) < 0.002
 
 
+@pytest.mark.slow
 def test_something_that_fills_most_of_the_view_is_neither_light_nor_a_cut():
     pictures, backgrounds, truth = filmed(replace(SCENE, walkers=()))
     pictures[30:50, :, 40:200], truth[30:50, :, 40:200] = (24, 22, 40), 255
@@ -95,6 +100,7 @@ def test_something_that_fills_most_of_the_view_is_neither_light_nor_a_cut():
     assert stains(found, backgrounds) < 0.002
 
 
+@pytest.mark.slow
 def test_a_lamp_that_lights_part_of_the_scene_is_background():
     pictures, backgrounds, truth = filmed(replace(SCENE, walkers=(CROSSING,)))
     down, across = np.indices((160, 240))
@@ -105,6 +111,7 @@ def test_a_lamp_that_lights_part_of_the_scene_is_background():
     assert stains(found, backgrounds * light) < 0.002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", [2, 30, 58])
 def test_one_knock_costs_nothing(moment):
     pictures, _, truth = filmed(replace(SCENE, width=260, height=180))
@@ -117,12 +124,14 @@ def test_one_knock_costs_nothing(moment):
     assert (masks > truth).mean(axis=(1, 2)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_someone_who_stays_for_two_windows_does_not_melt():
     staying = Walker(((0.2, -0.1), (0.25, 0.4), (0.95, 0.4), (1, 1.1)))
     pictures, _, truth = filmed(Scene(160, 120, 160, walkers=(staying,)))
     assert f_measure(run(pictures, window=40)[1][120:150], truth[120:150]) > 0.9
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_components_and_their_weights():
     report, *_ = run(filmed(replace(SCENE, dusk=0.5))[0])
     weights = report["components"]["weights"]

@@ -21,6 +21,7 @@ def masks_of(pictures, **options):
     return watch("out/mask.mkv", "gray").frames, result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in DISTURBANCES if "4K" not in name])
 def test_a_disturbance_costs_little(name):
     pictures, _, truth = filmed(SCENE)
@@ -42,6 +43,7 @@ def dots(shape, radius, contrast, count=6, frames=16, noise=1.5):
     return (120.5 + grain + truth * np.float32(contrast / 255)).astype(np.uint8), truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "radius", "contrast"),
     [((1080, 1920), 2, 90), ((1001, 1503), 6, -40), ((240, 320), 1, 80), ((424, 640), 3, 14)],
@@ -52,6 +54,7 @@ def test_small_things_are_found_at_the_inputs_size(shape, radius, contrast):
     assert f_measure(masks_of(pictures)[0], truth) > 0.75
 
 
+@pytest.mark.slow
 def test_a_small_part_of_a_large_frame_keeps_its_edges():
     pictures, _, truth = filmed(replace(SCENE, frames=24, walkers=(CROSSING,)))
     margins = (0, 0), (500, 420), (900, 780)
@@ -59,12 +62,14 @@ def test_a_small_part_of_a_large_frame_keeps_its_edges():
     assert f_measure(found, np.pad(truth, margins)) > 0.85
 
 
+@pytest.mark.slow
 def test_min_area_counts_single_pixels():
     pictures, truth = dots((720, 1280), 2, 90)
     assert f_measure(masks_of(pictures, min_area=10)[0], truth) > 0.8
     assert not masks_of(pictures, min_area=30)[0].any()
 
 
+@pytest.mark.slow
 def test_a_clock_makes_no_event_unless_it_is_kept():
     pictures, _, truth = filmed(replace(SCENE, frames=250, walkers=()))
     pairs = DISTURBANCES["a burned-in clock"].applied(zip(pictures, truth, strict=True), 250)
@@ -78,18 +83,21 @@ def test_a_clock_makes_no_event_unless_it_is_kept():
     assert masks_of(pictures, keep_overlays=True, sensitivity=2)[0].any()
 
 
+@pytest.mark.slow
 def test_key_frames_make_no_event():
     pictures = filmed(replace(SCENE, walkers=(), noise=6))[0]
     separate(encode(pictures, "in.mp4", "-crf", 33, "-g", 20, "-pix_fmt", "yuv420p"), "out")
     assert read_json("out/events.json")["events"] == []
 
 
+@pytest.mark.slow
 def test_falling_snow_is_not_a_walker():
     pictures, _, truth = filmed(SCENE)
     pictures[np.random.default_rng(0).random(truth.shape) < 0.01] = 255
     assert f_measure(masks_of(pictures)[0], truth) > 0.88
 
 
+@pytest.mark.slow
 def test_a_shadow_that_the_pavement_shows_through_is_left_out():
     pictures, _, truth = filmed(replace(SCENE, shadows=0.4, noise=1))
     assert f_measure(masks_of(pictures)[0], truth) > 0.9

@@ -35,6 +35,7 @@ def panorama_errors(report, scene):
     return np.abs(found[..., 2::-1] - true).mean(axis=2)[found[..., 3] > 0]
 
 
+@pytest.mark.slow
 def test_the_sample_is_followed_and_stitched(monkeypatch):
     report = separate(SAMPLE / "video.mp4", "out").report
     errors = panorama_errors(report, SAMPLES["panning"])
@@ -51,6 +52,7 @@ def test_the_sample_is_followed_and_stitched(monkeypatch):
     assert panorama_errors(report, SAMPLES["panning"]).mean() > 1.5 * errors.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"subsample": 0.3}, {"method": "riemannian"}, {"gray": True}])
 def test_every_output_and_other_solvers(options):
     pictures, _, truth = filmed(SMALL)
@@ -74,6 +76,7 @@ def test_a_large_object_is_no_pan():
     assert run(pictures, outputs="mask")["windows"][0]["camera"] == "fixed"
 
 
+@pytest.mark.slow
 def test_frames_that_cannot_be_registered_are_named():
     pictures = filmed(SMALL)[0]
     pictures[18:22] = 128
@@ -82,6 +85,7 @@ def test_frames_that_cannot_be_registered_are_named():
     assert not watch("out/mask.mkv", "gray").frames[18:22].any()
 
 
+@pytest.mark.slow
 def test_an_outgrown_canvas_begins_a_new_panorama(monkeypatch):
     monkeypatch.setattr(panorama, "MOST_PIXELS", 30_000)
     entries = run(filmed(SMALL)[0], outputs="panorama")["panoramas"]
@@ -89,12 +93,14 @@ def test_an_outgrown_canvas_begins_a_new_panorama(monkeypatch):
     assert entries[1]["first_frame"] == entries[0]["last_frame"] + 1
 
 
+@pytest.mark.slow
 def test_regions_are_in_the_frames_pixels():
     run(filmed(SMALL)[0], outputs="mask", roi="0,0,160,70")
     found = watch("out/mask.mkv", "gray").frames
     assert found[:, :70].any() and not found[:, 70:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"method": "altproj"}, {"save_model": "m.npz"}])
 def test_what_needs_a_fixed_camera_is_refused_or_warned_of(options):
     pictures = filmed(SMALL)[0]

@@ -49,6 +49,7 @@ def test_a_bright_object_hides_no_faint_one():
     assert f_measure(separated(pictures)[0][:, 14:], truth[:, 14:]) > 0.85
 
 
+@pytest.mark.slow
 def test_a_moving_cameras_clock_is_no_object():
     pictures = filmed(replace(Scene(240, 160, 50), pan=0.5, walkers=()))[0]
     for number, picture in enumerate(pictures):

@@ -41,6 +41,7 @@ ANYTHING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_scattered", [False, True])
 @pytest.mark.parametrize(("seed", "kind"), list(enumerate(ANYTHING)))
 def test_replacing_frames_leaves_the_others_masks(seed, kind, is_scattered):
@@ -51,6 +52,7 @@ def test_replacing_frames_leaves_the_others_masks(seed, kind, is_scattered):
     assert f_measure(separated(pictures)[0][kept], masks[kept]) > 0.93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "change",
@@ -62,6 +64,7 @@ def test_masks_follow_their_frames(seed, change):
     assert f_measure(separated(pictures[change])[0], masks[change]) > 0.93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("light", [{"lamp": 0.4}, {"clouds": 2}], ids=str)
 def test_light_with_sharp_shadows_is_background(light):
     pictures, _, truth = filmed(replace(SCENE, **light))
@@ -79,6 +82,7 @@ def test_lost_and_frozen_frames_are_listed_and_have_no_foreground():
     assert any("frames 10 to 19" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_patrol_is_divided_where_the_camera_rests():
     walker = Walker(((0, 0.1), (1, 1.3)))
     scene = replace(SCENE, frames=90, pan=0.5, panning=(0.4, 0.6), walkers=(walker,))
@@ -113,6 +117,7 @@ def test_a_model_of_a_scene_that_has_changed_is_called_doubtful():
     assert sum("stands still" in warning for warning in result.warnings) == 1
 
 
+@pytest.mark.slow
 def test_a_stream_learns_a_lamp_and_makes_no_event_of_it():
     pictures = filmed(replace(SCENE, frames=200, lamp=0.6, walkers=()))[0]
     video = encode(pictures, "in.mkv", "-crf", 16, "-pix_fmt", "yuv420p")

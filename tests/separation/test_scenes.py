@@ -24,6 +24,7 @@ def run(scene, **options):
     return result, watch("out/mask.mkv", "gray").frames, truth, backgrounds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -61,6 +62,7 @@ def test_a_coat_as_grey_as_the_street_leaves_one_whole_figure():
     assert cv2.connectedComponents(found[30])[0] == 2
 
 
+@pytest.mark.slow
 def test_someone_there_from_the_first_frame_leaves_no_ghost():
     _, found, truth, backgrounds = run(replace(BASE, walkers=(STANDING,)), lossless=True)
     error = np.abs(watch("out/background.mkv").frames - backgrounds.astype(int))
@@ -68,6 +70,7 @@ def test_someone_there_from_the_first_frame_leaves_no_ghost():
     assert error[:, truth[0] > 0].mean() < 1.5
 
 
+@pytest.mark.slow
 def test_a_shaken_background_is_in_the_inputs_coordinates():
     *_, backgrounds = run(replace(BASE, shake=0.006), lossless=True)
     error = np.abs(watch("out/background.mkv").frames - backgrounds.astype(int)).mean()
@@ -81,6 +84,7 @@ def test_a_jolt_is_undone_where_the_corners_are_lost(monkeypatch):
     np.testing.assert_allclose(aligner.shake(jolted)[:2, 2] * (280, 200), (-12, 5), atol=0.5)
 
 
+@pytest.mark.slow
 def test_a_picture_of_the_empty_scene_reveals_who_never_moves():
     scene = replace(BASE, walkers=(Walker(((0, 0.4), (1, 0.4))),), dusk=0.2)
     Image.fromarray(next(scene.shots()).background).save("empty.png")
@@ -88,6 +92,7 @@ def test_a_picture_of_the_empty_scene_reveals_who_never_moves():
     assert f_measure(*run(scene, outputs="mask", background="empty.png")[1:3]) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SAMPLES if name != "panning"])
 def test_the_samples(name):
     folder = ROOT / "sample_videos" / name
@@ -96,11 +101,13 @@ def test_the_samples(name):
     assert evaluate("out", folder / "background.mp4")["mean_error"] < 1.5
 
 
+@pytest.mark.slow
 def test_sensitivity_orders_the_masks():
     areas = [run(BASE, outputs="mask", sensitivity=s)[1].mean() for s in (0.3, 1, 3)]
     assert areas[0] < areas[1] < areas[2]
 
 
+@pytest.mark.slow
 def test_min_area_drops_small_things():
     small = replace(CROSSING, size=0.15, feet=0.3)
     scene = replace(BASE, walkers=(small, Walker(((0, 0.1), (1, 0.9)))))
@@ -110,6 +117,7 @@ def test_min_area_drops_small_things():
     assert f_measure(found[:, 60:], truth[:, 60:]) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"roi": "0,0,120,160"}, {"ignore": ["120,0,60,160", "180,0,99,999"]}, {"roi": "left.png"}],

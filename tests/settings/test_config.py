@@ -85,6 +85,7 @@ def test_there_is_a_file_for_each_paper():
     assert methods >= {"alm", "gd", "gd-partial", "riemannian", "double-threshold"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PAPERS, ids=lambda path: path.stem)
 def test_the_papers_files_run(clip, path):
     assert separate(clip, config=path, outputs="mask").report["settings"]["variant"] == "paper"

@@ -42,6 +42,7 @@ def test_it_is_listed_and_a_broken_one_hides_nothing(with_plugin):
     assert "'bad' failed to load" in result.stderr
 
 
+@pytest.mark.slow
 def test_it_separates_a_video(with_plugin, clip):
     succeed("separate", clip, "--method", "row-median", **with_plugin)
     assert read_json("video_rpca/report.json")["method"] == "row-median"

@@ -82,6 +82,7 @@ def test_double_threshold_bounds_the_whole_and_each_line():
     assert kept[1:].sum() > 140
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

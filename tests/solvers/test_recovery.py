@@ -24,6 +24,7 @@ def ranked(method, rank):
     return {"method": method, "rank": None if method == "alm" else rank}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL)
 def test_rank_ten_with_a_tenth_outliers(method):
     side = 400 if method == "alm" else 1000
@@ -43,6 +44,7 @@ def test_altproj_told_the_truth_reaches_it():
     assert relative_error(result.low_rank, truth) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*WITH_MISSING, "gd-partial"])
 def test_most_entries_missing(method):
     matrix, truth = corrupted(1000, 1000, 10, 0.1, missing=0.7)
@@ -102,6 +104,7 @@ def test_a_seed_repeats_its_result_on_any_number_of_threads(method):
     np.testing.assert_allclose(product(first), product(second), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_seed_picks_the_subsample():
     matrix, _ = corrupted(400, 300)
     matrix += np.random.default_rng(0).normal(0, 0.1, matrix.shape)

@@ -70,6 +70,7 @@ def test_a_data_frame_in_a_pipeline():
     assert pipeline[1].feature_names_in_[0] == "robustpca0"
 
 
+@pytest.mark.slow
 def test_without_scikit_learn():
     statement = "from rpca_cli import RobustPCA"
     script = "import sys, rpca_cli; sys.modules['sklearn'] = None; from rpca_cli import *; print(1)"

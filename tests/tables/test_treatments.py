@@ -105,6 +105,7 @@ def test_the_textbook_problem_is_solved_as_it_is():
     np.testing.assert_allclose(turned.low_rank.T, result.low_rank, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_given_rank_is_as_robust_as_an_estimated_one(generator):
     table = in_mixed_units(generator, 300)
     spiked = table + 8 * table.std(axis=0) * (generator.random(table.shape) < 0.1)
