@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rpca_cli.kernels.convolution import VALUE_BITS
 from rpca_cli.media.frames import Image, Mask
 from rpca_cli.separation.foreground.network import Evidence, inputs
 from rpca_cli.separation.foreground.residual import Residual, exposure_of
@@ -79,4 +80,5 @@ def _crop(dice: Dice, example: Example, side: int) -> tuple[Image, Mask]:
         earlier = [residual.blocks[0], residual.blocks[0] if dice.chance(0.5) else earlier[0]]
     motion = tuple(map(cut, example.motion))
     evidence = Evidence(residual, deviations.astype(np.float32), tuple(earlier), motion)
-    return inputs(evidence, np.s_[0:side, 0:side]), cut(example.labels)
+    channels = inputs(evidence, np.s_[0:side, 0:side])[1:-1, 1:-1].transpose(2, 0, 1)
+    return channels / np.float32(2**VALUE_BITS), cut(example.labels)

@@ -3,9 +3,11 @@
 import copy
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rpca_cli.kernels.convolution import WEIGHT_BITS
 from rpca_cli.kernels.foreground import NETWORK_INPUTS
 
 
@@ -70,15 +72,15 @@ class Muon(torch.optim.Optimizer):
 
 
 def export(network: UNet, path: Path) -> None:
-    """The exporter folds each batch norm into its convolution."""
-    sides = {2: "rows", 3: "columns"}
-    torch.onnx.export(
-        copy.deepcopy(network).eval().to(memory_format=torch.contiguous_format),
-        (torch.zeros(1, NETWORK_INPUTS, 32, 32),),
-        path,
-        input_names=["inputs"],
-        output_names=["log_odds"],
-        dynamic_axes={"inputs": sides, "log_odds": sides},
-        opset_version=13,
-        dynamo=False,
-    )
+    """The convolutions in the order in which they are applied, each with its batch norm in it."""
+    network = copy.deepcopy(network).eval()
+    rising = (layer for pair in zip(network.narrow, network.up, strict=True) for layer in pair)
+    layers = network.mix, *(each for pair in network.down for each in pair), *rising, network.head
+    arrays = {}
+    for number, layer in enumerate(layers):
+        plain = layer if isinstance(layer, nn.Conv2d) else nn.utils.fuse_conv_bn_eval(*layer[:2])
+        if plain.weight.abs().max() >= 2 ** (15 - WEIGHT_BITS):
+            raise OverflowError(f"Layer {number} has a weight too large for 16 bits.")
+        for name, values in (("weights", plain.weight), ("bias", plain.bias)):
+            arrays[f"{name}_{number}"] = values.detach().contiguous().numpy()
+    np.savez(path, **arrays)

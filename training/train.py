@@ -15,7 +15,7 @@ from training.examples import OBJECT, UNSCORED, Example, examples_of, speck_exam
 from training.network import Muon, UNet, export
 from training.patterns import Dice
 
-_SHIPPED = Path(__file__).parent.parent / "rpca_cli/separation/foreground/network.onnx"
+_SHIPPED = Path(__file__).parent.parent / "rpca_cli/separation/foreground/network.npz"
 _TAKES_PER_FILE, _STEPS_PER_CHECKPOINT = 50, 500
 _MUON_RATE, _ADAM_RATE, _DECAY = 0.012, 0.004, 0.03
 # The shares of the run in which the rates rise from nothing, and fall to it.

@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from rpca_cli.kernels.convolution import VALUE_BITS
 from rpca_cli.kernels.jit import inner_loop, kernel
 
 NETWORK_INPUTS = 32
+INPUT_SCRATCH = NETWORK_INPUTS + 4
+_ONE = 2**VALUE_BITS
 
 
 @inner_loop
@@ -88,30 +91,40 @@ def _every_second(row: Any, gain: Any, out: Any) -> None:
         out[x] = row[2 * x] * gain
 
 
+@inner_loop
+def _squashed(value: Any) -> Any:
+    """x / (1 + |x|), in fixed point."""
+    f = np.float32
+    return np.int32(np.int32(f(_ONE) * value / (f(1) + abs(value)) + f(_ONE + 0.5)) - _ONE)
+
+
 @kernel
 def network_inputs(
-    lumas: Any, chromas: Any, deviations: Any, history: Any, levels: Any, rows: Any, out: Any
+    lumas: Any, chromas: Any, deviations: Any, history: Any, levels: Any, rows: Any, pairs: Any
 ) -> None:
-    """The channels that docs/network.md lists, at half size, each squashed by x / (1 + |x|).
+    """The channels that docs/network.md lists, as the `pairs` that `convolve` reads.
 
-    All is float32. `lumas` are the frame's, the background's, their difference and the detail of
-    each. `chromas` are the frame's Cb and Cr, then the background's. `history` is the change of
+    All else is float32. `lumas` are the frame's, the background's, their difference and the detail
+    of each. `chromas` are the frame's Cb and Cr, then the background's. `history` is the change of
     luma one and two frames before, and the motion now and before. `levels` are the gain, the luma
-    at which ratios are zero, neutral chroma and the middle luma. `rows` is four rows of scratch.
+    at which ratios are zero, neutral chroma and the middle luma. `rows` is scratch space for
+    INPUT_SCRATCH rows of blocks. Where `pairs` is larger, the last row and column are repeated.
     """
     f = np.float32
     gain, dark, neutral, middle = levels[0], levels[1], levels[2], levels[3]
-    seen, expected, spare, energy = rows[0], rows[1], rows[2], rows[3]
-    for y in range(out.shape[1]):
+    seen, expected, spare, energy, out = rows[0], rows[1], rows[2], rows[3], rows[4:]
+    words = energy.view(np.int32)
+    for line in range(len(pairs) - 2):
+        y = min(line, chromas.shape[1] - 1)
         rising, falling, tinting = deviations[0, y], deviations[1, y], deviations[2, y]
-        overall, ratio, agreement = out[20, y], out[21, y], out[27, y]
+        overall, ratio, agreement = out[20], out[21], out[27]
         for x in range(spare.size):
             overall[x] = agreement[x] = energy[x] = 0
         for phase in range(4):
             row, first = 2 * y + phase // 2, phase % 2
-            scores, own, usual = out[4 + phase, y], out[8 + phase, y], out[12 + phase, y]
+            scores, own, usual = out[4 + phase], out[8 + phase], out[12 + phase]
             _every_second(lumas[2, row][first:], f(1), spare)
-            _scaled(spare, f(0), gain / f(24), out[phase, y])
+            _scaled(spare, f(0), gain / f(24), out[phase])
             _signed_scores(spare, rising, falling, scores)
             _every_second(lumas[3, row][first:], gain / f(4), own)
             _every_second(lumas[4, row][first:], gain / f(4), usual)
@@ -125,24 +138,30 @@ def network_inputs(
         _dimming(seen, expected, spare)
         for plane in range(2):
             chroma, before = chromas[plane, y], chromas[2 + plane, y]
-            change, tint = out[16 + plane, y], out[18 + plane, y]
+            change, tint = out[16 + plane], out[18 + plane]
             for x in range(spare.size):
                 change[x] = (chroma[x] - before[x]) * (gain / f(8))
             _tint_change(chroma, before, spare, neutral, tint)
             for x in range(spare.size):
                 tint[x] *= f(0.25) / tinting[x]
                 overall[x] += tint[x] * tint[x]
-            _scaled(chroma, neutral, gain / f(24), out[23 + plane, y])
-            _scaled(deviations[plane, y], f(0), gain / f(6), out[25 + plane, y])
-            _signed_scores(history[plane, y], rising, falling, out[28 + plane, y])
-            _scaled(history[2 + plane, y], f(0), f(1), out[30 + plane, y])
+            _scaled(chroma, neutral, gain / f(24), out[23 + plane])
+            _scaled(deviations[plane, y], f(0), gain / f(6), out[25 + plane])
+            _signed_scores(history[plane, y], rising, falling, out[28 + plane])
+            _scaled(history[2 + plane, y], f(0), f(1), out[30 + plane])
         for x in range(spare.size):
             overall[x] = math.sqrt(overall[x])
             agreement[x] *= f(4) / (energy[x] + f(0.3))
         for x in range(spare.size):
             both = abs(seen[x] - dark) + abs(expected[x] - dark) + f(1)
             ratio[x] = f(4) * (seen[x] - expected[x]) / both
-        _scaled(seen, middle, gain / f(60), out[22, y])
-    values = out.reshape(-1)
-    for x in range(values.size):
-        values[x] /= f(1) + abs(values[x])
+        _scaled(seen, middle, gain / f(60), out[22])
+        blocks = pairs[line + 1, 1:-1]
+        for pair in range(NETWORK_INPUTS // 2):
+            low, high = out[2 * pair], out[2 * pair + 1]
+            for x in range(words.size):
+                words[x] = (_squashed(low[x]) & 0xFFFF) | (_squashed(high[x]) << 16)
+            for x in range(words.size):
+                blocks[x, pair] = words[x]
+            for x in range(words.size, len(blocks)):
+                blocks[np.uintp(x), pair] = words[words.size - 1]

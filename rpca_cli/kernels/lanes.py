@@ -20,43 +20,43 @@ from rpca_cli.kernels.jit import cpu_features, inner_loop
 VECTOR_BYTES = 64 if "+avx512f" in cpu_features() else 32
 COMPARED_BYTES = 32
 # Numba's decorator has no annotations.
-_instruction: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
+instruction: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 _FUSABLE = ("contract",)
 
 
-class _Vector(types.Type):  # type: ignore[misc]
-    def __init__(self, number: Any) -> None:
+class Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, number: Any, lanes: int | None = None) -> None:
         self.number = number
-        self.lanes = VECTOR_BYTES * 8 // number.bitwidth
-        super().__init__(name=f"Vector({number})")
+        self.lanes = lanes or VECTOR_BYTES * 8 // number.bitwidth
+        super().__init__(name=f"Vector({self.lanes} x {number})")
 
 
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: _Vector) -> None:
+    def __init__(self, manager: Any, kind: Vector) -> None:
         element = manager.lookup(kind.number).get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
 
 
-register_model(_Vector)(_VectorModel)
+register_model(Vector)(_VectorModel)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lanes: int) -> Any:
+def address_of(context: Any, builder: Any, kind: Any, array: Any, offset: Any, lanes: int) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     vector = ir.VectorType(context.get_data_type(kind.dtype), lanes)
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+def shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
     return builder.shuffle_vector(vector, vector, order)
 
 
-@_instruction
+@instruction
 def load(typing: Any, array: Any, offset: Any, like: Any) -> Any:
     """The vector at `offset`, converted to the type of the vector `like`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, arguments[0], arguments[1], like.lanes)
+        address = address_of(context, builder, array, arguments[0], arguments[1], like.lanes)
         loaded = builder.load(address, align=1)
         if array.dtype == like.number:
             return loaded
@@ -66,19 +66,19 @@ def load(typing: Any, array: Any, offset: Any, like: Any) -> Any:
     return (like(array, types.intp, like), emit) if readable else None
 
 
-@_instruction
+@instruction
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write the vector at `offset`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, arguments[0], arguments[1], vector.lanes)
+        address = address_of(context, builder, array, arguments[0], arguments[1], vector.lanes)
         builder.store(arguments[2], address, align=1)
 
     writable = array.dtype == vector.number and array.layout == "C"
     return (types.void(array, types.intp, vector), emit) if writable else None
 
 
-@_instruction
+@instruction
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start fetching the cache line at `offset`, which may be out of bounds."""
 
@@ -86,41 +86,41 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         fetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        address = _address(context, builder, array, arguments[0], arguments[1], 1)
+        address = address_of(context, builder, array, arguments[0], arguments[1], 1)
         builder.call(fetch, [builder.bitcast(address, byte), word(0), word(3), word(1)])
 
     return types.void(array, types.intp), emit
 
 
-@_instruction
+@instruction
 def splat(typing: Any, number: Any) -> Any:
     """A vector with `number` in every lane."""
 
-    kind = _Vector(number)
+    kind = Vector(number)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         empty = ir.Constant(context.get_value_type(kind), None)
         first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * kind.lanes)
+        return shuffled(builder, first, [0] * kind.lanes)
 
     return kind(number), emit
 
 
-@_instruction
+@instruction
 def total(typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, half = arguments[0], vector.lanes // 2
         while half:
-            lower, upper = (_shuffle(builder, sums, [*range(at, at + half)]) for at in (0, half))
+            lower, upper = (shuffled(builder, sums, [*range(at, at + half)]) for at in (0, half))
             sums, half = builder.fadd(lower, upper), half // 2
         return builder.extract_element(sums, ir.IntType(32)(0))
 
     return vector.number(vector), emit
 
 
-@_instruction
+@instruction
 def magnitude(typing: Any, vector: Any) -> Any:
     """Each lane without its sign."""
 
@@ -133,7 +133,7 @@ def magnitude(typing: Any, vector: Any) -> Any:
     return vector(vector), emit
 
 
-@_instruction
+@instruction
 def if_greater(typing: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
     """In each lane, `then` if `first > second` and `otherwise` if not."""
 
@@ -143,14 +143,14 @@ def if_greater(typing: Any, first: Any, second: Any, then: Any, otherwise: Any) 
     return first(first, second, then, otherwise), emit
 
 
-@_instruction
+@instruction
 def zero_unless(typing: Any, bits: Any, offset: Any, vector: Any) -> Any:
     """Zero the lanes whose bits, from bit number `offset` of the bytes `bits` on, are clear."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array, place, values = arguments
         word = ir.IntType(max(8, vector.lanes))
-        byte = _address(context, builder, bits, array, builder.lshr(place, place.type(3)), 1)
+        byte = address_of(context, builder, bits, array, builder.lshr(place, place.type(3)), 1)
         flags = builder.load(builder.bitcast(byte, word.as_pointer()), align=1)
         if vector.lanes < 8:
             flags = builder.lshr(flags, builder.trunc(builder.and_(place, place.type(7)), word))
@@ -161,11 +161,11 @@ def zero_unless(typing: Any, bits: Any, offset: Any, vector: Any) -> Any:
     return vector(bits, types.intp, vector), emit
 
 
-def _integers(vector: _Vector) -> Any:
+def _integers(vector: Vector) -> Any:
     return ir.VectorType(ir.IntType(vector.number.bitwidth), vector.lanes)
 
 
-@_instruction
+@instruction
 def tally(typing: Any, counts: Any, first: Any, second: Any) -> Any:
     """Add one where `first > second`. The bits of `counts` are integers."""
 
@@ -177,7 +177,7 @@ def tally(typing: Any, counts: Any, first: Any, second: Any) -> Any:
     return counts(counts, first, second), emit
 
 
-@_instruction
+@instruction
 def tallied(typing: Any, counts: Any) -> Any:
     """The numbers that `tally` has counted."""
 
@@ -192,14 +192,14 @@ def tallied(typing: Any, counts: Any) -> Any:
     return counts(counts), emit
 
 
-@_instruction
+@instruction
 def unequal_bytes(typing: Any, first: Any, second: Any, offset: Any) -> Any:
     """A bit for each of the COMPARED_BYTES from `offset` on, set where the arrays differ."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         one, other = (
             builder.load(
-                _address(context, builder, kind, array, arguments[2], COMPARED_BYTES), align=1
+                address_of(context, builder, kind, array, arguments[2], COMPARED_BYTES), align=1
             )
             for kind, array in zip((first, second), arguments[:2], strict=True)
         )
@@ -210,7 +210,7 @@ def unequal_bytes(typing: Any, first: Any, second: Any, offset: Any) -> Any:
     return (types.int64(first, second, types.intp), emit) if readable else None
 
 
-@_instruction
+@instruction
 def lowest_bit(typing: Any, bits: Any) -> Any:
     """The place of the lowest bit that is set."""
 
@@ -220,15 +220,15 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
     return bits(bits), emit
 
 
-def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+def _define(operation: Callable[[Any, Any], Any], name: str) -> None:
     def typer(first: Any, second: Any) -> Any:
-        return first if isinstance(first, _Vector) and first == second else None
+        return first if isinstance(first, Vector) and first == second else None
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return getattr(builder, instruction)(*arguments, flags=_FUSABLE)
+        return getattr(builder, name)(*arguments, flags=_FUSABLE)
 
     type_callable(operation)(lambda context: typer)
-    lower_builtin(operation, _Vector, _Vector)(emit)
+    lower_builtin(operation, Vector, Vector)(emit)
 
 
 _define(operator.add, "fadd")

@@ -3,11 +3,13 @@
 import cv2
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rpca_cli.kernels.edges import draw_mask
 from rpca_cli.separation.foreground.network import Evidence, inputs, spans_around
 from rpca_cli.separation.foreground.noise import ROUNDING, measure_noise
 from rpca_cli.separation.foreground.residual import Residual
+from rpca_cli.separation.foreground.unet import log_odds, stored_layers
 
 SHAPES = [(38, 70), (19, 35), (19, 35)]
 
@@ -82,7 +84,41 @@ def test_the_networks_inputs_are_those_of_the_manual(changed):
         ]
     )
     found = inputs(Evidence(changed, DEVIATIONS, tuple(earlier), tuple(motion)), np.s_[0:19, 0:35])
-    np.testing.assert_allclose(found, channels / (1 + abs(channels)), atol=1e-3)
+    squashed = np.pad(channels / (1 + abs(channels)), ((0, 0), (0, 13), (0, 13)), "edge")
+    # Rounding to 1/256 adds up to 0.002.
+    np.testing.assert_allclose(found[1:-1, 1:-1].transpose(2, 0, 1) / 256, squashed, atol=3e-3)
+
+
+def plain_unet(channels):
+    layers = iter(stored_layers())
+
+    def convolved(values, stride=1):
+        weights, bias = next(layers)
+        side, border = weights.shape[2], (weights.shape[2] - 1) // 2
+        padded = np.pad(values, ((0, 0), (border, border), (border, border)))
+        patches = sliding_window_view(padded, (side, side), (1, 2))[:, ::stride, ::stride]
+        return np.tensordot(weights, patches, ((1, 2, 3), (0, 3, 4))) + bias[:, None, None]
+
+    levels = [convolved(channels).clip(0)]
+    for _ in range(4):
+        levels.append(convolved(convolved(levels[-1], 2).clip(0)).clip(0))
+    found = levels.pop()
+    while levels:
+        found = convolved(levels.pop() + convolved(found).repeat(2, 1).repeat(2, 2)).clip(0)
+    return convolved(found).reshape(2, 2, *found.shape[1:]).transpose(2, 0, 3, 1)
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (32, 80), (112, 48)])
+def test_the_network_in_fixed_point_is_that_in_floats(shape):
+    random = np.random.default_rng(0)
+    channels = random.integers(-40, 40, (32, *shape))
+    channels[:, 4:13, 3:] += random.integers(-215, 215, (32, 1, 1))
+    # The border is never read.
+    bordered = np.pad(channels.transpose(1, 2, 0), ((1, 1), (1, 1), (0, 0)), constant_values=999)
+    found = log_odds(np.ascontiguousarray(bordered, np.int16)) / 256
+    expected = plain_unet(channels / 256).reshape(found.shape)
+    assert np.ptp(expected) > 5
+    np.testing.assert_allclose(found, expected, atol=0.1)
 
 
 def test_noise_is_measured_in_each_direction_and_clear_of_objects():

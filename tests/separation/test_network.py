@@ -37,7 +37,7 @@ def test_the_weights_beat_a_threshold_on_new_takes():
 
 
 def test_the_weights_are_under_a_megabyte():
-    weights = resources.files("rpca_cli.separation.foreground") / "network.onnx"
+    weights = resources.files("rpca_cli.separation.foreground") / "network.npz"
     assert len(weights.read_bytes()) < 10**6
 
 

@@ -3,24 +3,23 @@
 docs/network.md describes its inputs, and `training/` makes its weights.
 """
 
-import contextlib
 import math
-from collections.abc import Iterator
-from importlib import resources
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from rpca_cli.kernels.foreground import NETWORK_INPUTS, network_inputs
+from rpca_cli.kernels.convolution import VALUE_BITS
+from rpca_cli.kernels.foreground import INPUT_SCRATCH, NETWORK_INPUTS, network_inputs
 from rpca_cli.media.frames import Image, Mask
 from rpca_cli.separation.foreground.noise import UNKNOWN
 from rpca_cli.separation.foreground.residual import Residual
+from rpca_cli.separation.foreground.unet import STRIDE, log_odds
 from rpca_cli.separation.images import DARK
 from rpca_cli.separation.morphology import Regions, boxes_of, dilated
 
-# In blocks of 2 x 2 pixels: the side of a tile, and what the network's sides are multiples of.
-TILE, _STRIDE = 8, 16
+# In blocks of 2 x 2 pixels: the side of a tile.
+TILE = 8
 # A patch of 3 x 3 blocks is looked at if it changes by this many deviations. On water and leaves an
 # object may not, so this many grey levels of an ordinary scene are always enough.
 STANDS_OUT, _ALWAYS = 4.5, 20.0
@@ -29,6 +28,9 @@ LONE = 2.2
 # Of 255: an object is a region of likely pixels, and this share of them are sure. Either limit
 # alone would leave holes in large objects, or weak blotches on water.
 LIKELY, _SURE, _SURE_SHARE = 85, 204, 0.15
+# Log odds are rounded to this many steps of one, which a byte holds as far as they matter.
+_ODDS_STEPS = 22
+_SIGMOID = (255.98 / (1 + np.exp((128 - np.arange(256)) / _ODDS_STEPS))).astype(np.uint8)
 
 # Rows and columns, in blocks.
 Span = tuple[slice, slice]
@@ -47,7 +49,7 @@ class Evidence(NamedTuple):
 
 
 def inputs(evidence: Evidence, span: Span) -> Image:
-    """The network's channels for a part of the frame."""
+    """The network's channels for a part of the frame, as `unet.log_odds` takes them."""
     residual, pixels = evidence.residual, in_pixels(span)
     deviations = evidence.deviations[:, *span] / np.float32(evidence.sensitivity)
     shape = deviations.shape[1:]
@@ -66,8 +68,9 @@ def inputs(evidence: Evidence, span: Span) -> Image:
         target[:] = motion[span] * np.float32(3 / 255) - 1
     gain, middle = residual.exposure
     levels = gain * evidence.sensitivity, residual.black - DARK, residual.neutral, middle
-    out, rows = np.empty((NETWORK_INPUTS, *shape), np.float32), np.empty((4, shape[1]), np.float32)
-    network_inputs(lumas, chromas, deviations, history, np.array(levels, np.float32), rows, out)
+    out = np.empty((*(side + -side % STRIDE + 2 for side in shape), NETWORK_INPUTS), np.int16)
+    maps = lumas, chromas, deviations, history, np.array(levels, np.float32)
+    network_inputs(*maps, np.empty((INPUT_SCRATCH, shape[1]), np.float32), out.view(np.int32))
     return out
 
 
@@ -76,27 +79,20 @@ def in_pixels(span: Span) -> Span:
     return rows, columns
 
 
-def log_odds(evidence: Evidence, span: Span) -> Image:
-    """That each pixel of `span` shows an object. Twice the sensitivity is four times the odds."""
-    channels = inputs(evidence, span)
-    height, width = channels.shape[1:]
-    if height % _STRIDE or width % _STRIDE:
-        channels = np.pad(channels, ((0, 0), (0, -height % _STRIDE), (0, -width % _STRIDE)), "edge")
-    with _network() as network:
-        network.setInput(channels[None])
-        found = network.forward()[0, :, :height, :width]
-    odds, bias = np.empty((2 * height, 2 * width), np.float32), 2 * math.log(evidence.sensitivity)
-    for phase, each in enumerate(found):
-        np.add(each, bias, out=odds[phase // 2 :: 2, phase % 2 :: 2])
-    return odds
+def probability_in(evidence: Evidence, span: Span) -> Image:
+    """From 0 to 255, that each pixel shows an object. Twice the sensitivity is 4 times the odds."""
+    height, width = (2 * (each.stop - each.start) for each in span)
+    odds = log_odds(inputs(evidence, span))[:height, :width]
+    zero = 128 + _ODDS_STEPS * 2 * math.log(evidence.sensitivity)
+    steps = cv2.addWeighted(odds, _ODDS_STEPS / 2**VALUE_BITS, odds, 0, zero, dtype=cv2.CV_8U)
+    return cv2.LUT(steps, _SIGMOID)
 
 
 def probability(evidence: Evidence, looked_at: Mask) -> Image:
-    """From 0 to 255 for each pixel, and 0 away from the blocks that are `looked_at`."""
+    """For the whole frame, with 0 away from the blocks that are `looked_at`."""
     found = np.zeros(evidence.residual.seen[0].shape, np.uint8)
     for span in spans_around(looked_at):
-        odds = log_odds(evidence, span)
-        found[in_pixels(span)] = np.float32(127.99) * (1 + np.tanh(odds / 2))
+        found[in_pixels(span)] = probability_in(evidence, span)
     return found
 
 
@@ -142,24 +138,9 @@ def spans_around(blocks: Mask, margin: int = 1) -> list[Span]:
 
 def _whole_strides(first: int, tiles: int, blocks: int) -> slice:
     """Widened with more of the frame rather than with padding, where there is more."""
-    length = max(2, -(-tiles * TILE // _STRIDE)) * _STRIDE
+    length = max(2, -(-tiles * TILE // STRIDE)) * STRIDE
     start = max(0, min(first * TILE - (length - tiles * TILE) // 2, blocks - length))
     return slice(start, min(blocks, start + length))
-
-
-# A network holds its working memory, so each thread borrows one of its own.
-_idle: list[cv2.dnn.Net] = []
-
-
-@contextlib.contextmanager
-def _network() -> Iterator[cv2.dnn.Net]:
-    try:
-        network = _idle.pop()
-    except IndexError:
-        weights = resources.files(__package__).joinpath("network.onnx").read_bytes()
-        network = cv2.dnn.readNetFromONNX(np.frombuffer(weights, np.uint8))
-    yield network
-    _idle.append(network)
 
 
 def objects_in_sample(residual: Residual, deviations: Image) -> Mask:

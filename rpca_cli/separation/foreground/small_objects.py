@@ -7,7 +7,7 @@ import numpy as np
 
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Image, Mask
-from rpca_cli.separation.foreground.network import Evidence, in_pixels, log_odds, spans_around
+from rpca_cli.separation.foreground.network import Evidence, in_pixels, probability_in, spans_around
 from rpca_cli.separation.foreground.residual import Planes, Residual
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.morphology import Regions, boxes_of, dilated
@@ -65,7 +65,7 @@ def add_small_objects(
             lost = resize(grain[pixels], seen[1].shape) / np.float32(8)
             deviations = tuple(map(np.hypot, deviations, (lost, lost, lost / 2)))
         close = Evidence(residual, np.stack(deviations), earlier, motion, evidence.sensitivity)
-        found = log_odds(close, np.s_[0 : len(seen[1]), 0 : seen[1].shape[1]]) > 0
+        found = probability_in(close, np.s_[0 : len(seen[1]), 0 : seen[1].shape[1]]) > 127
         sizes = np.abs(residual.luma(np.s_[:, :])) + 2 * nearest(residual.blocks[1], found.shape)
         beside = dilated(sizes * found, 1)
         found |= (beside > 0) & (sizes >= _ALIKE * beside)
