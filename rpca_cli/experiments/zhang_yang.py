@@ -10,6 +10,8 @@ from rpca_cli.outputs.plots import Curves, Panel
 from rpca_cli.solvers.base import Factors
 
 _TUNED = {"variant": "tuned", "gamma": None}
+# A quick run has fewer cases but the same limit, so that a dash means the same in both.
+_MOST_ITERATIONS = 3000
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def _solve(case: _Case, run: Run) -> Trace:
         rank=case.rank,
         corruption=float(worst),
         tol=1e-9,
-        max_iter=150 if run.quick else 3000,
+        max_iter=_MOST_ITERATIONS,
         **options,
     )
 

@@ -63,11 +63,11 @@ def test_yi_figure2(tmp_path):
 @pytest.mark.slow
 def test_zhang_yang():
     table = {(row["figure"], row["case"]): row for row in rows("zhang-yang")}
-    for (figure, _), row in table.items():
-        if figure.startswith(("2", "3", "4e")):
-            assert row["final error"] < 1e-6, row
-    errors = [table["5: kappa = 10", method]["final error"] for method in ("riemannian", "gd")]
-    assert errors[0] < errors[1] / 10
+    # Every quick case converges at full size, so none may be cut short.
+    assert [case for case, row in table.items() if row["iterations to 1e-6"] is None] == []
+    assert table["4a: corruption", "q = 0.2"]["iterations to 1e-6"] == pytest.approx(303, rel=0.05)
+    needed = [table["5: kappa = 10", name]["iterations to 1e-6"] for name in ("riemannian", "gd")]
+    assert needed[0] < needed[1] / 3
 
 
 def test_zhang_wang_gu():
