@@ -179,6 +179,10 @@ class Frame:
         self.working: Pixels | None = None
         # Set if it only repeats a picture that has stood for too long to be a live one.
         self.is_frozen = False
+        # A picture that differs from it only by noise, and needs no decoding.
+        self.stand_in: Frame | None = None
+        # Set if what is `studied` is the very picture that it was for the frame before.
+        self.is_repeat = False
 
     @classmethod
     def of(cls, timing: Timing, frame_format: FrameFormat, pixels: Pixels) -> "Frame":
@@ -193,10 +197,19 @@ class Frame:
             _ = self.pixels
         return self
 
+    def give(self, pixels: Pixels) -> None:
+        """Its pixels are known, and need not be decoded."""
+        self._pixels, self._read, self._borrow = pixels, None, None
+
+    @property
+    def studied(self) -> "Frame":
+        """What masks and events are found in, whether or not an output has the frame decoded."""
+        return self.stand_in or self
+
     @property
     def pixels(self) -> Pixels:
         if (read := self._read) is not None:
-            self._pixels, self._read, self._borrow = read(), None, None
+            self.give(read())
         assert self._pixels is not None
         return self._pixels
 

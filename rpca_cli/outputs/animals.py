@@ -42,7 +42,7 @@ class AnimalsSink(Sink):
         boxes = largest_of(result.boxes, _BLOBS_AN_ANIMAL * self._count + _SPARE_BLOBS)
         is_cut = window.after_cut and number == window.first
         sight = Sight(
-            [body_of(result.frame, result.mask, box) for box in boxes],
+            [body_of(result.frame.studied, result.mask, box) for box in boxes],
             is_cut or self.run.source.follows_gap(number),
         )
         pickle.dump((result.timing, sight), self._spool)

@@ -62,7 +62,7 @@ class Exhibit:
 
 
 class Gallery:
-    """Looks only at frames that have objects, which are decoded anyway, and at no background.
+    """Looks only at frames that have objects, and has none decoded or given a background.
 
     Attributes:
         exhibits: Those of the events that are over, in their order.
@@ -90,7 +90,7 @@ class Gallery:
                 self.heat += covered != self._covered
             self._covered = covered
         if result.boxes and (number >= self._due or not had_objects):
-            small = convert_planes(result.frame.planes, self._layout, self._small)
+            small = convert_planes(result.frame.studied.planes, self._layout, self._small)
             self._snapshots[number], self._due = small, number + self._stride
             if len(self._snapshots) > _MOST_SNAPSHOTS:
                 self._snapshots.popitem(last=False)

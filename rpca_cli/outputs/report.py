@@ -61,7 +61,6 @@ class Reporter:
         self._ignored = self._doubtful.copy()
         self._solution: Solution | None = None
         self._weights: list[tuple[int, Array]] = []
-        self._latest: Array = np.empty(0)
         self._seen, self._stride = 0, 1
         self._components: dict[str, Any] = {"frames": [], "weights": []}
 
@@ -72,10 +71,8 @@ class Reporter:
         self._motion.see(sighting)
         if self._sightings is not None:
             self._sightings.write(json.dumps(sighting) + "\n")
-        if not result.prediction.is_quiet:
-            self._latest = result.prediction.coefficients
         if self._seen % self._stride == 0:
-            self._weights.append((number, self._latest))
+            self._weights.append((number, result.prediction.coefficients))
         if len(self._weights) > _MOST_POINTS:
             self._weights, self._stride = self._weights[::2], 2 * self._stride
         self._seen += 1
@@ -90,7 +87,7 @@ class Reporter:
             float(time),
             float(duration),
             result.fraction,
-            self._spotter.blobs(result.frame, result.mask, result.boxes),
+            self._spotter.blobs(result.frame.studied, result.mask, result.boxes),
             is_break=window.after_cut and number == window.first,
             counts_all=self._settings.any_foreground or window.model.scene is None,
         )

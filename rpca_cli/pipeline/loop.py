@@ -88,8 +88,6 @@ class Pipeline:
             most_rank,
             empty_scene,
             keeps_every_frame,
-            settings.sensitivity,
-            settings.keep_overlays,
             self.source.plan.mask_threads,
         )
         original = clip.source.format
@@ -151,7 +149,7 @@ class Pipeline:
         self._segmenter.forget()
         with (
             contextlib.closing(
-                self.source.frames(window, () if self._needs.pictures else model.quiet)
+                self.source.frames(window, model.scene, self._needs.pictures)
             ) as frames,
             contextlib.closing(model.predict(frames)) as batches,
         ):
@@ -173,7 +171,7 @@ class Pipeline:
             if result is not None:
                 if self._clip.source.follows_gap(result.timing.number):
                     self._tracker.forget()
-                weights = weights_of(result.frame, result.mask, result.boxes)
+                weights = weights_of(result.frame.studied, result.mask, result.boxes)
                 waiting.append((result, self._tracker.follow(result.boxes, weights)))
             while len(waiting) >= (1 if result is None else CONFIRMING_FRAMES):
                 ready, followed = waiting.popleft()
@@ -195,10 +193,10 @@ class Pipeline:
             model = self._moving(window)
         else:
             with returning_memory() if self.source.count else contextlib.nullcontext():
-                fit = self._fitter.fit(window.samples, window.changes)
+                fit = self._fitter.fit(window.samples)
             fit.summary.sampled_frames = window.own_samples
             model = fixed = self._fixed(fit.scene, fit.summary)
-            fixed.shakes, fixed.quiet = fit.shakes, fit.quiet
+            fixed.shakes = fit.shakes
             if before is not None:
                 fixed.fade_in(before, window.first, window.frames)
             asked = self._settings.fit_frames

@@ -14,6 +14,7 @@ from rpca_cli.resources import available_cores, default_memory_limit
 from rpca_cli.separation.background.fitting import NOISE_FRAMES
 from rpca_cli.separation.background.solving import takes_missing
 from rpca_cli.separation.background.start import MOST_RANK
+from rpca_cli.separation.foreground.changes import TILE
 from rpca_cli.separation.grids import Grids
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Solver, sampled_share
@@ -53,6 +54,8 @@ class MemoryPlan(NamedTuple):
     window: int
     decoder_threads: int = 1
     mask_threads: int = 1
+    # For the changed parts of a window's frames, which then need no second decoding.
+    patch_bytes: int = 0
 
 
 def plan_memory(
@@ -84,13 +87,24 @@ def plan_memory(
     # One more than there are cores, since each waits for the frames that it refers to.
     decoder_threads = 1 if threads == 1 else min(8, threads + 1)
     rank, mask_threads = MOST_RANK, min(16, threads)
+    # As much again as the samples take. If every frame is shown, each is decoded again anyway.
+    small = grids.working.size * grids.working.dtype.itemsize
+    patch_bytes = (full * frame + _MOST_SAMPLES * small) * (needs.frames and not needs.pictures)
     while True:
         window = settings.window
         if settings.fit_frames == "all" and samples < longest:
             window = int(samples / _LONGEST_WINDOW)
         sampling = SamplePlan(samples, min(full, samples))
         plan = MemoryPlan(
-            sampling, rank, depth, encoder_threads, limit, window, decoder_threads, mask_threads
+            sampling,
+            rank,
+            depth,
+            encoder_threads,
+            limit,
+            window,
+            decoder_threads,
+            mask_threads,
+            patch_bytes,
         )
         remembered = min(REMEMBERED_WINDOWS, (frames - 1) // window if frames else math.inf)
         held = (
@@ -102,8 +116,8 @@ def plan_memory(
         if needed <= limit:
             return plan
         # Speed goes before anything that the result would show.
-        if depth > 2 or max(encoder_threads, decoder_threads) > 1:
-            depth, encoder_threads, decoder_threads = min(depth, 2), 1, 1
+        if depth > 2 or max(encoder_threads, decoder_threads) > 1 or patch_bytes:
+            depth, encoder_threads, decoder_threads, patch_bytes = min(depth, 2), 1, 1, 0
             continue
         if mask_threads > 1:
             mask_threads //= 2
@@ -162,8 +176,9 @@ def _peak(
         plan.samples.full * frame
         + samples // 4
         + _NETWORK_BYTES * plan.mask_threads * math.prod(grids.shape)
-        # Two bytes for each tile of each frame, by which quiet frames are told.
-        + plan.window * math.prod(grids.shape) // 32
+        + plan.patch_bytes
+        # A byte for each tile of each frame says how far it is from its stand-in.
+        + plan.window * math.prod(grids.shape) // (2 * TILE) ** 2
         + _CHANGE_BYTES * min(plan.samples.working, NOISE_FRAMES) * math.prod(grids.shape)
     )
     return int(_RESIDENT + flowing + held + max(2 * samples + solving + lifting / 3, lifting))

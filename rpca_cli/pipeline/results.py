@@ -60,7 +60,7 @@ class FrameResult:
     """One frame's parts. The arrays are shared, and must not be changed.
 
     Attributes:
-        frame: Its timing and its pixels. Asking for those of a quiet frame decodes it.
+        frame: Its timing and its pixels. Asking for those may decode it: see `Frame.studied`.
         probability: On the working grid, with 255 for certain foreground.
         mask: 255 on objects, at the frame's size.
         boxes: Around each object, in the frame's pixels.

@@ -29,7 +29,9 @@ from rpca_cli.pipeline.windows import (
 )
 from rpca_cli.progress import Progress
 from rpca_cli.resources import default_memory_limit
+from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.camera.cuts import LASTING_FRAMES, Watched, watch
+from rpca_cli.separation.foreground.changes import ChangeLog
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.images import DARK
 from rpca_cli.separation.occlusion import objects_in
@@ -96,11 +98,16 @@ class WindowSource(abc.ABC):
         """Each window's frames must be read to their end before the next window is asked for."""
 
     @abc.abstractmethod
-    def _frames(self, window: Window, unwanted: Collection[int]) -> Generator[Frame]: ...
+    def _frames(
+        self, window: Window, scene: SceneModel | None, shown: bool
+    ) -> Generator[Frame]: ...
 
-    def frames(self, window: Window, unwanted: Collection[int]) -> Generator[Frame]:
-        """Every frame of the window. Those numbered in `unwanted` are decoded only if asked for."""
-        with contextlib.closing(self._frames(window, unwanted)) as frames:
+    def frames(self, window: Window, scene: SceneModel | None, shown: bool) -> Generator[Frame]:
+        """Every frame of the window. Unless all are `shown`, some are decoded only if asked for.
+
+        `scene` is the model that was fitted to the window, and None for a moving camera.
+        """
+        with contextlib.closing(self._frames(window, scene, shown)) as frames:
             for frame in frames:
                 self.span[1:], self.count = [frame.timing], self.count + 1
                 yield frame
@@ -180,7 +187,7 @@ class _Reader:
 
 
 class FileWindows(WindowSource):
-    """A first pass samples each window. A second reads those of its frames that are wanted."""
+    """A first pass samples each window. A second reads the frames that were not kept."""
 
     def windows(self) -> Generator[Window]:
         clip, plan, part = self._clip, self.plan, self._part
@@ -196,7 +203,8 @@ class FileWindows(WindowSource):
         ):
             preceding = None
             bounds = plan.window, clip.expected_start, clip.expected_end
-            found = first_pass(self._reported(frames), self._grids, plan.samples, *bounds)
+            log = partial(ChangeLog, self._grids, self._settings.sensitivity, plan.patch_bytes)
+            found = first_pass(self._reported(frames), self._grids, plan.samples, *bounds, log)
             for index, window in enumerate(found):
                 self.check_faults()
                 if window.first < part.first:
@@ -211,7 +219,17 @@ class FileWindows(WindowSource):
                 if part.is_past(window.first + window.frames):
                     return
 
-    def _frames(self, window: Window, unwanted: Collection[int]) -> Generator[Frame]:
+    def _frames(self, window: Window, scene: SceneModel | None, shown: bool) -> Generator[Frame]:
+        if scene is None or (log := window.changes) is None:
+            yield from self._read(window, ())
+            return
+        unlike = log.unlike_their_stand_ins(scene.noise.deviations, scene.gain(self._grids))
+        numbers = [] if shown else (timing.number for timing in window.timings)
+        unwanted = {number for number in numbers if log.is_kept(number)} - unlike
+        with contextlib.closing(self._read(window, unwanted)) as frames:
+            yield from log.with_stand_ins(frames, unlike)
+
+    def _read(self, window: Window, unwanted: Collection[int]) -> Generator[Frame]:
         layout = self._clip.format
         wanted = (self._ahead.pixels(t.number) for t in window.timings if t.number not in unwanted)
         with contextlib.closing(prefetched(wanted, self.plan.queue_depth)) as ahead:
@@ -255,7 +273,7 @@ class SampledWindow(WindowSource):
             self._check_rank(best.first, best.frames * stride)
             yield best
 
-    def _frames(self, window: Window, unwanted: Collection[int]) -> Generator[Frame]:
+    def _frames(self, window: Window, scene: SceneModel | None, shown: bool) -> Generator[Frame]:
         self.count = self.span[-1].number + 1 - self.span[0].number
         yield from ()
 
@@ -282,7 +300,7 @@ class UnsampledWindow(WindowSource):
                 self._rest = itertools.chain([first], frames)
                 yield Window(first.timing.number, 0, False, [])
 
-    def _frames(self, window: Window, unwanted: Collection[int]) -> Generator[Frame]:
+    def _frames(self, window: Window, scene: SceneModel | None, shown: bool) -> Generator[Frame]:
         for frame in self._rest:
             if self._part.is_past(frame.timing.number):
                 self.following = frame.timing
@@ -385,7 +403,7 @@ class StreamWindows(WindowSource):
             self.check_faults()
             yield frame
 
-    def _frames(self, window: Window, unwanted: Collection[int]) -> Generator[Frame]:
+    def _frames(self, window: Window, scene: SceneModel | None, shown: bool) -> Generator[Frame]:
         """The frames that the model was fitted with, then more for as long as it holds.
 
         A new light ends the window before it is shown, so that the next fit knows it well.

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 from rpca_cli.media.frames import Frame, Timing
 from rpca_cli.separation.camera.cuts import Watched, watch
 from rpca_cli.separation.camera.travel import Shot
-from rpca_cli.separation.foreground.quiet import ChangeLog, ChangeLogger
+from rpca_cli.separation.foreground.changes import ChangeLog
 from rpca_cli.separation.grids import Grids, Sample
 from rpca_cli.separation.images import spread_out
 
@@ -58,7 +58,7 @@ class Window:
     samples: list[Sample]
     own_samples: int = 0
     timings: list[Timing] = field(default_factory=list)
-    changes: ChangeLog = field(default_factory=dict)
+    changes: ChangeLog | None = None
     # The frame after its last, if there is one.
     following: Timing | None = None
     # For the first window of a part: the window before it, which its background fades in from.
@@ -157,13 +157,14 @@ def first_pass(
     length: int,
     origin: int,
     expected_end: int | None,
+    new_log: Callable[[], ChangeLog] | None = None,
 ) -> Iterator[Window]:
     """Windows end at cuts, and every `length` frames from `origin` unless that leaves a stub.
 
     A window's own samples do not depend on its past, so a part can begin a few windows back.
     """
     sampler: _Sampler | None = None
-    window, logger = Window(0, 0, False, []), ChangeLogger(grids)
+    window = Window(0, 0, False, [])
     remembered: deque[list[Sample]] = deque(maxlen=REMEMBERED_WINDOWS)
 
     def closed(sampler: _Sampler, following: Timing | None) -> Window:
@@ -178,13 +179,15 @@ def first_pass(
         number = timing.number
         due = _ends_at(number, window.first, length, origin, expected_end)
         if sampler is None or watched.opens_view or due:
-            logger = ChangeLogger(grids)
             if sampler is not None:
                 yield closed(sampler, timing)
             if watched.opens_view:
                 remembered.clear()
             carried = [sample for each in remembered for sample in each]
-            window = Window(number, 0, watched.opens_view, carried, changes=logger.log)
+            window = Window(number, 0, watched.opens_view, carried)
+            if new_log is not None:
+                window.changes = new_log()
+                window.changes.learn(carried)
             del carried
             end = number + length - (number - origin) % length
             if not _ends_at(end, number, length, origin, expected_end):
@@ -196,9 +199,9 @@ def first_pass(
         window.timings.append(timing)
         if watched.frame.is_frozen:
             window.frozen.add(number)
-        logger.see(watched.frame, sampler.samples[-1])
+        if window.changes is not None:
+            window.changes.see(watched.frame, sampler.samples)
     if sampler is not None:
-        del logger
         yield closed(sampler, None)
 
 

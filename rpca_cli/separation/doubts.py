@@ -99,7 +99,7 @@ class Checker:
         if found.fraction < _LARGE:
             self._seen, self._standing, self._stands = None, None, False
         elif self._seen is None or timing.time - self._seen[0].time >= _CHECK_EVERY:
-            frame = grids.to_coarse(grids.working_of(prediction.frame))
+            frame = grids.to_coarse(grids.working_of(prediction.frame.studied))
             if self._seen is not None:
                 still = distance(frame, self._seen[1]) < 2 * _SLIGHT
                 still &= nearest(found.mask, grids.coarse_shape) > 0

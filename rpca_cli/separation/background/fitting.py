@@ -28,17 +28,11 @@ from rpca_cli.separation.background.start import find_start
 from rpca_cli.separation.background.texture import Texture, TextureView
 from rpca_cli.separation.camera.alignment import reference_aligner
 from rpca_cli.separation.foreground.network import (
-    LIKELY,
-    Evidence,
     objects_in_sample,
-    probability,
-    standing_out,
 )
 from rpca_cli.separation.foreground.noise import Noise, measure_noise, plain_objects
 from rpca_cli.separation.foreground.overlays import find_overlays
-from rpca_cli.separation.foreground.quiet import ChangeLog, like_their_samples
 from rpca_cli.separation.foreground.residual import Residual
-from rpca_cli.separation.foreground.small_objects import specks
 from rpca_cli.separation.grids import Grids, Sample, black_frame, nearest
 from rpca_cli.separation.images import DARK
 from rpca_cli.separation.morphology import dilated
@@ -55,8 +49,6 @@ EMPTY_SCENE_COPIES = 4
 class Fit(NamedTuple):
     scene: SceneModel
     summary: FitSummary
-    # The numbers of the frames that hold no object.
-    quiet: set[int]
     # For each sample, by its number: how the camera had moved.
     shakes: Mapping[int, Homography | None]
 
@@ -78,19 +70,16 @@ class Fitter:
     empty_scene: Pixels | None = None
     # Set when the user said how many frames the matrix has.
     keeps_every_frame: bool = False
-    # As the segmenter has them, since they say which frames are quiet.
-    sensitivity: float = 1.0
-    keeps_overlays: bool = False
     mask_threads: int = 1
     # From a residual and its deviations to its objects. Training has no network yet.
     find_objects: Callable[[Residual, Image], Mask] = objects_in_sample
 
-    def fit(self, samples: list[Sample], changes: ChangeLog | None = None) -> Fit:
+    def fit(self, samples: list[Sample]) -> Fit:
         """Takes the samples out of the list, so that their memory is free afterwards."""
         with self.solve.stopwatch.stage("survey"):
-            return self._fit(samples, changes or {})
+            return self._fit(samples)
 
-    def _fit(self, samples: list[Sample], changes: ChangeLog) -> Fit:
+    def _fit(self, samples: list[Sample]) -> Fit:
         grids, settings, layout = self.grids, self.solve.settings, self.grids.working
         samples[:] = [each for each in samples if not each.is_frozen] or samples
         aligner = reference_aligner([layout.planes(each.working)[0] for each in samples])
@@ -118,9 +107,6 @@ class Fitter:
 
         lumas = [layout.planes(matrix[row])[0] for row in np.argsort(sampled.numbers)]
         overlays = find_overlays(lumas, solved.typical_luma(layout))
-        quiet = self._quiet(
-            sampled, solved, noise, changes, [] if self.keeps_overlays else overlays
-        )
         # Steadied at full size and then shrunk, a frame is sharper than the one that was solved,
         # and every strong edge would pass for an object.
         solved_as = {row: matrix[row].copy() for row in full}
@@ -141,7 +127,7 @@ class Fitter:
         summary = FitSummary(
             "fixed", len(solved.basis), missing=missing, noise=misfit, solution=solved.solution
         )
-        return Fit(scene, summary, quiet, shakes)
+        return Fit(scene, summary, shakes)
 
     def _solved(self, matrix: Array, occlusions: OcclusionMasks, start: Factors) -> Solved:
         return solve_window(self.solve, matrix, occlusions, start, self.keeps_every_frame)
@@ -171,35 +157,6 @@ class Fitter:
         )
         misfit = 1.48 * float(np.quantile(strays, 0.25))
         return _Measured(noise, misfit, (found - caught) / max(found, 1), busy_places(largest))
-
-    def _quiet(
-        self,
-        sampled: SampleMatrix,
-        solved: Solved,
-        noise: Noise,
-        changes: ChangeLog,
-        ignored: list[Box],
-    ) -> set[int]:
-        grids, layout, numbers = self.grids, self.grids.working, sampled.numbers.tolist()
-        typical = solved.typical_luma(layout)
-        alike = like_their_samples(changes, noise, typical, self.sensitivity, ignored)
-        watched = np.ones((grids.shape[0] // 2, grids.shape[1] // 2), np.uint8)
-        for x, y, width, height in ignored:
-            watched[y // 2 : (y + height + 1) // 2, x // 2 : (x + width + 1) // 2] = 0
-
-        def quiet_with(number: int) -> list[int]:
-            row = numbers.index(number)
-            residual = Residual.of(sampled.matrix[row], solved.background(row, layout), grids)
-            evidence = Evidence(residual, noise.deviations, sensitivity=self.sensitivity)
-            if grids.shrink > 1 and (specks(evidence) & watched).any():
-                return []
-            # It is read without the frames before it, so even a likely pixel counts.
-            likely = probability(evidence, standing_out(evidence) & watched)
-            return [] if (likely * nearest(watched, grids.shape)).max() > LIKELY else alike[number]
-
-        # A sample that only its own frame is like saves nothing.
-        asked = [number for number in numbers if len(alike.get(number, ())) > 1]
-        return set().union(*mapped(quiet_with, asked, self.mask_threads))
 
     def _occlusions_close_up(
         self, samples: SampleMatrix, occlusions: OcclusionMasks, solved: Solved, measured: _Measured

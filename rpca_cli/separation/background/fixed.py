@@ -1,7 +1,7 @@
 """A fixed camera's background, frame by frame: a projection onto the solved basis."""
 
 import itertools
-from collections.abc import Collection, Generator, Iterable, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 
 import cv2
 import numpy as np
@@ -87,7 +87,6 @@ class FixedBackground:
             1, min(batch, _BATCH_BYTES // (grids.full.size * grids.full.dtype.itemsize))
         )
         self.projector = Projector(scene, grids)
-        self.quiet: Collection[int] = ()
         # By frame number: the camera's displacement, where the fit has measured it already.
         self.shakes: Mapping[int, Homography | None] = {}
         # Masks and videos each hold their own, so that asking for a video changes no mask.
@@ -104,85 +103,100 @@ class FixedBackground:
         return self.projector.scene.still()
 
     def predict(self, frames: Iterable[Frame]) -> Generator[list[Prediction]]:
-        for is_quiet, alike in itertools.groupby(frames, lambda f: f.timing.number in self.quiet):
+        views: list[_View] = []
+        for is_repeat, alike in itertools.groupby(frames, lambda frame: frame.is_repeat):
             while batch := list(itertools.islice(alike, self._batch)):
-                predictions = [_FixedPrediction(frame, self, is_quiet) for frame in batch]
                 if batch[0].timing.number >= self._fade.stop + _FADE_FRAMES:
                     self._fading = None
-                if not is_quiet:
-                    self._project(predictions)
-                yield list(predictions)
+                views = views[-1:] * len(batch) if is_repeat else self._projected(batch)
+                yield [_FixedPrediction(*each, self) for each in zip(batch, views, strict=True)]
 
-    def _project(self, predictions: list["_FixedPrediction"]) -> None:
-        shakes = mapped(lambda each: each.shake, predictions, self._threads)
-        working = [self.grids.working_of(each.frame) for each in predictions]
-        for each, found in zip(predictions, self.projector.project(working, shakes), strict=True):
-            each.fitted = found
-            each.held = self._for_masks = self.projector.held(self._for_masks, found)
+    def _projected(self, frames: list[Frame]) -> list["_View"]:
+        views = mapped(lambda frame: _View(frame.studied, self), frames, self._threads)
+        working, shakes = [view.working for view in views], [view.shake for view in views]
+        for view, found in zip(views, self.projector.project(working, shakes), strict=True):
+            view.fitted = found
+            view.held = self._for_masks = self.projector.held(self._for_masks, found)
         self.summary.stabilised |= any(shake is not None for shake in shakes)
+        return views
 
-    def shown(self, prediction: "_FixedPrediction") -> tuple[Pixels, Array]:
-        frame, projector = prediction.frame, self.projector
-        held = self._for_videos = projector.held(self._for_videos, prediction.fitted)
-        if held is prediction.held:
-            picture = prediction.full_background
+    def shown(self, frame: Frame, view: "_View") -> tuple[Pixels, Array]:
+        projector = self.projector
+        # A stand-in lags behind slow changes of light, and pictures must not.
+        view = view if frame.stand_in is None else _View(frame, self)
+        held = self._for_videos = projector.held(self._for_videos, view.fitted)
+        if held is view.held:
+            picture = view.full_background
         else:
-            picture = projector.picture(held, prediction.shake, full=True)
+            picture = projector.picture(held, view.shake, full=True)
         if (fading := self._fading) is not None and frame.timing.number in self._fade:
-            working = self.grids.working_of(frame)
-            shake = fading.locate(working)[0]
-            before = fading.picture(fading.project([working], [shake])[0], shake, full=True)
+            shake = fading.locate(view.working)[0]
+            before = fading.picture(fading.project([view.working], [shake])[0], shake, full=True)
             share = (self._fade.index(frame.timing.number) + 1) / len(self._fade)
             picture = cv2.addWeighted(picture, share, before, 1 - share, 0).ravel()
         return picture, held
 
 
-class _FixedPrediction(Prediction):
-    def __init__(self, frame: Frame, model: FixedBackground, is_quiet: bool) -> None:
-        self.frame, self.is_quiet, self._model = frame, is_quiet, model
-        self._projector = model.projector
-        self.overlays = model.projector.scene.overlays
-        self.ignored = "frozen" if frame.is_frozen else None
-        # The coefficients that the mask was made with.
-        self.held: Array | None = None
+class _View:
+    """One picture in the model's terms. The frames that repeat it share this."""
 
-    @lazy
-    def shake(self) -> Homography | None:
-        working = self._model.grids.working_of(self.frame)
-        number, known = self.frame.timing.number, self._model.shakes
-        shake, shows = (known[number], True) if number in known else self._projector.locate(working)
-        self.ignored = self.ignored if shows else "no_view"
-        return shake
+    def __init__(self, frame: Frame, model: FixedBackground) -> None:
+        self._projector, self._loses_detail = model.projector, model.grids.loses_detail
+        self.working, number, known = (
+            model.grids.working_of(frame),
+            frame.timing.number,
+            model.shakes,
+        )
+        self.shake, self.shows_scene = (
+            (known[number], True) if number in known else self._projector.locate(self.working)
+        )
+        # The coefficients that the mask is made with.
+        self.held: Array = np.empty(0)
 
     @lazy
     def fitted(self) -> Array:
-        working = self._model.grids.working_of(self.frame)
-        fitted: Array = self._projector.project([working], [self.shake])[0]
+        fitted: Array = self._projector.project([self.working], [self.shake])[0]
         return fitted
-
-    @property
-    def coefficients(self) -> Array:
-        return self.fitted if self.held is None else self.held
 
     @lazy
     def background(self) -> Pixels:
-        return self._projector.picture(self.coefficients, self.shake, full=False)
+        return self._projector.picture(self.held, self.shake, full=False)
 
     @lazy
     def full_background(self) -> Pixels:
-        if not self._model.grids.loses_detail:
+        if not self._loses_detail:
             return self.background
-        return self._projector.picture(self.coefficients, self.shake, full=True)
+        return self._projector.picture(self.held, self.shake, full=True)
+
+
+class _FixedPrediction(Prediction):
+    def __init__(self, frame: Frame, view: _View, model: FixedBackground) -> None:
+        self.frame, self._view, self._model = frame, view, model
+        self._scene = model.projector.scene
+        self.overlays = self._scene.overlays
+        self.ignored = "no_view" if not view.shows_scene else "frozen" if frame.is_frozen else None
+
+    @property
+    def coefficients(self) -> Array:
+        return self._view.held
+
+    @property
+    def background(self) -> Pixels:
+        return self._view.background
+
+    @property
+    def full_background(self) -> Pixels:
+        return self._view.full_background
 
     @property
     def noise(self) -> Noise:
-        noise = self._projector.scene.noise
-        return noise if self.shake is None else noise.moved(self.shake)
+        noise, shake = self._scene.noise, self._view.shake
+        return noise if shake is None else noise.moved(shake)
 
     @property
     def grain(self) -> Image | None:
-        return self._projector.scene.full_size().grain
+        return self._scene.full_size().grain
 
     def shown(self) -> tuple[Pixels, Array]:
-        picture, coefficients = self._model.shown(self)
+        picture, coefficients = self._model.shown(self.frame, self._view)
         return self.frame.pixels if self.ignored == "no_view" else picture, coefficients

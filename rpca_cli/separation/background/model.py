@@ -1,6 +1,6 @@
 """What every background model offers: a prediction for each frame, and an account of its fit."""
 
-from collections.abc import Callable, Collection, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -9,6 +9,8 @@ from rpca_cli.media.frames import Box, Frame, Image, Pixels
 from rpca_cli.separation.camera.alignment import Aligner
 from rpca_cli.separation.foreground.noise import Noise
 from rpca_cli.separation.foreground.prediction import Prediction
+from rpca_cli.separation.foreground.residual import exposure_of
+from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.base import Array, Solution
 
 
@@ -56,6 +58,10 @@ class SceneModel:
     # Whether a frame that lacks the texture of `reference_view` is no view of the scene.
     is_recognisable: bool = False
 
+    def gain(self, grids: Grids) -> float:
+        """As `exposure_of` gives it, in the usual light."""
+        return exposure_of(grids.working.planes(self.prototypes[0] @ self.basis)[0])[0]
+
     @lazy
     def aligner(self) -> Aligner | None:
         return None if self.reference_view is None else Aligner(self.reference_view)
@@ -71,8 +77,6 @@ class BackgroundModel(Protocol):
     summary: FitSummary
     # None for a moving camera, which has no one basis.
     scene: SceneModel | None
-    # Numbers of frames that hold no object. They need not be read.
-    quiet: Collection[int]
 
     def predict(self, frames: Iterable[Frame]) -> Generator[list[Prediction]]:
         """Predictions for the window's frames, in order, in batches that threads can share.

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Collection, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import cv2
@@ -44,7 +44,6 @@ class MovingBackground:
     """
 
     scene: SceneModel | None = None
-    quiet: Collection[int] = ()
 
     def __init__(
         self,

@@ -109,11 +109,21 @@ def standing_out(evidence: Evidence) -> Mask:
     """Ones on the blocks that are worth the network's time."""
     residual = evidence.residual
     limits = noticed_from(evidence.deviations, residual.exposure[0])
-    scores = residual.z_scores(limits) * np.float32(evidence.sensitivity)
-    found = (cv2.blur(scores, (3, 3)) > 1) | (scores > LONE)
+    found = prominence(residual, limits) > 1 / evidence.sensitivity
     if not evidence.motion:
         found &= evidence.deviations[0] < UNKNOWN / 100
     return found.view(np.uint8)
+
+
+def prominence(residual: Residual, limits: Image) -> Image:
+    """Each block's change, alone or with its neighbours, as a multiple of `noticed_from`."""
+    scores = residual.z_scores(limits)
+    return cv2.max(cv2.blur(scores, (3, 3)), scores * np.float32(1 / LONE))
+
+
+def largest_by_tile(blocks: Image, side: int) -> Image:
+    largest = cv2.dilate(blocks, np.ones((side, side), np.uint8), anchor=(0, 0))
+    return largest[::side, ::side].copy()
 
 
 def noticed_from(deviations: Image, gain: float) -> Image:
@@ -124,8 +134,7 @@ def noticed_from(deviations: Image, gain: float) -> Image:
 
 def spans_around(blocks: Mask, margin: int = 1) -> list[Span]:
     """Rectangles around every marked block, with a margin of that many tiles."""
-    tiles = cv2.dilate(blocks, np.ones((TILE, TILE), np.uint8), anchor=(0, 0))[::TILE, ::TILE]
-    tiles, boxes = dilated(tiles, margin), None
+    tiles, boxes = dilated(largest_by_tile(blocks, TILE), margin), None
     while boxes != (boxes := boxes_of(tiles)):
         for x, y, width, height in boxes:
             tiles[y : y + height, x : x + width] = 1

@@ -14,8 +14,6 @@ class Prediction(abc.ABC):
     """What a model expects one frame to show. Each part is computed when it is first asked for."""
 
     frame: Frame
-    # Set where the first pass has shown that the frame holds no object.
-    is_quiet = False
     # Why the frame has no foreground, whatever is in it: "no_view" or "frozen".
     ignored: str | None = None
     # Why the model itself does not trust its prediction: a cause of `doubts.ADVICE`.

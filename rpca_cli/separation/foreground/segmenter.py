@@ -71,6 +71,7 @@ class Segmenter:
         self.forget()
         blanks = (np.zeros(shape, np.uint8) for shape in (grids.shape, grids.full.plane_shapes[0]))
         self._nothing = Segmentation(next(blanks), next(blanks), [], 0.0)
+        self._latest = self._nothing
 
     def forget(self) -> None:
         """A new window begins."""
@@ -78,16 +79,28 @@ class Segmenter:
         self._motion: tuple[Image, ...] = ()
 
     def segment(self, predictions: Sequence[Prediction]) -> list[Segmentation]:
-        """The masks of a batch. Batches come in order, since a frame informs the next."""
-        drafts = [_Draft(each) for each in predictions if not (each.is_quiet or each.ignored)]
-        found = iter(pipelined(self._weigh, self._link, self._finish, drafts, self.threads))
-        return [
-            self._nothing if each.is_quiet or each.ignored else next(found) for each in predictions
+        """The masks of a batch. Batches come in order, since a frame informs the next.
+
+        A batch holds only repeats, or none.
+        """
+        drafts = [
+            _Draft(each) for each in predictions if not (each.frame.is_repeat or each.ignored)
         ]
+        found = iter(pipelined(self._weigh, self._link, self._finish, drafts, self.threads))
+        masks = []
+        for each in predictions:
+            if each.frame.is_repeat:
+                self._earlier = self._earlier[:1] * 2
+            else:
+                self._latest = self._nothing if each.ignored else next(found)
+            masks.append(self._nothing if each.ignored else self._latest)
+        return masks
 
     def _weigh(self, draft: _Draft) -> None:
         prediction, grids, view = draft.prediction, self.grids, draft.prediction.view
-        residual = Residual.of(grids.working_of(prediction.frame), prediction.background, grids)
+        residual = Residual.of(
+            grids.working_of(prediction.frame.studied), prediction.background, grids
+        )
         shape = residual.blocks.shape[1:]
         motion = () if view is None else (resize(view.motion, shape),)
         deviations = prediction.noise.deviations
@@ -140,7 +153,7 @@ class Segmenter:
         small = take_small_places(cells, evidence, allowed, grids)
         if not (small.any() or cells.any()):
             return self._nothing.mask
-        pair = prediction.frame.pixels, prediction.full_background
+        pair = prediction.frame.studied.pixels, prediction.full_background
         full = tuple(with_chroma(grids.fine.planes(grids.to_fine(each))) for each in pair)
         mask = _with_edges(cells, evidence.residual, full, 0 if evidence.motion else _EDGE_LEVEL)
         if small.any():
