@@ -72,6 +72,81 @@ def z_scores(changes: Any, deviations: Any, out: Any) -> None:
             scores[x] = bright if bright > tinted else tinted
 
 
+@kernel
+def plain_changes(frame: Any, other: Any, out: Any) -> None:
+    """As `block_changes`, of two frames with a sample for each block, and with no thought of shade.
+
+    All three are flat. The frames may lack their planes of colour.
+    """
+    f, count = np.float32, out.size // 2
+    luma, colour = out[:count], out[count:]
+    for at in range(count):
+        luma[at] = f(frame[at]) - f(other[at])
+    if frame.size == count:
+        for at in range(count):
+            colour[at] = 0
+        return
+    blue, red, its_blue, its_red = (
+        frame[count:],
+        frame[2 * count :],
+        other[count:],
+        other[2 * count :],
+    )
+    for at in range(count):
+        across, down = f(blue[at]) - f(its_blue[at]), f(red[at]) - f(its_red[at])
+        colour[at] = math.sqrt(across * across + down * down)
+
+
+@kernel
+def prominent_tiles(
+    changes: Any, deviations: Any, watched: Any, levels: Any, side: int, rows: Any, out: Any
+) -> None:
+    """For each tile of that `side`: the most that a block in it stands out, alone or in a patch.
+
+    A block's score is its change over its deviation, of which none counts as over `levels[0]`. It
+    stands out by the mean score of 3 x 3 blocks, or by its own times `levels[1]`. Blocks count only
+    where `watched`, and where a rise deviates by under `levels[2]`. `rows` is scratch space for
+    five rows of zeros, each two longer than one of blocks.
+    """
+    f, height, width = np.float32, changes.shape[1], changes.shape[2]
+    most, lone, known = levels[0], levels[1], levels[2]
+    sums, tops = rows[3], rows[4, :width]
+    for y in range(-1, height):
+        # The scores of three rows are held. Past an edge, they are mirrored.
+        if y + 1 < height:
+            luma, colour, scores = changes[0, y + 1], changes[1, y + 1], rows[(y + 1) % 3]
+            rising, falling, tinting = (
+                deviations[0, y + 1],
+                deviations[1, y + 1],
+                deviations[2, y + 1],
+            )
+            for x in range(width):
+                level, up, down, tint = luma[x], rising[x], falling[x], tinting[x]
+                usual = up if level > 0 else down
+                bright = abs(level) / (usual if usual < most else most)
+                tinted = colour[x] / (tint if tint < most else most)
+                scores[x] = bright if bright > tinted else tinted
+        if y < 0:
+            continue
+        above, own = rows[abs(y - 1) % 3], rows[y % 3]
+        below, middle, after = rows[(y + 1 if y + 1 < height else y - 1) % 3], sums[1:], sums[2:]
+        for x in range(width):
+            middle[x] = above[x] + own[x] + below[x]
+        sums[0], sums[width + 1] = sums[2], sums[width - 1]
+        kept, rising, marks = f(y % side > 0), deviations[0, y], watched[y]
+        for x in range(width):
+            patch, alone = (sums[x] + middle[x] + after[x]) * f(1 / 9), own[x] * lone
+            score, before = patch if patch > alone else alone, tops[x] * kept
+            tops[x] = score if (score > before) & (marks[x] != 0) & (rising[x] < known) else before
+        if y % side == side - 1 or y == height - 1:
+            tiles = out[y // side]
+            for tile in range(tiles.size):
+                top = f(0)
+                for x in range(tile * side, min(width, (tile + 1) * side)):
+                    top = tops[np.uintp(x)] if tops[np.uintp(x)] > top else top
+                tiles[tile] = top
+
+
 @inner_loop
 def _signed_scores(change: Any, rising: Any, falling: Any, out: Any) -> None:
     for x in range(out.size):

@@ -41,6 +41,8 @@ class Grids:
         )
         # The same kind of frame at the input's size, for edges and small objects.
         self.fine = self.working.resized(full.width, full.height)
+        # A sample of each plane for each block of 2 x 2 working pixels.
+        self.blocks = replace(self.working.resized(width // 2, height // 2), chroma_shift=(0, 0))
         self.shrink = max(1, round(full.width / width))
         self.unit = 255.0 if deep else 1.0
         self.zeros = [zero * self.unit for zero, _ in self.working.plane_scales]
@@ -70,6 +72,9 @@ class Grids:
                 else frame.pixels
             )
         return frame.working
+
+    def blocks_of(self, frame: Frame) -> Pixels:
+        return self._in_levels(convert_planes(frame.planes, self.full, self.blocks))
 
     def to_fine(self, pixels: Pixels) -> Pixels:
         return self._in_levels(convert(pixels, self.full, self.fine))

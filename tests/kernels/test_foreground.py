@@ -6,7 +6,15 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rpca_cli.kernels.edges import draw_mask
-from rpca_cli.separation.foreground.network import Evidence, inputs, spans_around
+from rpca_cli.kernels.foreground import plain_changes
+from rpca_cli.separation.foreground.network import (
+    TILE,
+    Evidence,
+    inputs,
+    largest_by_tile,
+    prominence,
+    spans_around,
+)
 from rpca_cli.separation.foreground.noise import ROUNDING, measure_noise
 from rpca_cli.separation.foreground.residual import Residual
 from rpca_cli.separation.foreground.unet import log_odds, stored_layers
@@ -54,6 +62,28 @@ def test_blocks_change_in_luma_and_in_the_colour_that_is_no_shade(changed):
     np.testing.assert_allclose(changed.blocks, [luma, colour], rtol=1e-3, atol=1e-3)
     scores = np.maximum(abs(in_deviations(luma)), colour / DEVIATIONS[2])
     np.testing.assert_allclose(changed.z_scores(DEVIATIONS), scores, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("side", [4, 8])
+def test_a_tile_stands_out_by_its_most_changed_patch_or_lone_block(changed, side):
+    luma, colour = changed.blocks
+    rising, falling, tinting = np.minimum(4.5 * DEVIATIONS, 20 / 0.25)
+    scores = np.maximum(abs(luma) / np.where(luma > 0, rising, falling), colour / tinting)
+    patches = sliding_window_view(np.pad(scores, 1, "reflect"), (3, 3)).mean(axis=(2, 3))
+    watched = np.random.default_rng(2).random(scores.shape) < 0.2
+    blocks = np.maximum(patches, scores / 2.2) * watched * (DEVIATIONS[0] < 25)
+    blocks = np.pad(blocks, [(0, -length % side) for length in blocks.shape])
+    tiles = blocks.reshape(len(blocks) // side, side, -1, side).max(axis=(1, 3))
+    found = prominence(changed.blocks, DEVIATIONS, 0.25, side, watched.view(np.uint8), 25)
+    np.testing.assert_allclose(found, tiles, rtol=1e-4)
+
+
+@pytest.mark.parametrize("planes", [1, 3])
+def test_plain_changes_are_of_luma_and_of_colour(planes):
+    frame, other = np.random.default_rng(0).integers(0, 256, (2, planes, 77), np.uint8)
+    plain_changes(frame.ravel(), other.ravel(), (found := np.empty((2, 77), np.float32)).ravel())
+    change = frame.astype(float) - other
+    np.testing.assert_allclose(found, [change[0], np.linalg.norm(change[1:], axis=0)], rtol=1e-5)
 
 
 def test_the_networks_inputs_are_those_of_the_manual(changed):
@@ -136,7 +166,7 @@ def test_noise_is_measured_in_each_direction_and_clear_of_objects():
 def test_every_block_that_stands_out_is_looked_at(seed):
     blocks = (np.random.default_rng(seed).random((131, 187)) < 3e-4).view(np.uint8)
     seen = np.zeros_like(blocks)
-    for span in spans_around(blocks):
+    for span in spans_around(largest_by_tile(blocks, TILE), blocks.shape):
         seen[span] = 1
     assert blocks.any() and seen.mean() < 0.7
     assert (seen >= cv2.dilate(blocks, np.ones((17, 17)))).all()

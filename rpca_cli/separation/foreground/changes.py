@@ -5,13 +5,16 @@ the frame differs there by more than the camera's noise explains. The held pictu
 for the frame. Where no tile is renewed, the mask of the frame before serves again.
 """
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from rpca_cli.kernels.foreground import plain_changes
 from rpca_cli.media.frames import Box, Frame, Image, Pixels
 from rpca_cli.separation.foreground.network import largest_by_tile, noticed_from, prominence
 from rpca_cli.separation.foreground.noise import measure_noise, plain_objects
@@ -40,19 +43,28 @@ class _Change(NamedTuple):
     boxes: list[Box] | None
     # Those parts of each plane, if there was room for them.
     patches: list[Image] | None
-    # For each tile that was not renewed: its change, in steps of these limits.
-    left: tuple[Image, Image] | None = None
+    # For each tile that was not renewed: its change, in steps of the limit that this noise set.
+    left: tuple[Image, "Jitter"] | None = None
 
 
-def noise_between(frames: Sequence[Pixels], grids: Grids) -> tuple[Image, float]:
-    """`Noise.deviations` and the gain, from working frames in order and with no background."""
-    pairs = [
-        Residual.of(frames[at + 1], frames[at], grids)
-        for at in spread_out(len(frames) - 1, _MOST_PAIRS)
-    ]
-    # A difference has the noise of both frames.
-    deviations = measure_noise(pairs, list(plain_objects(pairs))).deviations / np.float32(2**0.5)
-    return deviations, pairs[-1].exposure[0]
+@dataclass(frozen=True, eq=False)
+class Jitter:
+    """A camera's noise as the differences between its frames show it, with no background."""
+
+    # As in `Noise`.
+    deviations: Image
+    gain: float
+
+    @classmethod
+    def between(cls, frames: Sequence[Pixels], grids: Grids) -> "Jitter":
+        """Two or more working frames, in order."""
+        pairs = [
+            Residual.of(frames[at + 1], frames[at], grids)
+            for at in spread_out(len(frames) - 1, _MOST_PAIRS)
+        ]
+        # A difference has the noise of both frames.
+        deviations = measure_noise(pairs, list(plain_objects(pairs))).deviations
+        return cls(deviations / np.float32(2**0.5), pairs[-1].exposure[0])
 
 
 class ChangeLog:
@@ -68,27 +80,26 @@ class ChangeLog:
         self._grids, self._sensitivity, self._room = grids, sensitivity, room
         self._changes: dict[int, _Change] = {}
         self._held: Pixels = np.empty(0)
-        self._limits: Image | None = None
+        self._jitter: Jitter | None = None
         self._due, self._last_whole = _LEAST_SAMPLES, -_LONE_WHOLE
 
     def learn(self, samples: Iterable[Sample]) -> None:
         frames = [each for _, each in sorted({s.number: s.working for s in samples}.items())]
         if len(frames) >= _LEAST_SAMPLES:
-            limits = noticed_from(*noise_between(frames, self._grids))
-            self._limits = limits * np.float32(MARGIN / self._sensitivity)
+            self._jitter = Jitter.between(frames, self._grids)
 
     def see(self, frame: Frame, samples: Sequence[Sample]) -> None:
         """`samples` are the window's own, so far."""
         if len(samples) == self._due:
             self.learn(samples)
             self._due *= 2
-        working, number = self._grids.working_of(frame), frame.timing.number
-        boxes, left = self._compared(working) if self._changes else (None, None)
+        blocks, number = self._grids.blocks_of(frame), frame.timing.number
+        boxes, left = self._compared(blocks) if self._changes else (None, None)
         is_worth_keeping = boxes is not None or number - self._last_whole >= _LONE_WHOLE
         if boxes is None:
-            self._held, self._last_whole = working.copy(), number
+            self._held, self._last_whole = blocks, number
         elif boxes:
-            held, seen = map(self._grids.working.planes, (self._held, working))
+            held, seen = map(self._grids.blocks.planes, (self._held, blocks))
             _paste(self._parts(seen, boxes), self._parts(held, boxes))
         parts = [] if boxes == [] else self._parts(frame.planes, boxes)
         patches = None
@@ -96,11 +107,13 @@ class ChangeLog:
             patches, self._room = [part.copy() for part in parts], self._room - size
         self._changes[number] = _Change(boxes, patches, left)
 
-    def _compared(self, working: Pixels) -> tuple[list[Box] | None, tuple[Image, Image] | None]:
-        if self._limits is None:
+    def _compared(self, blocks: Pixels) -> tuple[list[Box] | None, tuple[Image, Jitter] | None]:
+        if (jitter := self._jitter) is None:
             return None, None
-        scores = prominence(Residual.of(working, self._held, self._grids), self._limits)
-        tiles = largest_by_tile(cv2.convertScaleAbs(scores, alpha=_STEPS), TILE)
+        changes = np.empty((2, *jitter.deviations.shape[1:]), np.float32)
+        plain_changes(blocks, self._held, changes.ravel())
+        scores = prominence(changes, jitter.deviations, jitter.gain, TILE)
+        tiles = cv2.convertScaleAbs(scores, alpha=_STEPS * self._sensitivity / MARGIN)
         # The faint rim of an object goes with it.
         changed = (tiles > _STEPS).view(np.uint8)
         boxes = boxes_of(dilated(changed, 1)) if cv2.countNonZero(changed) else []
@@ -108,7 +121,7 @@ class ChangeLog:
             return None, None
         for x, y, width, height in boxes:
             tiles[y : y + height, x : x + width] = 0
-        return boxes, (tiles, self._limits)
+        return boxes, (tiles, jitter)
 
     def _parts(self, planes: list[Image], boxes: list[Box] | None) -> list[Image]:
         if boxes is None:
@@ -125,18 +138,16 @@ class ChangeLog:
 
     def unlike_their_stand_ins(self, deviations: Image, gain: float) -> set[int]:
         """The frames whose stand-ins lack a change that stands out of the fitted model's noise."""
-        noticed = noticed_from(deviations, gain) / np.float32(self._sensitivity)
-        most: dict[int, Image] = {}
-        unlike = set()
-        for number, (_, _, left) in self._changes.items():
-            if left is not None:
-                tiles, limits = left
-                if id(limits) not in most:
-                    excess = largest_by_tile((limits / noticed).max(axis=0), TILE)
-                    most[id(limits)] = (_STEPS / excess).clip(0, 255).astype(np.uint8)
-                if (tiles > most[id(limits)]).any():
-                    unlike.add(number)
-        return unlike
+        noticed = noticed_from(deviations, gain)
+
+        @functools.cache
+        def most_steps(jitter: Jitter) -> Image:
+            limits = MARGIN * noticed_from(jitter.deviations, jitter.gain)
+            excess = largest_by_tile((limits / noticed).max(axis=0), TILE)
+            return (_STEPS / excess).clip(0, 255).astype(np.uint8)
+
+        lefts = ((number, each.left) for number, each in self._changes.items() if each.left)
+        return {number for number, (tiles, jitter) in lefts if (tiles > most_steps(jitter)).any()}
 
     def is_kept(self, number: int) -> bool:
         return self._changes[number].patches is not None

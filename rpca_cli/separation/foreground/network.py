@@ -3,6 +3,7 @@
 docs/network.md describes its inputs, and `training/` makes its weights.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,7 +11,12 @@ import cv2
 import numpy as np
 
 from rpca_cli.kernels.convolution import VALUE_BITS
-from rpca_cli.kernels.foreground import INPUT_SCRATCH, NETWORK_INPUTS, network_inputs
+from rpca_cli.kernels.foreground import (
+    INPUT_SCRATCH,
+    NETWORK_INPUTS,
+    network_inputs,
+    prominent_tiles,
+)
 from rpca_cli.media.frames import Image, Mask
 from rpca_cli.separation.foreground.noise import UNKNOWN
 from rpca_cli.separation.foreground.residual import Residual
@@ -24,7 +30,7 @@ TILE = 8
 # object may not, so this many grey levels of an ordinary scene are always enough.
 STANDS_OUT, _ALWAYS = 4.5, 20.0
 # A lone block must change this many times as much: a codec's noise has long tails.
-LONE = 2.2
+_LONE = 2.2
 # Of 255: an object is a region of likely pixels, and this share of them are sure. Either limit
 # alone would leave holes in large objects, or weak blotches on water.
 LIKELY, _SURE, _SURE_SHARE = 85, 204, 0.15
@@ -89,9 +95,9 @@ def probability_in(evidence: Evidence, span: Span) -> Image:
 
 
 def probability(evidence: Evidence, looked_at: Mask) -> Image:
-    """For the whole frame, with 0 away from the blocks that are `looked_at`."""
+    """For the whole frame, with 0 away from the tiles that are `looked_at`."""
     found = np.zeros(evidence.residual.seen[0].shape, np.uint8)
-    for span in spans_around(looked_at):
+    for span in spans_around(looked_at, evidence.deviations.shape[1:]):
         found[in_pixels(span)] = probability_in(evidence, span)
     return found
 
@@ -105,20 +111,37 @@ def objects_of(likelihood: Image) -> Mask:
     return mask
 
 
-def standing_out(evidence: Evidence) -> Mask:
-    """Ones on the blocks that are worth the network's time."""
-    residual = evidence.residual
-    limits = noticed_from(evidence.deviations, residual.exposure[0])
-    found = prominence(residual, limits) > 1 / evidence.sensitivity
-    if not evidence.motion:
-        found &= evidence.deviations[0] < UNKNOWN / 100
-    return found.view(np.uint8)
+def standing_out(evidence: Evidence, watched: Mask | None = None) -> Mask:
+    """Ones on the tiles that are worth the network's time. Only `watched` blocks count."""
+    residual, known = evidence.residual, math.inf if evidence.motion else UNKNOWN / 100
+    scores = prominence(
+        residual.blocks, evidence.deviations, residual.exposure[0], TILE, watched, known
+    )
+    return (scores > 1 / evidence.sensitivity).view(np.uint8)
 
 
-def prominence(residual: Residual, limits: Image) -> Image:
-    """Each block's change, alone or with its neighbours, as a multiple of `noticed_from`."""
-    scores = residual.z_scores(limits)
-    return cv2.max(cv2.blur(scores, (3, 3)), scores * np.float32(1 / LONE))
+def prominence(
+    changes: Image,
+    deviations: Image,
+    gain: float,
+    side: int,
+    watched: Mask | None = None,
+    known_below: float = math.inf,
+) -> Image:
+    """For each tile of that side: its change, as a multiple of the least that is looked at."""
+    shape = changes.shape[1:]
+    watched = _everywhere(shape) if watched is None else watched
+    levels = np.array([_ALWAYS / gain / STANDS_OUT, 1 / _LONE, known_below], np.float32)
+    tiles = np.empty([-(-length // side) for length in shape], np.float32)
+    rows = np.zeros((5, shape[1] + 2), np.float32)
+    prominent_tiles(changes, deviations, watched, levels, side, rows, tiles)
+    tiles /= STANDS_OUT
+    return tiles
+
+
+@functools.lru_cache(4)
+def _everywhere(shape: tuple[int, ...]) -> Mask:
+    return np.ones(shape, np.uint8)
 
 
 def largest_by_tile(blocks: Image, side: int) -> Image:
@@ -132,13 +155,13 @@ def noticed_from(deviations: Image, gain: float) -> Image:
     return limits
 
 
-def spans_around(blocks: Mask, margin: int = 1) -> list[Span]:
-    """Rectangles around every marked block, with a margin of that many tiles."""
-    tiles, boxes = dilated(largest_by_tile(blocks, TILE), margin), None
+def spans_around(tiles: Mask, blocks: tuple[int, ...], margin: int = 1) -> list[Span]:
+    """Rectangles around every marked tile, with a margin of that many, in a map of that shape."""
+    tiles, boxes = dilated(tiles, margin), None
     while boxes != (boxes := boxes_of(tiles)):
         for x, y, width, height in boxes:
             tiles[y : y + height, x : x + width] = 1
-    rows, columns = blocks.shape
+    rows, columns = blocks
     return [
         (_whole_strides(y, height, rows), _whole_strides(x, width, columns))
         for x, y, width, height in boxes

@@ -125,7 +125,10 @@ class Segmenter:
         allowed = self._allowed_in(prediction)
         # A moving camera's fits must leave out even the objects that are not reported.
         view = prediction.view
-        looked_at = standing_out(evidence) & (allowed[::2, ::2] if view is None else 1)
+        is_all_watched = view is not None or (
+            allowed is self._allowed_cells and self.allowed is None
+        )
+        looked_at = standing_out(evidence, None if is_all_watched else allowed[::2, ::2].copy())
         if not looked_at.any():
             return self._nothing
         likely = probability(evidence, looked_at)

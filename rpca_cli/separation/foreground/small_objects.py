@@ -7,7 +7,14 @@ import numpy as np
 
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Image, Mask
-from rpca_cli.separation.foreground.network import Evidence, in_pixels, probability_in, spans_around
+from rpca_cli.separation.foreground.network import (
+    TILE,
+    Evidence,
+    in_pixels,
+    largest_by_tile,
+    probability_in,
+    spans_around,
+)
 from rpca_cli.separation.foreground.residual import Planes, Residual
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.morphology import Regions, boxes_of, dilated
@@ -51,7 +58,8 @@ def add_small_objects(
     """Run the network on the `full` frame and background, in the `wanted` working pixels."""
     height, width = (side // 2 for side in mask.shape)
     zeros = evidence.residual.black, evidence.residual.neutral
-    for span in spans_around(nearest(wanted, (height, width)), margin=0):
+    tiles = largest_by_tile(nearest(wanted, (height, width)), TILE)
+    for span in spans_around(tiles, (height, width), margin=0):
         pixels = in_pixels(span)
         seen, expected = ([luma[pixels], blue[span], red[span]] for luma, blue, red in full)
         residual = Residual(seen, expected, zeros)
