@@ -4,13 +4,13 @@ Values have VALUE_BITS after the point, and weights WEIGHT_BITS. A map is rows b
 channels, inside a border of one pixel. Channels are read in pairs, as 32-bit words.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 
-from rpca_cli.kernels.jit import kernel
+from rpca_cli.kernels.jit import inner_loop, kernel
 from rpca_cli.kernels.lanes import Vector, address_of, instruction, load, shuffled
 
 VALUE_BITS, WEIGHT_BITS = 8, 12
@@ -18,6 +18,27 @@ VALUE_BITS, WEIGHT_BITS = 8, 12
 GROUP = 16
 # What becomes of a layer's sums. The last adds each to 2 x 2 pixels of a map of twice the size.
 RECTIFIED, LINEAR, ADDED = range(3)
+
+
+class Step(NamedTuple):
+    """One layer's work. A kernel of three or four begins on its input's border."""
+
+    # The input: where it begins and its channels, both in words, and its columns.
+    source: int
+    width: int
+    depth: int
+    # Where the output begins, in values; and the rows and columns of sums.
+    target: int
+    rows: int
+    columns: int
+    # Its weights are words of shape (groups, side, side, depth, GROUP).
+    first_weight: int
+    first_bias: int
+    groups: int
+    side: int
+    stride: int
+    mode: int
+
 
 _SUMS = Vector(types.int32, GROUP)
 _WORDS, _VALUES = (ir.VectorType(ir.IntType(bits), GROUP) for bits in (32, 16))
@@ -66,25 +87,23 @@ def _writer(adds: bool) -> Any:
 _store, _add_to = _writer(adds=False), _writer(adds=True)
 
 
-@kernel
-def convolve(pairs: Any, weights: Any, bias: Any, stride: int, mode: int, out: Any) -> None:
-    """One layer. Unless it is ADDED, the border of `out` becomes zero.
-
-    `pairs` is the input map as int32. `weights` is int32 too, of shape (groups, kernel rows,
-    kernel columns, pairs, GROUP). A kernel of three or four begins on the border.
-    """
-    groups, side, _, depth, _ = weights.shape
+@inner_loop
+def _convolve(words: Any, weights: Any, bias: Any, layer: Any, values: Any) -> None:
+    """Unless the layer is ADDED, the border of its output becomes zero."""
+    source, width, depth = layer[0], layer[1], layer[2]
+    target, rows, columns = layer[3], layer[4], layer[5]
+    first_weight, first_bias, groups, side = layer[6], layer[7], layer[8], layer[9]
+    stride, mode, like = layer[10], layer[11], _zeros()
     scale, first = 2 if mode == ADDED else 1, 1 if side < 3 else 0
-    rows, columns = (out.shape[0] - 2) // scale, (out.shape[1] - 2) // scale
-    line, step, run = pairs.shape[1] * depth, stride * depth, side * depth
-    out_line, out_step = out.shape[1] * out.shape[2], out.shape[2]
-    words, values, like = pairs.reshape(-1), out.reshape(-1), _zeros()
+    line, step, run = (width + 2) * depth, stride * depth, side * depth
+    out_step = groups * GROUP
+    out_line = (scale * columns + 2) * out_step
     if mode != ADDED:
-        for at in range(0, out_line, GROUP):
+        for at in range(target, target + out_line, GROUP):
             _store(values, at, like, 0)
             _store(values, (rows + 1) * out_line + at, like, 0)
         for y in range(1, rows + 2):
-            for at in range(-out_step, out_step, GROUP):
+            for at in range(target - out_step, target + out_step, GROUP):
                 _store(values, y * out_line + at, like, 0)
     u = np.uintp
     for y in range(rows):
@@ -93,10 +112,10 @@ def convolve(pairs: Any, weights: Any, bias: Any, stride: int, mode: int, out: A
             for x in range(0, columns, 4):
                 more = min(3, columns - 1 - x)
                 second, third, fourth = min(1, more) * step, min(2, more) * step, more * step
-                a = b = c = d = load(bias, group * GROUP, like)
-                tap = group * side * run * GROUP
+                a = b = c = d = load(bias, first_bias + group * GROUP, like)
+                tap = first_weight + group * side * run * GROUP
                 for down in range(side):
-                    start = (stride * y + first + down) * line + x * step + first * depth
+                    start = source + (stride * y + first + down) * line + x * step + first * depth
                     for at in range(start, start + run):
                         own = load(weights, tap, like)
                         a = _add_products(a, words[u(at)], own)
@@ -104,7 +123,8 @@ def convolve(pairs: Any, weights: Any, bias: Any, stride: int, mode: int, out: A
                         c = _add_products(c, words[u(at + third)], own)
                         d = _add_products(d, words[u(at + fourth)], own)
                         tap += GROUP
-                at = (scale * y + 1) * out_line + (scale * x + 1) * out_step + group * GROUP
+                at = target + (scale * y + 1) * out_line + (scale * x + 1) * out_step
+                at += group * GROUP
                 for _ in range(more + 1):
                     if mode == RECTIFIED:
                         _store(values, at, a, 0)
@@ -116,3 +136,13 @@ def convolve(pairs: Any, weights: Any, bias: Any, stride: int, mode: int, out: A
                         _add_to(values, at + out_line, a, -32768)
                         _add_to(values, at + out_line + out_step, a, -32768)
                     a, b, c, at = b, c, d, at + scale * out_step
+
+
+@kernel
+def run_steps(inputs: Any, weights: Any, bias: Any, steps: Any, words: Any, values: Any) -> None:
+    """Each row of `steps` is a `Step`. The first reads `inputs`, and the others `words`.
+
+    `words` and `values` are the same flat memory, as int32 and as int16.
+    """
+    for index in range(len(steps)):
+        _convolve(words if index else inputs, weights, bias, steps[index], values)

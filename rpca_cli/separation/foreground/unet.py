@@ -13,7 +13,8 @@ from rpca_cli.kernels.convolution import (
     RECTIFIED,
     VALUE_BITS,
     WEIGHT_BITS,
-    convolve,
+    Step,
+    run_steps,
 )
 from rpca_cli.media.frames import Image
 from rpca_cli.solvers.base import Array
@@ -41,16 +42,6 @@ class Layer(NamedTuple):
         offsets = (np.pad(bias, (0, -outputs % GROUP)) * 2**VALUE_BITS + 0.5) * 2**WEIGHT_BITS
         return cls(pairs, np.rint(offsets).astype(np.int32))
 
-    def __call__(self, values: Image, stride: int = 1, mode: int = RECTIFIED) -> Image:
-        rows, columns = ((side - 2) // stride + 2 for side in values.shape[:2])
-        out = np.empty((rows, columns, len(self.bias)), np.int16)
-        convolve(values.view(np.int32), *self, stride, mode, out)
-        return out
-
-    def add_enlarged(self, values: Image, out: Image) -> Image:
-        convolve(values.view(np.int32), *self, 1, ADDED, out)
-        return out
-
 
 def stored_layers() -> list[tuple[Array, Array]]:
     """Each convolution's weights and bias, in the order in which they are applied."""
@@ -70,18 +61,60 @@ def _layers() -> list[Layer]:
     return [Layer.of(*each) for each in (*body, (head.reshape(GROUP, -1, 4, 4), biases))]
 
 
-def log_odds(inputs: Image) -> Image:
-    """From a map of blocks to its pixels' log odds. See `kernels.convolution` for the form."""
-    layers = iter(_layers())
-    levels = [next(layers)(inputs)]
+@functools.cache
+def _flat_layers() -> Layer:
+    return Layer(*(np.concatenate(arrays, axis=None) for arrays in zip(*_layers(), strict=True)))
+
+
+class _Map(NamedTuple):
+    """Its place among the values, and its size within its border."""
+
+    start: int
+    rows: int
+    columns: int
+
+    def stop(self, channels: int) -> int:
+        return self.start + (self.rows + 2) * (self.columns + 2) * channels
+
+
+@functools.lru_cache(256)
+def _program(rows: int, columns: int) -> tuple[Array, _Map]:
+    """The steps for inputs of that size, and the last one's output.
+
+    All run in one call, since a small span takes less time than threads need to pass the GIL on.
+    """
+    steps: list[Step] = []
+    layers, free, weight, bias = iter(_layers()), 0, 0, 0
+
+    def layer(source: _Map, stride: int = 1, mode: int = RECTIFIED, to: _Map | None = None) -> _Map:
+        nonlocal free, weight, bias
+        weights, biases = next(layers)
+        groups, side, _, depth, _ = weights.shape
+        size = source.rows // stride, source.columns // stride
+        if to is None:
+            to = _Map(free, *size)
+            free = to.stop(len(biases))
+        places = source.start // 2, source.columns, depth, to.start, *size
+        steps.append(Step(*places, weight, bias, groups, side, stride, mode))
+        weight, bias = weight + weights.size, bias + biases.size
+        return to
+
+    levels = [layer(_Map(0, rows, columns))]
     for _ in range(_HALVINGS):
-        halved = next(layers)(levels[-1], 2)
-        levels.append(next(layers)(halved))
+        levels.append(layer(layer(levels[-1], 2)))
     found = levels.pop()
     while levels:
-        joined = next(layers).add_enlarged(found, levels.pop())
-        found = next(layers)(joined)
+        found = layer(layer(found, 1, ADDED, levels.pop()))
+    found = layer(found, 2, LINEAR)
+    return np.array(steps, np.int64), found
+
+
+def log_odds(inputs: Image) -> Image:
+    """From a map of blocks to its pixels' log odds. See `kernels.convolution` for the form."""
+    steps, last = _program(len(inputs) - 2, inputs.shape[1] - 2)
+    values = np.empty(last.stop(GROUP), np.int16)
+    run_steps(inputs.view(np.int32).ravel(), *_flat_layers(), steps, values.view(np.int32), values)
     # A word of 64 bits is one row of 4 x 4 pixels.
-    squares = next(layers)(found, 2, LINEAR)[1:-1, 1:-1].view(np.int64)
+    squares = values[last.start :].view(np.int64).reshape(last.rows + 2, -1, 4)[1:-1, 1:-1]
     pixels = np.ascontiguousarray(squares.swapaxes(1, 2)).view(np.int16)
-    return pixels.reshape(4 * len(squares), -1)
+    return pixels.reshape(4 * last.rows, -1)
