@@ -5,6 +5,7 @@ docs/network.md describes its inputs, and `training/` makes its weights.
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import cv2
@@ -53,6 +54,11 @@ class Evidence(NamedTuple):
     motion: tuple[Image, ...] = ()
     sensitivity: float = 1.0
 
+    def within(self, rows: slice) -> "Evidence":
+        earlier, motion = (tuple(each[rows] for each in maps) for maps in self[2:4])
+        deviations = np.ascontiguousarray(self.deviations[:, rows])
+        return Evidence(self.residual.within(rows), deviations, earlier, motion, self.sensitivity)
+
 
 def inputs(evidence: Evidence, span: Span) -> Image:
     """The network's channels for a part of the frame, as `unet.log_odds` takes them."""
@@ -94,10 +100,10 @@ def probability_in(evidence: Evidence, span: Span) -> Image:
     return cv2.LUT(steps, _SIGMOID)
 
 
-def probability(evidence: Evidence, looked_at: Mask) -> Image:
-    """For the whole frame, with 0 away from the tiles that are `looked_at`."""
+def probability(evidence: Evidence, spans: Iterable[Span]) -> Image:
+    """For the whole frame, with 0 outside the `spans`."""
     found = np.zeros(evidence.residual.seen[0].shape, np.uint8)
-    for span in spans_around(looked_at, evidence.deviations.shape[1:]):
+    for span in spans:
         found[in_pixels(span)] = probability_in(evidence, span)
     return found
 
@@ -111,13 +117,14 @@ def objects_of(likelihood: Image) -> Mask:
     return mask
 
 
-def standing_out(evidence: Evidence, watched: Mask | None = None) -> Mask:
-    """Ones on the tiles that are worth the network's time. Only `watched` blocks count."""
+def standing_out(evidence: Evidence, watched: Mask | None = None) -> list[Span]:
+    """The parts that are worth the network's time. Only `watched` blocks count."""
     residual, known = evidence.residual, math.inf if evidence.motion else UNKNOWN / 100
     scores = prominence(
         residual.blocks, evidence.deviations, residual.exposure[0], TILE, watched, known
     )
-    return (scores > 1 / evidence.sensitivity).view(np.uint8)
+    tiles = (scores > 1 / evidence.sensitivity).view(np.uint8)
+    return spans_around(tiles, evidence.deviations.shape[1:]) if tiles.any() else []
 
 
 def prominence(

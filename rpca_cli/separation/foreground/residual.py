@@ -1,5 +1,6 @@
 """A frame beside its background: the residual Y - L that masks are read from."""
 
+import copy
 import functools
 from collections.abc import Sequence
 
@@ -44,6 +45,15 @@ class Residual:
     @lazy
     def exposure(self) -> tuple[float, float]:
         return exposure_of(self.expected[0])
+
+    def within(self, rows: slice) -> "Residual":
+        """Those rows of blocks, at the whole frame's exposure."""
+        part, pixels = copy.copy(self), slice(2 * rows.start, 2 * rows.stop)
+        part.seen, part.expected = (
+            (luma[pixels], blue[rows], red[rows]) for luma, blue, red in (self.seen, self.expected)
+        )
+        part.blocks, part.exposure = np.ascontiguousarray(self.blocks[:, rows]), self.exposure
+        return part
 
     def luma(self, where: tuple[slice, slice]) -> Image:
         change: Image = self.seen[0][where].astype(np.float32) - self.expected[0][where]

@@ -11,7 +11,14 @@ from rpca_cli.kernels.edges import draw_mask
 from rpca_cli.kernels.threads import pipelined
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Box, Image, Mask
-from rpca_cli.separation.foreground.network import Evidence, objects_of, probability, standing_out
+from rpca_cli.separation.foreground.network import (
+    TILE,
+    Evidence,
+    Span,
+    objects_of,
+    probability,
+    standing_out,
+)
 from rpca_cli.separation.foreground.prediction import Prediction
 from rpca_cli.separation.foreground.residual import Planes, Residual, with_chroma
 from rpca_cli.separation.foreground.small_objects import add_small_objects, take_small_places
@@ -32,6 +39,14 @@ class Segmentation(NamedTuple):
     boxes: list[Box]
     # The share of the frame that the mask covers.
     fraction: float
+
+
+class _Band(NamedTuple):
+    """The rows of a frame that may hold objects, on each grid."""
+
+    blocks: slice
+    cells: slice
+    pixels: slice
 
 
 @dataclass
@@ -129,7 +144,7 @@ class Segmenter:
             allowed is self._allowed_cells and self.allowed is None
         )
         looked_at = standing_out(evidence, None if is_all_watched else allowed[::2, ::2].copy())
-        if not looked_at.any():
+        if not looked_at:
             return self._nothing
         likely = probability(evidence, looked_at)
         if view is not None:
@@ -138,29 +153,51 @@ class Segmenter:
             likely = cv2.multiply(likely, cv2.convertScaleAbs(near, alpha=3), scale=1 / 255)
             view.objects |= likely > 127
         likely &= allowed
-        mask = objects_of(likely)
-        if mask.shape != self._nothing.mask.shape:
-            mask = self._at_full_size(mask, allowed, draft)
+        band, (height, width) = self._band(looked_at), self._nothing.mask.shape
+        mask = objects_of(likely[band.cells])
+        if likely.shape != (height, width):
+            mask = self._at_full_size(mask, allowed[band.cells], draft, band)
+        if mask is None:
+            return self._nothing._replace(probability=likely)
         if self.allowed is not None:
-            mask = mask & self.allowed
+            mask = mask & self.allowed[band.pixels]
         if self.min_area:
-            mask = _without_small(mask.copy(), self.min_area)
-        regions = Regions(mask)
-        return Segmentation(likely, mask, regions.boxes(), int(regions.area.sum()) / mask.size)
+            mask = _without_small(mask, self.min_area)
+        regions, whole = Regions(mask), mask
+        if len(mask) < height:
+            whole = np.zeros((height, width), np.uint8)
+            whole[band.pixels] = mask
+        boxes = [(x, y + band.pixels.start, w, h) for x, y, w, h in regions.boxes()]
+        return Segmentation(likely, whole, boxes, int(regions.area.sum()) / whole.size)
 
-    def _at_full_size(self, cells: Mask, allowed: Mask, draft: _Draft) -> Mask:
-        grids, prediction, evidence = self.grids, draft.prediction, draft.evidence
+    def _band(self, spans: list[Span]) -> _Band:
+        """With a margin, so that edges and small objects come out as in the whole frame."""
+        height, cells = self.grids.full.height, self.grids.shape[0]
+        top, bottom = 0, cells // 2
+        if height == self.grids.shrink * cells:
+            top = max(top, (min(rows.start for rows, _ in spans) // TILE - 1) * TILE)
+            bottom = min(bottom, max(rows.stop for rows, _ in spans) + TILE)
+        pixels = slice(2 * top * height // cells, 2 * bottom * height // cells)
+        return _Band(slice(top, bottom), slice(2 * top, 2 * bottom), pixels)
+
+    def _at_full_size(self, cells: Mask, allowed: Mask, draft: _Draft, band: _Band) -> Mask | None:
+        """None if there is nothing in it."""
+        grids, prediction, rows = self.grids, draft.prediction, band.pixels
         if grids.shrink == 1:
             # A side was odd.
-            return nearest(cells, self._nothing.mask.shape)
+            return nearest(cells, (rows.stop - rows.start, grids.full.width))
+        evidence = draft.evidence.within(band.blocks)
         small = take_small_places(cells, evidence, allowed, grids)
         if not (small.any() or cells.any()):
-            return self._nothing.mask
+            return None
         pair = prediction.frame.studied.pixels, prediction.full_background
-        full = tuple(with_chroma(grids.fine.planes(grids.to_fine(each))) for each in pair)
+        planes = (with_chroma(grids.fine.planes(grids.to_fine(each))) for each in pair)
+        halved = slice(rows.start // 2, -(-rows.stop // 2))
+        full = tuple((luma[rows], blue[halved], red[halved]) for luma, blue, red in planes)
         mask = _with_edges(cells, evidence.residual, full, 0 if evidence.motion else _EDGE_LEVEL)
         if small.any():
-            add_small_objects(mask, small, evidence, full, prediction.grain)
+            grain = None if prediction.grain is None else prediction.grain[rows]
+            add_small_objects(mask, small, evidence, full, grain)
         return mask
 
 
