@@ -181,8 +181,8 @@ class Frame:
         self.is_frozen = False
         # A picture that differs from it only by noise, and needs no decoding.
         self.stand_in: Frame | None = None
-        # Set if what is `studied` is the very picture that it was for the frame before.
-        self.is_repeat = False
+        # The share of what is `studied` that differs from what it was for the frame before.
+        self.renewed = 1.0
 
     @classmethod
     def of(cls, timing: Timing, frame_format: FrameFormat, pixels: Pixels) -> "Frame":
@@ -200,6 +200,10 @@ class Frame:
     def give(self, pixels: Pixels) -> None:
         """Its pixels are known, and need not be decoded."""
         self._pixels, self._read, self._borrow = pixels, None, None
+
+    @property
+    def is_repeat(self) -> bool:
+        return self.renewed == 0
 
     @property
     def studied(self) -> "Frame":

@@ -21,6 +21,8 @@ _BATCH_BYTES = 8 << 20
 _FADE_FRAMES = 50
 # A smaller change than this share of a level is noise of the fit; holding still encodes faster.
 _LEAST_UPDATE = 0.25
+# Until this share of a picture is renewed, the rest of it still decides its light and its shake.
+_MOST_RENEWED = 0.05
 
 
 class Projector:
@@ -91,6 +93,9 @@ class FixedBackground:
         self.shakes: Mapping[int, Homography | None] = {}
         # Masks and videos each hold their own, so that asking for a video changes no mask.
         self._for_masks = self._for_videos = scene.prototypes[0]
+        # The last view that was made, and how much has been renewed since. None has come yet.
+        self._latest: _View
+        self._renewed = 1.0
         self._fading: Projector | None = None
         self._fade = range(0)
 
@@ -103,15 +108,29 @@ class FixedBackground:
         return self.projector.scene.still()
 
     def predict(self, frames: Iterable[Frame]) -> Generator[list[Prediction]]:
-        views: list[_View] = []
-        for is_repeat, alike in itertools.groupby(frames, lambda frame: frame.is_repeat):
+        for _, alike in itertools.groupby(frames, lambda frame: frame.is_repeat):
             while batch := list(itertools.islice(alike, self._batch)):
                 if batch[0].timing.number >= self._fade.stop + _FADE_FRAMES:
                     self._fading = None
-                views = views[-1:] * len(batch) if is_repeat else self._projected(batch)
+                views = self._views(batch)
                 yield [_FixedPrediction(*each, self) for each in zip(batch, views, strict=True)]
 
+    def _views(self, frames: list[Frame]) -> list["_View"]:
+        are_new = []
+        for frame in frames:
+            self._renewed += frame.renewed
+            are_new.append(self._renewed > _MOST_RENEWED)
+            self._renewed *= not are_new[-1]
+        new = iter(self._projected(list(itertools.compress(frames, are_new))))
+        views = []
+        for is_new in are_new:
+            self._latest = next(new) if is_new else self._latest
+            views.append(self._latest)
+        return views
+
     def _projected(self, frames: list[Frame]) -> list["_View"]:
+        if not frames:
+            return []
         views = mapped(lambda frame: _View(frame.studied, self), frames, self._threads)
         working, shakes = [view.working for view in views], [view.shake for view in views]
         for view, found in zip(views, self.projector.project(working, shakes), strict=True):
@@ -138,7 +157,7 @@ class FixedBackground:
 
 
 class _View:
-    """One picture in the model's terms. The frames that repeat it share this."""
+    """One picture in the model's terms. The frames that hardly differ from it share this."""
 
     def __init__(self, frame: Frame, model: FixedBackground) -> None:
         self._projector, self._loses_detail = model.projector, model.grids.loses_detail

@@ -117,11 +117,15 @@ class ChangeLog:
         # The faint rim of an object goes with it.
         changed = (tiles > _STEPS).view(np.uint8)
         boxes = boxes_of(dilated(changed, 1)) if cv2.countNonZero(changed) else []
-        if sum(width * height for *_, width, height in boxes) > _MOST_RENEWED * tiles.size:
+        if self._share(boxes) > _MOST_RENEWED:
             return None, None
         for x, y, width, height in boxes:
             tiles[y : y + height, x : x + width] = 0
         return boxes, (tiles, jitter)
+
+    def _share(self, boxes: list[Box]) -> float:
+        rows, columns = (-(-side // (2 * TILE)) for side in self._grids.shape)
+        return sum(width * height for *_, width, height in boxes) / (rows * columns)
 
     def _parts(self, planes: list[Image], boxes: list[Box] | None) -> list[Image]:
         if boxes is None:
@@ -153,7 +157,7 @@ class ChangeLog:
         return self._changes[number].patches is not None
 
     def with_stand_ins(self, frames: Iterable[Frame], unlike: set[int]) -> Iterator[Frame]:
-        """Sets `stand_in` and `is_repeat`. The pixels of frames that are kept are not asked for."""
+        """Sets `stand_in` and `renewed`. The pixels of frames that are kept are not asked for."""
         layout, held, was_studied = self._grids.full, None, False
         for frame in frames:
             number = frame.timing.number
@@ -168,7 +172,7 @@ class ChangeLog:
                 _paste(patches, self._parts(layout.planes(held), boxes))
             if boxes is not None and number not in unlike:
                 frame.stand_in = Frame.of(frame.timing, layout, held)
-                frame.is_repeat = boxes == [] and was_studied
+                frame.renewed = self._share(boxes) if was_studied else 1.0
             was_studied = number not in unlike and not frame.is_frozen
             yield frame
 
