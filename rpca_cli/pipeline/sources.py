@@ -202,11 +202,14 @@ class FileWindows(WindowSource):
             contextlib.closing(prefetched(own, plan.queue_depth)) as frames,
         ):
             preceding = None
+            may_thin = self._settings.fit_frames is None and self._settings.rank is None
             bounds = plan.window, clip.expected_start, clip.expected_end
             log = partial(ChangeLog, self._grids, self._settings.sensitivity, plan.patch_bytes)
             found = first_pass(self._reported(frames), self._grids, plan.samples, *bounds, log)
             for index, window in enumerate(found):
                 self.check_faults()
+                if may_thin and window.changes is not None and window.changes.is_quiet():
+                    window.thin_out()
                 if window.first < part.first:
                     preceding = window
                     continue

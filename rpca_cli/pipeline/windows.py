@@ -32,6 +32,10 @@ class Part:
 # A window knows samples of this many before it, and so what lies behind someone who stays.
 REMEMBERED_WINDOWS = 3
 _ENOUGH = 32
+# Of a window in which nothing happens, this many samples are enough to measure the noise on.
+_STEADY_SAMPLES = 40
+# Between steady samples, under the second share of the view changes by the first, in log luma.
+_STEADY_LIGHT, _STEADY_SHARE = 0.04, 0.01
 _CARRIED_SHARE, _MOST_CARRIED = 1 / 8, 20
 
 
@@ -65,6 +69,22 @@ class Window:
     preceding: "Window | None" = None
     # The numbers of its frozen frames.
     frozen: set[int] = field(default_factory=set)
+
+    def thin_out(self) -> None:
+        """Drop most samples from the middle of each long, steady run: they teach nothing new."""
+        carried, own = self.samples[: -self.own_samples], self.samples[-self.own_samples :]
+        stride = max(1, len(own) // _STEADY_SAMPLES)
+        views = np.array([sample.thumbnail for sample in own])
+        changes = np.abs(np.diff(views, axis=0, prepend=views[:1])) > _STEADY_LIGHT
+        is_news = changes.mean(axis=(1, 2)) > _STEADY_SHARE
+        own = [
+            sample
+            for at, sample in enumerate(own)
+            if at % stride == 0
+            or sample.full is not None
+            or is_news[max(0, at + 2 - stride) : at + stride].any()
+        ]
+        self.samples, self.own_samples = carried + own, len(own)
 
     def divided(self, shots: Sequence[Shot]) -> list["Window"]:
         """A window for each shot, with its samples. Frames between two go to the moving one."""

@@ -34,6 +34,8 @@ _MOST_RENEWED = 1 / 8
 _LEAST_SAMPLES, _MOST_PAIRS = 8, 16
 # In frames. Whole frames that are closer together than this are quicker to decode again than kept.
 _LONE_WHOLE = 25
+# In a quiet window, this share of the frames have no tile renewed.
+_QUIET = 1 / 3
 # A byte holds a tile's change in this many steps of the limit.
 _STEPS = 240
 
@@ -152,6 +154,10 @@ class ChangeLog:
 
         lefts = ((number, each.left) for number, each in self._changes.items() if each.left)
         return {number for number, (tiles, jitter) in lefts if (tiles > most_steps(jitter)).any()}
+
+    def is_quiet(self) -> bool:
+        repeats = sum(change.boxes == [] for change in self._changes.values())
+        return repeats > _QUIET * len(self._changes)
 
     def is_kept(self, number: int) -> bool:
         return self._changes[number].patches is not None
