@@ -32,6 +32,8 @@ _MOST_RENEWED = 1 / 8
 # The noise is measured once there are this many samples, and again whenever they have doubled; on
 # at most this many pairs of them.
 _LEAST_SAMPLES, _MOST_PAIRS = 8, 16
+# From one measure to the next. Scatter explains this much; more is something that passed.
+_MOST_GROWTH = 1.2
 # In frames. Whole frames that are closer together than this are quicker to decode again than kept.
 _LONE_WHOLE = 25
 # In a quiet window, this share of the frames have no tile renewed.
@@ -87,8 +89,12 @@ class ChangeLog:
 
     def learn(self, samples: Iterable[Sample]) -> None:
         frames = [each for _, each in sorted({s.number: s.working for s in samples}.items())]
-        if len(frames) >= _LEAST_SAMPLES:
-            self._jitter = Jitter.between(frames, self._grids)
+        if len(frames) < _LEAST_SAMPLES:
+            return
+        before, self._jitter = self._jitter, Jitter.between(frames, self._grids)
+        if before is not None:
+            found = self._jitter.deviations
+            np.minimum(found, _MOST_GROWTH * before.deviations, out=found)
 
     def see(self, frame: Frame, samples: Sequence[Sample]) -> None:
         """`samples` are the window's own, so far."""
