@@ -56,6 +56,8 @@ class MemoryPlan(NamedTuple):
     mask_threads: int = 1
     # For the changed parts of a window's frames, which then need no second decoding.
     patch_bytes: int = 0
+    # Whether the next window is sampled while this one is separated.
+    samples_ahead: bool = False
 
 
 def plan_memory(
@@ -105,6 +107,8 @@ def plan_memory(
             decoder_threads,
             mask_threads,
             patch_bytes,
+            # Encoders would leave it no core.
+            bool(patch_bytes and depth) and (frames or math.inf) > window,
         )
         remembered = min(REMEMBERED_WINDOWS, (frames - 1) // window if frames else math.inf)
         held = (
@@ -181,6 +185,7 @@ def _peak(
         + plan.window * math.prod(grids.shape) // (2 * TILE) ** 2
         + _CHANGE_BYTES * min(plan.samples.working, NOISE_FRAMES) * math.prod(grids.shape)
     )
+    held += plan.samples_ahead * (samples + plan.samples.full * frame + plan.patch_bytes)
     return int(_RESIDENT + flowing + held + max(2 * samples + solving + lifting / 3, lifting))
 
 

@@ -149,7 +149,8 @@ class WindowSource(abc.ABC):
     def _reported(self, frames: Iterator[Frame], stride: int = 1) -> Iterator[Frame]:
         total = min(self._clip.expected_frames or self.plan.window, self.plan.window)
         for done, frame in enumerate(frames):
-            self._progress("surveying", done * stride + 1, total)
+            if not (self.plan.samples_ahead and done >= total):
+                self._progress("surveying", done * stride + 1, total)
             yield frame
 
 
@@ -196,16 +197,21 @@ class FileWindows(WindowSource):
         own = clip.frames(self.faults, max(0, first), None, plan.decoder_threads, in_place=True)
         # One reader runs ahead. The other serves frames that are asked for after all.
         self._ahead, self._late = _Reader(clip, self._background_threads), _Reader(clip, 1)
-        with (
-            contextlib.closing(self._ahead),
-            contextlib.closing(self._late),
-            contextlib.closing(prefetched(own, plan.queue_depth)) as frames,
-        ):
-            preceding = None
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._ahead.close)
+            stack.callback(self._late.close)
+            frames = stack.enter_context(contextlib.closing(prefetched(own, plan.queue_depth)))
+            is_over, preceding = threading.Event(), None
             may_thin = self._settings.fit_frames is None and self._settings.rank is None
             bounds = plan.window, clip.expected_start, clip.expected_end
             log = partial(ChangeLog, self._grids, self._settings.sensitivity, plan.patch_bytes)
-            found = first_pass(self._reported(frames), self._grids, plan.samples, *bounds, log)
+            wanted = itertools.takewhile(lambda _: not is_over.is_set(), self._reported(frames))
+            sampled = first_pass(wanted, self._grids, plan.samples, *bounds, log)
+            found = stack.enter_context(
+                contextlib.closing(prefetched(sampled, int(plan.samples_ahead)))
+            )
+            # A job that ends early does not wait for the rest of a window.
+            stack.callback(is_over.set)
             for index, window in enumerate(found):
                 self.check_faults()
                 if may_thin and window.changes is not None and window.changes.is_quiet():

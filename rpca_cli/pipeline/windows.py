@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -178,7 +178,7 @@ def first_pass(
     origin: int,
     expected_end: int | None,
     new_log: Callable[[], ChangeLog] | None = None,
-) -> Iterator[Window]:
+) -> Generator[Window]:
     """Windows end at cuts, and every `length` frames from `origin` unless that leaves a stub.
 
     A window's own samples do not depend on its past, so a part can begin a few windows back.
