@@ -160,7 +160,7 @@ def _check_places(paths: Sequence[Path], folder: Path, names: list[str], model: 
 
 _FOR_FILES = (
     *("outputs", "lossless", "save_model", "animals"),
-    *("min_event", "merge_gap", "pad", "any_foreground"),
+    *("min_event", "merge_gap", "pad", "any_foreground", "quick"),
 )
 
 

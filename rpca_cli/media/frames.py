@@ -179,6 +179,8 @@ class Frame:
         self.working: Pixels | None = None
         # Set if it only repeats a picture that has stood for too long to be a live one.
         self.is_frozen = False
+        # Set if --quick found no sign of motion near it, and so it is not decoded.
+        self.is_passed_over = False
         # A picture that differs from it only by noise, and needs no decoding.
         self.stand_in: Frame | None = None
         # The share of what is `studied` that differs from what it was for the frame before.

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -14,7 +14,7 @@ from rpca_cli.errors import InputError
 from rpca_cli.media.clocks import Start, gap_between, is_before, start_of
 from rpca_cli.media.colour import convert
 from rpca_cli.media.frames import Frame, FrameFormat, Pixels, Timing
-from rpca_cli.media.source import FINEST_TICK, Faults, Piece, Source
+from rpca_cli.media.source import FINEST_TICK, Faults, Piece, Skimmed, Source
 
 _FILES_NAMED = 8
 
@@ -63,29 +63,55 @@ class Recording(Source):
         return list(dict.fromkeys([*lines, *(w for each in self._sources for w in each.warnings)]))
 
     def lazy_frames(self, faults: Faults, skippable: int = 0, threads: int = 1) -> Generator[Frame]:
-        start = max(at for at, piece in enumerate(self.pieces) if piece.first_frame <= skippable)
+        start = self._piece_with(skippable)
         number, time = self._pieces[start][1:3]
         is_cut = False
         for index, source in enumerate(self._sources[start:], start):
-            if index not in self._pieces:
-                gap = self._gap(self._pieces[index - 1], time, source, is_cut)
-                self._pieces[index] = Piece(source, number, time, gap)
-                self._after_gaps.update([number] * (gap != 0))
-            piece, own, shift = self._pieces[index], Faults(), time - source.start_time
+            piece, own = self._piece(index, number, time, is_cut), Faults()
             frames = source.lazy_frames(own, max(0, skippable - number), threads)
             with contextlib.closing(frames):
                 for frame in frames:
                     _pass_on(own, piece, faults)
-                    own_number, own_time, duration = frame.timing
-                    frame.timing = Timing(
-                        piece.first_frame + own_number, own_time + shift, duration
-                    )
-                    number, time = frame.timing.number + 1, frame.timing.time + duration
+                    frame.timing = timing = _in_recording(frame.timing, piece)
+                    number, time = timing.number + 1, timing.time + timing.duration
                     read = functools.partial(self._pixels, frame)
-                    is_same = frame.format == self.format
-                    yield frame if is_same else Frame(frame.timing, self.format, read)
+                    yield frame if frame.format == self.format else Frame(timing, self.format, read)
             is_cut = any(fault.kind == "missing" for fault in own.found)
             _pass_on(own, piece, faults)
+
+    def seek_point_before(self, number: int) -> int:
+        piece = self._pieces[self._piece_with(number)]
+        return piece.first_frame + piece.source.seek_point_before(number - piece.first_frame)
+
+    def can_skim(self) -> bool:
+        return all(source.can_skim() for source in self._sources)
+
+    def skim(self) -> Generator[Skimmed]:
+        def converted(read: Callable[[], Pixels | None], layout: FrameFormat) -> Pixels | None:
+            return None if (pixels := read()) is None else self._converted(pixels, layout)
+
+        number, time = 0, self.start_time
+        for index, source in enumerate(self._sources):
+            piece = self._piece(index, number, time, is_cut=False)
+            with contextlib.closing(source.skim()) as skimmed:
+                for own, size, read in skimmed:
+                    timing = _in_recording(own, piece)
+                    number, time = timing.number + 1, timing.time + timing.duration
+                    yield Skimmed(
+                        timing, size, read and functools.partial(converted, read, source.format)
+                    )
+
+    def _piece_with(self, number: int) -> int:
+        return max(at for at, piece in enumerate(self.pieces) if piece.first_frame <= number)
+
+    def _piece(self, index: int, number: int, time: Fraction, is_cut: bool) -> Piece:
+        """It begins at that frame and time, after a file whose end is missing if `is_cut`."""
+        if index not in self._pieces:
+            source = self._sources[index]
+            gap = self._gap(self._pieces[index - 1], time, source, is_cut)
+            self._pieces[index] = Piece(source, number, time, gap)
+            self._after_gaps.update([number] * (gap != 0))
+        return self._pieces[index]
 
     def _gap(self, before: Piece, end: Fraction, source: Source, is_cut: bool) -> float | None:
         """`before` is over at `end`, and `is_cut` if its last frames are missing."""
@@ -95,10 +121,16 @@ class Recording(Source):
         return 0.0 if gap is None and not (is_cut or source in self._after_loss) else gap
 
     def _pixels(self, frame: Frame) -> Pixels:
+        return self._converted(frame.pixels, frame.format)
+
+    def _converted(self, pixels: Pixels, layout: FrameFormat) -> Pixels:
         # Each file chose its own levels for display, but a value means the same in all.
-        return convert(
-            frame.pixels, *(replace(f, levels=None) for f in (frame.format, self.format))
-        )
+        return convert(pixels, *(replace(f, levels=None) for f in (layout, self.format)))
+
+
+def _in_recording(own: Timing, piece: Piece) -> Timing:
+    time = own.time + piece.start - piece.source.start_time
+    return Timing(piece.first_frame + own.number, time, own.duration)
 
 
 def _common_format(sources: Sequence[Source]) -> FrameFormat:

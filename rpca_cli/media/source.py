@@ -1,14 +1,14 @@
 """What every input offers, the limits on it, and where a recording's frames lie in its files."""
 
 import abc
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
 from rpca_cli.errors import InputError, UsageError
-from rpca_cli.media.frames import Frame, FrameFormat
+from rpca_cli.media.frames import Frame, FrameFormat, Pixels, Timing
 
 MAX_SIDE = 16384
 MAX_PIXELS = 8192 * 8192
@@ -81,6 +81,16 @@ class Piece(NamedTuple):
     gap: float | None = 0.0
 
 
+class Skimmed(NamedTuple):
+    """What a frame's packet says of it."""
+
+    timing: Timing
+    # In bytes.
+    size: int
+    # For a key frame: decodes it alone, or gives None if it is damaged. Call it before the next.
+    read: Callable[[], Pixels | None] | None = None
+
+
 class Source(abc.ABC):
     """An input. All but a `Stream` can be read any number of times, also at once.
 
@@ -143,6 +153,14 @@ class Source(abc.ABC):
     def seek_point_before(self, number: int) -> int:
         """The frame at which reading begins if those before `number` are skippable."""
         return 0
+
+    def can_skim(self) -> bool:
+        """Whether its packets are sure to say which frames they hold."""
+        return False
+
+    def skim(self) -> Generator[Skimmed]:
+        """Every frame in order, with none decoded. Only if it `can_skim`."""
+        raise NotImplementedError
 
     def frames(self) -> Generator[Frame]:
         yield from map(Frame.load, self.lazy_frames(Faults()))

@@ -17,7 +17,7 @@ from rpca_cli.media.frames import BT601, Frame, FrameFormat, Pixels, Timing
 from rpca_cli.media.images.pictures import fitted_to, read_frame, read_picture
 from rpca_cli.media.names import VIDEO_SUFFIXES
 from rpca_cli.media.opening import open_source
-from rpca_cli.media.source import Faults, Source
+from rpca_cli.media.source import Faults, Skimmed, Source
 from rpca_cli.progress import Stopwatch
 from rpca_cli.separation.grids import nearest
 from rpca_cli.separation.images import order_statistic
@@ -86,6 +86,22 @@ class Clip:
                         frame = Frame.of(timing, self.format, pixels)
                     frame.load(in_place)
                 yield frame
+
+    def skim(self) -> Generator[Skimmed]:
+        """The chosen frames, as `Source.skim` gives them: in the source's own format."""
+        with contextlib.closing(self.source.skim()) as skimmed:
+            for each in skimmed:
+                stop_if_told()
+                if self._reached(self._end, each.timing):
+                    return
+                if self._reached(self._start, each.timing):
+                    yield each
+
+    def key_frame(self, skimmed: Skimmed) -> Pixels | None:
+        """None unless it can be decoded alone."""
+        with self._stopwatch.stage("decode"):
+            pixels = skimmed.read() if skimmed.read else None
+            return None if pixels is None else convert(pixels, self.source.format, self.format)
 
     def _reached(self, position: Fraction | int | None, timing: Timing) -> bool:
         if isinstance(position, Fraction):

@@ -12,6 +12,7 @@ from rpca_cli.kernels.threads import one_thread_per_library
 from rpca_cli.pipeline.clip import Clip, allowed_area, read_empty_scene
 from rpca_cli.pipeline.memory import plan_memory, returning_memory
 from rpca_cli.pipeline.queues import prefetched
+from rpca_cli.pipeline.quick import QuickWindows, why_not_quick
 from rpca_cli.pipeline.results import Consumer, FrameResult, Needs, WindowResult
 from rpca_cli.pipeline.sources import (
     FileWindows,
@@ -75,6 +76,11 @@ class Pipeline:
             source = UnsampledWindow
         elif not clip.source.can_reread:
             source = StreamWindows
+        if settings.quick and needs.frames:
+            if reason := why_not_quick(clip, needs):
+                clip.source.note(f"was read in full, in spite of --quick: {reason}.")
+            else:
+                source = QuickWindows
         self._grids = grids = Grids(clip.format)
         plan_for = partial(plan_memory, grids, settings, self._solve.solver, needs)
         self.source = source(clip, settings, plan_for, part or Part(), progress)

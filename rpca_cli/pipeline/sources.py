@@ -191,30 +191,17 @@ class FileWindows(WindowSource):
     """A first pass samples each window. A second reads the frames that were not kept."""
 
     def windows(self) -> Generator[Window]:
-        clip, plan, part = self._clip, self.plan, self._part
-        # A part begins a few windows early, so that its models remember what a whole run's do.
-        first = part.first - math.ceil((REMEMBERED_WINDOWS + 1.5) * plan.window) - LASTING_FRAMES
-        own = clip.frames(self.faults, max(0, first), None, plan.decoder_threads, in_place=True)
+        clip, part = self._clip, self._part
         # One reader runs ahead. The other serves frames that are asked for after all.
         self._ahead, self._late = _Reader(clip, self._background_threads), _Reader(clip, 1)
+        may_thin = self._settings.fit_frames is None and self._settings.rank is None
         with contextlib.ExitStack() as stack:
             stack.callback(self._ahead.close)
             stack.callback(self._late.close)
-            frames = stack.enter_context(contextlib.closing(prefetched(own, plan.queue_depth)))
-            is_over, preceding = threading.Event(), None
-            may_thin = self._settings.fit_frames is None and self._settings.rank is None
-            bounds = plan.window, clip.expected_start, clip.expected_end
-            log = partial(ChangeLog, self._grids, self._settings.sensitivity, plan.patch_bytes)
-            wanted = itertools.takewhile(lambda _: not is_over.is_set(), self._reported(frames))
-            sampled = first_pass(wanted, self._grids, plan.samples, *bounds, log)
-            found = stack.enter_context(
-                contextlib.closing(prefetched(sampled, int(plan.samples_ahead)))
-            )
-            # A job that ends early does not wait for the rest of a window.
-            stack.callback(is_over.set)
+            found, preceding = stack.enter_context(contextlib.closing(self._sampled())), None
             for index, window in enumerate(found):
                 self.check_faults()
-                if may_thin and window.changes is not None and window.changes.is_quiet():
+                if may_thin and self._is_quiet(window):
                     window.thin_out()
                 if window.first < part.first:
                     preceding = window
@@ -227,6 +214,29 @@ class FileWindows(WindowSource):
                 yield window
                 if part.is_past(window.first + window.frames):
                     return
+
+    def _sampled(self) -> Generator[Window]:
+        clip, plan, is_over = self._clip, self.plan, threading.Event()
+        # A part begins a few windows early, so that its models remember what a whole run's do.
+        back = math.ceil((REMEMBERED_WINDOWS + 1.5) * plan.window) + LASTING_FRAMES
+        first = max(0, self._part.first - back)
+        own = clip.frames(self.faults, first, None, plan.decoder_threads, in_place=True)
+        bounds = plan.window, clip.expected_start, clip.expected_end
+        log = partial(ChangeLog, self._grids, self._settings.sensitivity, plan.patch_bytes)
+        with contextlib.ExitStack() as stack:
+            frames = stack.enter_context(contextlib.closing(prefetched(own, plan.queue_depth)))
+            wanted = itertools.takewhile(lambda _: not is_over.is_set(), self._reported(frames))
+            sampled = first_pass(wanted, self._grids, plan.samples, *bounds, log)
+            found = prefetched(sampled, int(plan.samples_ahead))
+            stack.callback(found.close)
+            # A job that ends early does not wait for the rest of a window.
+            stack.callback(is_over.set)
+            # `yield from` would close it first.
+            for window in found:  # noqa: UP028
+                yield window
+
+    def _is_quiet(self, window: Window) -> bool:
+        return window.changes is not None and window.changes.is_quiet()
 
     def _frames(self, window: Window, scene: SceneModel | None, shown: bool) -> Generator[Frame]:
         if scene is None or (log := window.changes) is None:

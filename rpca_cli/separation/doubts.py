@@ -9,7 +9,7 @@ import numpy as np
 from rpca_cli.media.frames import Image, Mask, Timing
 from rpca_cli.separation.background.model import FitSummary
 from rpca_cli.separation.background.plate import seam_votes
-from rpca_cli.separation.foreground.prediction import Prediction
+from rpca_cli.separation.foreground.prediction import PASSED_OVER, Prediction
 from rpca_cli.separation.foreground.segmenter import Segmentation
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.occlusion import DIFFERENT, distance, objects_in
@@ -158,8 +158,8 @@ def warnings_about(doubtful: Sequence[FrameRun], ignored: Sequence[FrameRun]) ->
             others
         )
         yield ADVICE[cause].format(_named(doubtful, cause)) + more
-    if ignored:
-        causes = dict.fromkeys(run["cause"] for run in ignored)
+    # What --quick passes over is what was asked for.
+    if causes := dict.fromkeys(run["cause"] for run in ignored if run["cause"] != PASSED_OVER):
         told = " ".join(_IGNORED[cause].format(_named(ignored, cause)) for cause in causes)
         yield f"{told} Their masks are empty."
 

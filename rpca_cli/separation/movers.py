@@ -35,7 +35,7 @@ _STRIDE, _LEAST_STRIDE = 0.1, 1.5
 _FAR, _FAR_IF_SHORT, _LEAST_FAR = 0.5, 2.0, 4.0
 # As shares of the frame's diagonal: ways that are far for any object in a lasting bout and in a
 # shorter one, a way that crosses the view, and the size of the largest speck.
-_ALWAYS_FAR, _ALWAYS_FAR_IF_SHORT, _CROSSING, _SPECK = 0.05, 0.15, 1 / 3, 0.035
+_ALWAYS_FAR, _ALWAYS_FAR_IF_SHORT, _CROSSING, SPECK = 0.05, 0.15, 1 / 3, 0.035
 # In sizes a second: faster than things walk, and the slowest that snow falls.
 _DARTING, _FALLING = 8.0, 3.0
 # A straight course ends at least this share of its length from its start.
@@ -262,7 +262,7 @@ class Judge:
         seen = self._followed(sighting.blobs)
         for history, (blob, _) in seen:
             is_news = history.trail.hits == 1 if blob.changed is None else blob.changed > STIRRING
-            is_speck = blob.contrast > 0 and blob.size < _SPECK * self._diagonal
+            is_speck = blob.contrast > 0 and blob.size < SPECK * self._diagonal
             if sighting.counts_all or (is_lapse and is_news and not is_speck):
                 self._grant(history)
             elif blob.size > _NEAR * self._diagonal and (since := history.looming_since()):
@@ -402,14 +402,14 @@ class Judge:
 
     def _may_be_weather(self, bout: _Bout) -> bool:
         """What flies near a lamp is brighter than the night behind it."""
-        is_small = bout.size < _SPECK * self._diagonal
+        is_small = bout.size < SPECK * self._diagonal
         return bout.contrast > 0 and (is_small or bout.pace > _DARTING)
 
     def _is_weather(self, bout: _Bout) -> bool:
         way, reach = bout.place - bout.origin, bout.extent / self._diagonal
         is_straight = abs(way) >= _STRAIGHT * bout.length
         is_falling = is_straight and way.imag > abs(way) / 2 and bout.pace > _FALLING
-        if is_falling and bout.size < _SPECK * self._diagonal:
+        if is_falling and bout.size < SPECK * self._diagonal:
             return True
         is_darting = bout.pace > _DARTING
         far = _CROSSING if is_darting and bout.lasts < _STEADY else _ALWAYS_FAR_IF_SHORT

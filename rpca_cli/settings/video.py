@@ -187,6 +187,9 @@ class Settings(SolverSettings):
     any_foreground: bool = option(
         False, bool, "Count what is at rest too, and snow and insects.", "Events"
     )
+    quick: bool = option(
+        False, bool, "Decode only near a change in the key frames. May miss brief events.", "Events"
+    )
 
     animals: int | None = option(
         None,
@@ -254,7 +257,11 @@ class Settings(SolverSettings):
                     raise UsageError(
                         f"{flag(name)} shapes a fit, and --model skips it. Give one of them."
                     )
-
+        if self.quick and (self.strict or self.model is not None):
+            raise UsageError(
+                f"{'--strict' if self.strict else '--model'} reads every frame, and --quick does "
+                "not. Give one of them."
+            )
         if self.camera == "moving" and (given := self.needs_fixed_camera()):
             raise UsageError(
                 f"{flag(given)} is for a fixed camera. Leave it out, or --camera moving."

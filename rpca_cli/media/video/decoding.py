@@ -6,6 +6,7 @@ the first sign of damage, and one thread goes on from there.
 
 import bisect
 import contextlib
+import heapq
 import itertools
 import logging
 import math
@@ -194,6 +195,29 @@ def packets_of(container: InputContainer, index: int, tally: Tally) -> Iterator[
 _LONGEST_REORDER = 32
 
 
+def packets_as_shown(container: InputContainer, index: int) -> Iterator[Any]:
+    """In the order of their times, which all of them must have."""
+    waiting: list[tuple[int, int, Any]] = []
+    for number, packet in enumerate(packets_of(container, index, Tally())):
+        heapq.heappush(waiting, (packet.pts, number, packet))
+        if len(waiting) > _LONGEST_REORDER:
+            yield heapq.heappop(waiting)[2]
+    yield from (packet for *_, packet in sorted(waiting))
+
+
+def decode_alone(packet: Any) -> av.VideoFrame | None:
+    """A key frame's picture, if it is whole."""
+    codec = packet.stream.codec_context
+    with av.logging.Capture() as complaints:
+        try:
+            frames = [*codec.decode(packet), *codec.decode(None)]
+        except av.FFmpegError:
+            frames = []
+        codec.flush_buffers()
+    is_whole = len(frames) == 1 and not (complaints or frames[0].is_corrupt)
+    return frames[0] if is_whole else None
+
+
 class _Key(NamedTuple):
     number: int
     pts: int
@@ -236,7 +260,13 @@ class SeekPoints:
             )
         return seek_point
 
-    def _walked(self, count: int) -> _Walk:
+    def are_all_sound(self) -> bool:
+        """Whether each of the file's packets is one frame, with its time."""
+        if self._walk.asked < math.inf:
+            self._walk = self._walked(None)
+        return self._walk.sound == math.inf
+
+    def _walked(self, count: int | None) -> _Walk:
         keys: list[_Key] = []
         latest, earliest, sound = -math.inf, math.inf, math.inf
         with open_container(self._path) as container, av.logging.Capture() as complaints:
@@ -263,7 +293,8 @@ class SeekPoints:
         # after a key frame, and if it is so at the start, packet numbers are not frame numbers.
         if keys and not self._opens_with(START, earliest):
             return _Walk([], math.inf, 0)
-        return _Walk(keys, count if sound == math.inf and number + 1 == count else math.inf, sound)
+        goes_on = sound == math.inf and number + 1 == count
+        return _Walk(keys, number + 1 if goes_on else math.inf, sound)
 
     def _can_seek(self, key: _Key) -> bool:
         """A file's index may be missing or wrong."""

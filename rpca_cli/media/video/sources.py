@@ -31,7 +31,9 @@ from rpca_cli.media.names import STANDARD_INPUT
 from rpca_cli.media.source import (
     ASSUMED_RATE,
     DEFAULT_RATE,
+    MAX_PIXELS,
     Faults,
+    Skimmed,
     Source,
     Stream,
     check_colour,
@@ -47,9 +49,11 @@ from rpca_cli.media.video.decoding import (
     SeekPoints,
     Tally,
     decode,
+    decode_alone,
     decode_on_threads,
     demuxer,
     open_container,
+    packets_as_shown,
     spread_frames,
 )
 from rpca_cli.media.video.timing import (
@@ -183,10 +187,40 @@ class VideoSource(Source):
     def _seek_points(self) -> SeekPoints:
         return SeekPoints(self.path, self.stream_index)
 
+    @property
+    def _may_seek(self) -> bool:
+        return self.can_reread and not (self._untimed or self._interlaced or self._structure.is_cut)
+
     def _seek_point(self, number: int) -> SeekPoint:
-        if number == 0 or self._untimed or self._interlaced or self._structure.is_cut:
-            return START
-        return self._seek_points.before(number)
+        return self._seek_points.before(number) if number and self._may_seek else START
+
+    def can_skim(self) -> bool:
+        return self._may_seek and self._seek_points.are_all_sound()
+
+    def skim(self) -> Generator[Skimmed]:
+        reformatter = VideoReformatter()
+
+        def read(packet: Any) -> Pixels | None:
+            frame = decode_alone(packet)
+            return None if frame is None else self._pixels(frame, reformatter)
+
+        with open_container(self.path) as container:
+            codec: Any = container.streams[self.stream_index].codec_context
+            codec.thread_count, codec.options = 1, {"max_pixels": str(MAX_PIXELS)}
+            stamped = ((each, each.pts) for each in packets_as_shown(container, self.stream_index))
+            for number, (packet, time, following) in enumerate(ordered(stamped, self._usual_ticks)):
+                timing = self._timing(number, time, following, packet.duration)
+                own = functools.partial(read, packet) if packet.is_keyframe else None
+                yield Skimmed(timing, packet.size, own)
+
+    @property
+    def _usual_ticks(self) -> float:
+        return max(1.0, float(1 / self.format.rate / self.format.time_base))
+
+    def _timing(self, number: int, time: int, following: int | None, own: int | None) -> Timing:
+        """In ticks. `own` is the duration that the frame states."""
+        ticks = following - time if following is not None else own or round(self._usual_ticks)
+        return Timing(number, time * self.format.time_base, max(1, ticks) * self.format.time_base)
 
     def seek_point_before(self, number: int) -> int:
         return self._seek_point(number).skipped
@@ -207,15 +241,13 @@ class VideoSource(Source):
             losses.finish(retimed=self._fps is not None)
 
     def _timed(self, decoded: Iterator[Decoded], losses: LossFinder, first: int) -> Iterator[Frame]:
-        tick, reformatter = self.format.time_base, VideoReformatter()
-        usual = max(1.0, float(1 / self.format.rate / tick))
+        tick, usual, reformatter = self.format.time_base, self._usual_ticks, VideoReformatter()
         if self._interlaced:
             decoded = deinterlaced(decoded, replace(self._stored, time_base=tick))
         stamped = ((item, None if self._untimed else item.frame.pts) for item in decoded)
         for number, (item, time, following) in enumerate(ordered(stamped, usual), first):
             own = 0 if self._untimed else item.frame.duration
-            ticks = following - time if following is not None else own or round(usual)
-            timing = Timing(number, time * tick, max(1, ticks) * tick)
+            timing = self._timing(number, time, following, own)
             if item.frame.pts is not None and time - item.frame.pts > _MOST_REORDERED * usual:
                 self.keeps_times = False
             losses.see(item, timing)

@@ -13,7 +13,7 @@ from rpca_cli.separation.background.model import FitSummary, SceneModel
 from rpca_cli.separation.background.projection import background, fitted_places, project
 from rpca_cli.separation.camera.alignment import tracking_view, warp
 from rpca_cli.separation.foreground.noise import Noise
-from rpca_cli.separation.foreground.prediction import Prediction
+from rpca_cli.separation.foreground.prediction import PASSED_OVER, Prediction
 from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.base import Array
 
@@ -194,6 +194,8 @@ class _FixedPrediction(Prediction):
         self._scene = model.projector.scene
         self.overlays = self._scene.overlays
         self.ignored = "no_view" if not view.shows_scene else "frozen" if frame.is_frozen else None
+        if frame.is_passed_over:
+            self.ignored = PASSED_OVER
 
     @property
     def coefficients(self) -> Array:

@@ -9,12 +9,14 @@ from rpca_cli.separation.camera.flow import Stretch
 from rpca_cli.separation.foreground.noise import Noise
 from rpca_cli.solvers.base import Array
 
+PASSED_OVER = "passed_over"
+
 
 class Prediction(abc.ABC):
     """What a model expects one frame to show. Each part is computed when it is first asked for."""
 
     frame: Frame
-    # Why the frame has no foreground, whatever is in it: "no_view" or "frozen".
+    # Why the frame has no foreground, whatever is in it: "no_view", "frozen" or `PASSED_OVER`.
     ignored: str | None = None
     # Why the model itself does not trust its prediction: a cause of `doubts.ADVICE`.
     doubt: str | None = None
