@@ -66,6 +66,8 @@ class _Stretch:
 class QuickWindows(FileWindows):
     """A window has as many key frames as the solver has samples, or --window if that is fewer."""
 
+    _decodes_all = False
+
     def _sampled(self) -> Generator[Window]:
         plan = self.plan
         self._stretches: deque[_Stretch] = deque()
@@ -102,7 +104,7 @@ class QuickWindows(FileWindows):
     def _renumbered(self, window: Window) -> Window:
         """In frames, from key frames."""
         own = [self._stretches.popleft() for _ in range(window.frames)]
-        following = self._stretches[0] if window.following else None
+        following = [self._stretches[0]] if window.following else []
         # The samples that are carried from earlier windows keep their lower numbers.
         window.samples[-window.own_samples :] = [
             each._replace(number=own[each.number - window.first].number)
@@ -110,8 +112,8 @@ class QuickWindows(FileWindows):
         ]
         window.timings = [timing for each in own for timing in each.timings]
         window.first, window.frames = window.timings[0].number, len(window.timings)
-        window.following, window.frozen = following and following.timings[0], set()
-        self._own, self._next_key = own, following and following.key
+        window.following, window.frozen = following[0].timings[0] if following else None, set()
+        self._own, self._keys_around = own, [each.key for each in own + following]
         return window
 
     def _is_quiet(self, window: Window) -> bool:
@@ -131,10 +133,7 @@ class QuickWindows(FileWindows):
         firsts = [each.timings[0].number for each in self._own]
         start = bisect.bisect(firsts, window.first) - 1
         stop = bisect.bisect_left(firsts, window.first + window.frames)
-        own = self._own[start:stop]
-        keys = [each.key for each in self._own[start : stop + 1]]
-        if stop == len(firsts) and self._next_key is not None:
-            keys.append(self._next_key)
+        own, keys = self._own[start:stop], self._keys_around[start : stop + 1]
         noise, watched = scene.noise.deviations, self._watched(scene)
         differs = differing(keys, self._grids, noise, watched, self._settings.sensitivity)
         is_costly = costly([each.sizes for each in own], float(self._clip.format.rate))

@@ -157,8 +157,9 @@ class WindowSource(abc.ABC):
 class _Reader:
     """Reads frames by number: quickly in rising order, and rightly in any."""
 
-    def __init__(self, clip: Clip, threads: int) -> None:
-        self._clip, self._threads, self._lock = clip, threads, threading.Lock()
+    def __init__(self, clip: Clip, threads: int, faults: Faults) -> None:
+        self._clip, self._threads, self._faults = clip, threads, faults
+        self._lock = threading.Lock()
         self._reached = self._wanted = 0
         self._frames: Generator[Frame] | None = None
 
@@ -168,7 +169,7 @@ class _Reader:
             if self._frames is None or number <= self._reached or self._should_jump():
                 self.close()
                 self._frames = self._clip.frames(
-                    Faults(), number, lambda timing: timing.number >= self._wanted, self._threads
+                    self._faults, number, lambda each: each.number >= self._wanted, self._threads
                 )
             frame = next(self._frames, None)
             if frame is None or frame.timing.number != number:
@@ -190,10 +191,15 @@ class _Reader:
 class FileWindows(WindowSource):
     """A first pass samples each window. A second reads the frames that were not kept."""
 
+    # Whether the first pass decodes all frames, and so meets any damage.
+    _decodes_all = True
+
     def windows(self) -> Generator[Window]:
         clip, part = self._clip, self._part
         # One reader runs ahead. The other serves frames that are asked for after all.
-        self._ahead, self._late = _Reader(clip, self._background_threads), _Reader(clip, 1)
+        faults = Faults() if self._decodes_all else self.faults
+        self._ahead = _Reader(clip, self._background_threads, faults)
+        self._late = _Reader(clip, 1, Faults())
         may_thin = self._settings.fit_frames is None and self._settings.rank is None
         with contextlib.ExitStack() as stack:
             stack.callback(self._ahead.close)

@@ -61,8 +61,10 @@ def _specks(coming: _Difference, going: _Difference) -> Mask:
     """Ones around the small, bright things that are in one frame and in neither neighbour."""
     lone = coming.changed & going.changed
     if lone.any():
-        regions = Regions(lone)
-        is_bright = 2 * regions.count((coming.luma > going.luma).view(np.uint8)) > regions.area
+        regions, rise, near = Regions(lone), coming.luma - going.luma, np.ones((3, 3), np.uint8)
+        # A tile on the rim holds only noise, so the strongest change nearby gives the sign.
+        rises = cv2.dilate(rise, near) > -cv2.erode(rise, near)
+        is_bright = 2 * regions.count(rises.view(np.uint8)) > regions.area
         is_small = regions.area < (SPECK * math.hypot(*lone.shape)) ** 2
         regions.paint(~(is_bright & is_small), 0, lone)
     return dilated(lone, 1)

@@ -154,9 +154,11 @@ class Segmenter:
             view.objects |= likely > 127
         likely &= allowed
         band, (height, width) = self._band(looked_at), self._nothing.mask.shape
-        mask = objects_of(likely[band.cells])
-        if likely.shape != (height, width):
-            mask = self._at_full_size(mask, allowed[band.cells], draft, band)
+        cells = objects_of(likely[band.cells])
+        is_full_size = likely.shape == (height, width)
+        mask = (
+            cells if is_full_size else self._at_full_size(cells, allowed[band.cells], draft, band)
+        )
         if mask is None:
             return self._nothing._replace(probability=likely)
         if self.allowed is not None:
