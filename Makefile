@@ -5,7 +5,7 @@ TABLES ?= clips hard field moving solver disturbances
 BIN := .venv/bin
 
 .PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams bench-mattes \
-	bench-events bench-tracks quality configs interrupts train lock
+	bench-events bench-planted bench-tracks quality configs interrupts train lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -22,7 +22,7 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# BEFORE may name a checkout of an earlier release, and ROUNDS sets the number of runs.
+# ROWS picks rows, and ROUNDS sets the number of runs.
 bench: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.speed $(DATA) .venv-peers/bin/python $(ROWS)
 
@@ -40,6 +40,9 @@ bench-mattes: .venv/.installed-dev .venv-peers/.installed
 
 bench-events: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.nights .venv-peers/nights .venv-peers/bin/python
+
+bench-planted: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.planted $(DATA)
 
 bench-tracks: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.tanks .venv-peers/tanks .venv-peers/bin/python

@@ -1,4 +1,4 @@
-"""Whole processes against the codecs alone, OpenCV and an earlier release."""
+"""Whole processes against the codecs alone, and against OpenCV."""
 
 import math
 import os
@@ -51,15 +51,14 @@ def picture_quality(video: Path, scratch: Path) -> Iterator[str]:
         yield f"{name} {psnr(ours, exact):.1f} dB against {psnr(theirs, exact):.1f}, {sizes} MB"
 
 
-def whole_jobs(video: Path, before: Path | None, scratch: Path) -> Iterator[Row]:
+def whole_jobs(video: Path, scratch: Path) -> Iterator[Row]:
     job = partial(separate, video, scratch / "out")
-    default, codecs, events, still, decoding, *earlier = in_turns(
+    default, codecs, events, still, decoding = in_turns(
         job,
         partial(codecs_alone, video, scratch),
         partial(job, "--outputs", "events"),
         partial(job, "--outputs", "still"),
         partial(decoding_alone, video),
-        *([partial(separate, video, scratch / "old", checkout=before)] if before else []),
         rounds=3,
     )
     stages = ", ".join(f"{name} {time:.1f}" for name, time in default.result["timings"].items())
@@ -67,8 +66,6 @@ def whole_jobs(video: Path, before: Path | None, scratch: Path) -> Iterator[Row]
         [f"{mebibytes(default.result)} MiB", *picture_quality(video, scratch), stages]
     )
     yield versus(f"`rpca separate`, {video.name}", default, "ffmpeg alone", codecs, notes)
-    for old in earlier:
-        yield versus("the same", default, "the earlier release", old)
     for name, timed in (("events", events), ("still", still)):
         notes = f"{mebibytes(timed.result)} MiB"
         yield versus(f"`--outputs {name}`", timed, "ffmpeg decoding it", decoding, notes)
@@ -89,23 +86,20 @@ def masks_and_page(video: Path, scratch: Path) -> Iterator[Row]:
     yield versus("`--outputs mask`", mask, "a MOG2 script", opencv, notes)
 
 
-def start_up(before: Path | None, scratch: Path) -> Iterator[Row]:
+def start_up(scratch: Path) -> Iterator[Row]:
     job = partial(separate, SAMPLE, scratch / "out")
 
     def first_run() -> None:
         job(env=os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch)})
 
-    warm, cold, codecs, helping, typer, *earlier = in_turns(
+    warm, cold, codecs, helping, typer = in_turns(
         job,
         first_run,
         partial(codecs_alone, SAMPLE, scratch),
         partial(run, RPCA, "--help"),
         partial(run, sys.executable, "-c", "import typer, typer.rich_utils"),
-        *([partial(separate, SAMPLE, scratch / "old", checkout=before)] if before else []),
         rounds=5,
     )
     yield versus("a warm run on the street sample", warm, "ffmpeg alone", codecs)
-    for old in earlier:
-        yield versus("the same", warm, "the earlier release", old)
     yield versus("the first run, which compiles", cold, "a warm run", warm)
     yield versus("`rpca --help`", helping, "importing Typer", typer)

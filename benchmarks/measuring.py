@@ -57,15 +57,10 @@ def ffmpeg(*arguments: object) -> None:
     run(*FFMPEG, *arguments)
 
 
-def separate(
-    video: Path, folder: Path, *options: object, checkout: Path | None = None, **keywords: Any
-) -> dict[str, Any]:
-    """The command in a process of its own, perhaps from another checkout. Returns its report."""
-    environment = keywords.setdefault("env", dict(os.environ))
+def separate(video: Path, folder: Path, *options: object, **keywords: Any) -> dict[str, Any]:
+    """The command in a process of its own. Returns its report."""
     # An installed package has its bytecode.
-    environment.pop("PYTHONDONTWRITEBYTECODE", None)
-    if checkout:
-        environment["PYTHONPATH"] = str(checkout)
+    keywords.setdefault("env", dict(os.environ)).pop("PYTHONDONTWRITEBYTECODE", None)
     run(RPCA, "separate", video, "-o", folder, "--overwrite", "--quiet", *options, **keywords)
     return dict(json.loads((folder / "report.json").read_bytes()))
 

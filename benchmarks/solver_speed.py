@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measuring import Timed, in_turns, run, separate, versus
+from benchmarks.measuring import RPCA, Timed, in_turns, run, separate, versus
 from rpca_cli import SolverSettings, decompose, evaluate
 from rpca_cli.experiments.trials import dense, relative_error
 from rpca_cli.experiments.yi import ALPHA, synthetic_problem
@@ -57,16 +57,25 @@ def convex(video: Path, peers: Peers) -> Iterator[Row]:
         sparse = np.abs(matrix - low_rank).sum() / np.sqrt(max(matrix.shape))
         return float(np.linalg.norm(low_rank, "nuc") + sparse)
 
-    ours, theirs = in_turns(
-        partial(solve, matrix, method="alm", tol=1e-7),
+    source, folder = peers.scratch / "grey.npy", peers.scratch / "decomposed"
+    np.save(source, matrix)
+    command = RPCA, "decompose", source, "-o", folder, "--overwrite", "--quiet"
+
+    def through_the_command() -> Timed:
+        run(*command, "--method", "alm", "--tol", 1e-7)
+        return Timed(json.loads((folder / "report.json").read_bytes())["timings"]["solve"], None)
+
+    stage, process, theirs = in_turns(
+        through_the_command,
+        partial(run, *command, "--method", "alm", "--tol", 1e-7),
         partial(peers.solve, "pyrpca", matrix, tol=1e-7),
         rounds=3,
     )
-    found, other = objective(dense(ours.result.factors)), objective(theirs.result)
+    found, other = objective(np.load(folder / "low_rank.npy")), objective(theirs.result)
     notes = f"objective {found:,.0f} against {other:,.0f}"
-    yield versus(
-        "`alm`, {:,} x {}, tol 1e-7".format(*matrix.shape), ours, "`pyrpca`", theirs, notes
-    )
+    work = "the solve stage of `rpca decompose --method alm --tol 1e-7`, {:,} x {}"
+    yield versus(work.format(*matrix.shape), stage, "`pyrpca`", theirs, notes)
+    yield versus("the whole process, with its files", process, "`pyrpca`'s solve", theirs)
 
 
 def factored(video: Path, peers: Peers) -> Iterator[Row]:

@@ -1,21 +1,19 @@
 """Every speed figure beside its peer: `python -m benchmarks.speed DATA PEERS_PYTHON [ROW...]`
 
-The environment's BEFORE may name a checkout of an earlier release, and ROUNDS the number of runs.
+The environment's ROUNDS sets the number of runs.
 """
 
-import os
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import job_speed, solver_speed, stills, table_speed, video_speed
+from benchmarks import job_speed, recordings, solver_speed, stills, table_speed, video_speed
 from benchmarks.measuring import print_rows
 from rpca_cli.outputs.formats import Row
 
 
 def rows(data: Path, python: Path, scratch: Path, chosen: list[str]) -> Iterator[Row]:
-    before = Path(os.environ["BEFORE"]).absolute() if os.environ.get("BEFORE") else None
     peers = solver_speed.Peers(python, scratch)
     escalator, traffic = data / "formats/xvid_160x130.avi", data / "formats/traffic_720p.mp4"
     restaurant, highway = data / "clips/Bootstrap", data / "clips/highway"
@@ -26,13 +24,16 @@ def rows(data: Path, python: Path, scratch: Path, chosen: list[str]) -> Iterator
         "iteration": (scratch, solver_speed.iteration()),
         "subsampled": (restaurant, solver_speed.subsampled(restaurant, scratch)),
         "tables": (scratch, table_speed.long_tables(scratch)),
-        "jobs": (traffic, job_speed.whole_jobs(traffic, before, scratch)),
+        "jobs": (traffic, job_speed.whole_jobs(traffic, scratch)),
         "masks": (traffic, job_speed.masks_and_page(traffic, scratch)),
-        "night": (traffic, video_speed.quiet_night(traffic, scratch)),
+        "night": (data / recordings.NIGHT, recordings.night(data, python, scratch)),
+        "recordings": (data / "clips/office", recordings.others(data, python, scratch)),
+        "split": (highway, recordings.split(data, scratch)),
+        "length": (highway, video_speed.ten_times_over(highway, scratch)),
         "moving": (traffic, video_speed.moving_camera(traffic, scratch)),
-        "photos": (scratch, stills.photos(before, scratch)),
-        "published": (highway, video_speed.as_published(highway, before, scratch)),
-        "start": (scratch, job_speed.start_up(before, scratch)),
+        "photos": (scratch, stills.photos(scratch)),
+        "published": (highway, video_speed.as_published(highway, scratch)),
+        "start": (scratch, job_speed.start_up(scratch)),
     }
     for name in chosen or groups:
         needed, measured = groups[name]

@@ -34,17 +34,16 @@ def error_pixels(still: Path, scene: np.ndarray) -> float:
     return 100 * float(np.mean(cv2.absdiff(found, moved) > 20))
 
 
-def photos(before: Path | None, scratch: Path) -> Iterator[Row]:
-    new, old, scene = scratch / "out", scratch / "old", write_burst(scratch / "burst")
+def photos(scratch: Path) -> Iterator[Row]:
+    folders, scene = (scratch / "out", scratch / "whole"), write_burst(scratch / "burst")
     burst = partial(separate, scratch / "burst")
     still, whole = in_turns(
-        partial(burst, new, "--fps", 25, "--outputs", "still", "--max-memory", "2G"),
-        partial(burst, old, "--fps", 25, "--max-memory", "10G", checkout=before),
+        partial(burst, folders[0], "--fps", 25, "--outputs", "still", "--max-memory", "2G"),
+        partial(burst, folders[1], "--fps", 25, "--max-memory", "10G"),
         rounds=3,
     )
-    shares = " and ".join(
-        f"{error_pixels(out / 'background.png', scene):.2f}%" for out in (new, old)
-    )
-    against = "the default outputs" + (" of the earlier release" if before else "")
+    shares = " and ".join(f"{error_pixels(out / 'background.png', scene):.2f}%" for out in folders)
     notes = f"error pixels {shares}; {mebibytes(still.result)} MiB"
-    yield versus("a still of nine photos, 24 megapixels", still, against, whole, notes)
+    yield versus(
+        "a still of nine photos, 24 megapixels", still, "the default outputs", whole, notes
+    )
