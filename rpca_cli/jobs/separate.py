@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from rpca_cli.errors import InputError, OutputError, UsageError
 from rpca_cli.files import folded
+from rpca_cli.jobs.compiling import compiling_ahead
 from rpca_cli.kernels.threads import one_thread_per_library
 from rpca_cli.media.frames import Image, Pixels
 from rpca_cli.media.images.arrays import open_arrays
@@ -121,6 +122,7 @@ def run_separation(
         pipeline = Pipeline(clip, settings, needs_of(sinks), stopwatch, progress, part)
         names, plan = declared_files(sinks, clip.format), pipeline.source.plan
         _check_places(paths, folder, names, settings.save_model)
+        stack.enter_context(compiling_ahead(settings))
         with staged(folder, names, overwrite, [*source.files, *settings.side_files()]) as stage:
             with contextlib.ExitStack() as cleanup:
                 sizes = plan.queue_depth, plan.encoder_threads

@@ -38,16 +38,13 @@ def kernel(function: Function) -> Function:
             # If numba cannot write there it picks another folder, which nobody has checked.
             compiled = cached if folder in Path(cached.stats.cache_path).parents else compiled
 
-    def cache_files() -> list[Path]:
-        return list(folder.glob(f"*/*.{function.__name__}-*")) if folder else []
-
     def call(*arguments: Any) -> Any:
-        if not compiled.overloads and not cache_files():
+        if not compiled.overloads and not _cache_files(function):
             _announce_compiling()
         try:
             return compiled(*arguments)
         except _CACHE_FAULTS:
-            for path in cache_files():
+            for path in _cache_files(function):
                 path.unlink(missing_ok=True)
             return compiled(*arguments)
 
@@ -59,6 +56,16 @@ def kernel(function: Function) -> Function:
     # NUMBA_DISABLE_JIT is left to apply to the user's own functions alone.
     wrapper = call_with_jit if numba.config.DISABLE_JIT else call
     return cast(Function, functools.update_wrapper(wrapper, compiled, updated=()))
+
+
+def can_compile_elsewhere(function: Callable[..., Any]) -> bool:
+    """Whether a kernel is yet to be compiled, and would be taken from another process's work."""
+    return _cache_folder() is not None and not _cache_files(function)
+
+
+def _cache_files(function: Callable[..., Any]) -> list[Path]:
+    folder = _cache_folder()
+    return list(folder.glob(f"*/*.{function.__name__}-*")) if folder else []
 
 
 def inner_loop(function: Function) -> Function:

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from tests.problems import corrupted, relative_error
@@ -135,3 +136,28 @@ def test_hot_loops_compile_to_vector_instructions(clip):
     kernels = listing.decode().split("KERNEL")[1:]
     packed = [bool(re.search(r"(mul|madd\d+)p[sd]\b", kernel)) for kernel in kernels]
     assert packed == [True] * 5
+
+
+def test_the_helper_compiles_the_very_kernels_that_a_job_uses(clip):
+    script = f"""
+from rpca_cli import separate
+from rpca_cli.jobs.compiling import _USES
+from rpca_cli.kernels import convolution, ffv1, foreground
+kernels = foreground.network_inputs, convolution.run_steps, ffv1.code_slice
+for work in (*_USES.values(), lambda: separate({str(clip)!r}, "out")):
+    work()
+    print(*(len(kernel.__wrapped__.signatures) for kernel in kernels))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed.splitlines() == ["1 1 0", "1 1 1", "1 1 1"]
+
+
+@on_posix
+def test_the_helper_ends_with_its_job(tmp_path, clip, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    with start("separate", clip, "--threads", 2) as process:
+        assert process.stderr.readline().startswith("Compiling")
+        (helper,) = psutil.Process(process.pid).children()
+        process.send_signal(signal.SIGINT)
+        assert (process.stderr.read(), process.wait()) == ("Interrupted.\n", 130)
+    assert not helper.is_running()
