@@ -1,6 +1,7 @@
 """A decomposed table's files: its outliers, its rows' scores, the cleaned table, and its page."""
 
 import base64
+import functools
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -24,8 +25,9 @@ _DIGITS = ".10g"
 
 
 def write_outliers(path: Path, outliers: Iterable[Outlier], table: Table) -> None:
+    cell = functools.cache(_cell)
     lines = (
-        f"{_cell(row)},{_cell(column)},{value!r},{expected:{_DIGITS}},{score:.4g}"
+        f"{cell(row)},{cell(column)},{value!r},{expected:{_DIGITS}},{score:.4g}"
         for row, column, value, expected, score in outliers
     )
     _write(path, Outlier._fields, lines, table)

@@ -115,7 +115,10 @@ class TableFindings:
         order = np.lexsort((-np.abs(found.sizes), -found.scores))[:most]
         rows, columns, values, sizes, scores = (each[order] for each in found[:5])
         numbers = (each.tolist() for each in (values, values - sizes, scores))
-        names = map(table.row_name, rows.tolist()), map(table.column_name, columns.tolist())
+        names = (
+            map(functools.cache(table.row_name), rows.tolist()),
+            map(functools.cache(table.column_name), columns.tolist()),
+        )
         return itertools.starmap(Outlier, zip(*names, *numbers, strict=True))
 
     def row_scores(self) -> Iterator[RowScore]:
