@@ -25,9 +25,10 @@ def _root(runs: Any, run: int) -> int:
 @kernel
 def label_runs(mask: Any, of_objects: bool, runs: Any) -> int:
     """Labels the runs of objects (8-connected), or else of gaps (4-connected). Returns a count."""
-    count = above = 0
+    # With a plain 0, numba would compile the helpers twice: for that number, and for any.
+    count = above = zero = len(runs[:0])
     for y in range(mask.shape[0]):
-        row, start, first = mask[y], 0, count
+        row, start, first = mask[y], zero, count
         while start < row.size:
             stop = run_end(row, start)
             if (row[start] != 0) == of_objects:
