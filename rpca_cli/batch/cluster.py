@@ -22,7 +22,6 @@ from rpca_cli.version import __version__
 _SECONDS_TO_CONNECT = 5
 _SECONDS_FOR_A_WORKER = 60
 _SECONDS_TO_WAIT = 0.02
-_PARTS_PER_SLOT = 2
 _MEMORY_SHARE = 0.7
 _PATHS_CHECKED = 1000
 _LEAVING = ("closing", "closed")
@@ -84,7 +83,8 @@ class Cluster:
             running[future] = whole, task
             finishing.add(future)
 
-        most_parts = math.ceil(_PARTS_PER_SLOT * slots / len(tasks)) if slots > 1 else 1
+        # Each part reads several windows back, so more parts than slots would only add work.
+        most_parts = math.ceil(slots / len(tasks))
         for whole in tasks:
             pieces = _split(whole, most_parts)
             parts[whole] = dict.fromkeys(pieces)

@@ -31,7 +31,7 @@ _USUAL_RANK = 3
 # In bytes a sample: the sums of a still's texture, the planes being added, and the picture.
 _STILL_BYTES = 10
 # With a stub joined at each end, a window is this much longer than asked.
-_LONGEST_WINDOW = 1.5
+LONGEST_WINDOW = 1.5
 # For each working pixel of a frame that noise is measured on.
 _CHANGE_BYTES = 8
 # For each working pixel of a frame that the network is reading.
@@ -77,7 +77,7 @@ def plan_memory(
         settings.threads or available_cores(),
     )
     frame = grids.full.size * grids.full.dtype.itemsize
-    longest = min(math.ceil(_LONGEST_WINDOW * settings.window), frames or math.inf)
+    longest = min(math.ceil(LONGEST_WINDOW * settings.window), frames or math.inf)
     asked = int(longest if settings.fit_frames == "all" else settings.fit_frames or _MOST_SAMPLES)
     samples = max(asked, settings.rank or 0)
     least_samples = min(samples, max(_LEAST_SAMPLES, settings.rank or 0))
@@ -95,7 +95,7 @@ def plan_memory(
     while True:
         window = settings.window
         if settings.fit_frames == "all" and samples < longest:
-            window = int(samples / _LONGEST_WINDOW)
+            window = int(samples / LONGEST_WINDOW)
         sampling = SamplePlan(samples, min(full, samples))
         plan = MemoryPlan(
             sampling,

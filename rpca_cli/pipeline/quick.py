@@ -13,7 +13,6 @@ import numpy as np
 from rpca_cli.media.frames import Frame, Mask, Pixels, Timing
 from rpca_cli.media.source import Skimmed
 from rpca_cli.pipeline.clip import Clip, allowed_area
-from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.results import Needs
 from rpca_cli.pipeline.sources import FileWindows
 from rpca_cli.pipeline.windows import Window, first_pass
@@ -72,10 +71,12 @@ class QuickWindows(FileWindows):
         plan = self.plan
         self._stretches: deque[_Stretch] = deque()
         self._length = length = min(plan.window, plan.samples.working)
-        with contextlib.closing(prefetched(self._keys(), plan.queue_depth)) as keys:
-            yield from map(
-                self._renumbered, first_pass(keys, self._grids, plan.samples, length, 0, None)
-            )
+
+        def sample(keys: Iterator[Frame]) -> Generator[Window]:
+            return first_pass(keys, self._grids, plan.samples, length, 0, None)
+
+        with contextlib.closing(self._sampling_ahead(self._keys(), sample)) as windows:
+            yield from map(self._renumbered, windows)
 
     def _keys(self) -> Generator[Frame]:
         """Numbered anew, from 0."""

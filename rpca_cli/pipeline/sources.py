@@ -16,7 +16,7 @@ from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.frames import Frame, Image, Pixels, Timing
 from rpca_cli.media.source import Faults
 from rpca_cli.pipeline.clip import Clip
-from rpca_cli.pipeline.memory import DECODER_FRAMES, MemoryPlan
+from rpca_cli.pipeline.memory import DECODER_FRAMES, LONGEST_WINDOW, MemoryPlan
 from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.results import FrameResult
 from rpca_cli.pipeline.windows import (
@@ -222,18 +222,33 @@ class FileWindows(WindowSource):
                     return
 
     def _sampled(self) -> Generator[Window]:
-        clip, plan, is_over = self._clip, self.plan, threading.Event()
+        clip, plan = self._clip, self.plan
         # A part begins a few windows early, so that its models remember what a whole run's do.
-        back = math.ceil((REMEMBERED_WINDOWS + 1.5) * plan.window) + LASTING_FRAMES
+        back = math.ceil((REMEMBERED_WINDOWS + LONGEST_WINDOW) * plan.window) + LASTING_FRAMES
         first = max(0, self._part.first - back)
         own = clip.frames(self.faults, first, None, plan.decoder_threads, in_place=True)
         bounds = plan.window, clip.expected_start, clip.expected_end
-        log = partial(ChangeLog, self._grids, self._settings.sensitivity, plan.patch_bytes)
+
+        def log(number: int) -> ChangeLog | None:
+            """Of the windows before a part, only the last is fitted."""
+            if number < self._part.first - LONGEST_WINDOW * plan.window:
+                return None
+            return ChangeLog(self._grids, self._settings.sensitivity, plan.patch_bytes)
+
+        def sample(frames: Iterator[Frame]) -> Generator[Window]:
+            return first_pass(self._reported(frames), self._grids, plan.samples, *bounds, log)
+
+        return self._sampling_ahead(own, sample)
+
+    def _sampling_ahead(
+        self, own: Generator[Frame], sample: Callable[[Iterator[Frame]], Generator[Window]]
+    ) -> Generator[Window]:
+        """Decodes on one thread and, if the plan has room, samples the next window on another."""
+        plan, is_over = self.plan, threading.Event()
         with contextlib.ExitStack() as stack:
             frames = stack.enter_context(contextlib.closing(prefetched(own, plan.queue_depth)))
-            wanted = itertools.takewhile(lambda _: not is_over.is_set(), self._reported(frames))
-            sampled = first_pass(wanted, self._grids, plan.samples, *bounds, log)
-            found = prefetched(sampled, int(plan.samples_ahead))
+            wanted = itertools.takewhile(lambda _: not is_over.is_set(), frames)
+            found = prefetched(sample(wanted), int(plan.samples_ahead))
             stack.callback(found.close)
             # A job that ends early does not wait for the rest of a window.
             stack.callback(is_over.set)

@@ -177,7 +177,7 @@ def first_pass(
     length: int,
     origin: int,
     expected_end: int | None,
-    new_log: Callable[[], ChangeLog] | None = None,
+    log_from: Callable[[int], ChangeLog | None] = lambda _: None,
 ) -> Generator[Window]:
     """Windows end at cuts, and every `length` frames from `origin` unless that leaves a stub.
 
@@ -205,8 +205,8 @@ def first_pass(
                 remembered.clear()
             carried = [sample for each in remembered for sample in each]
             window = Window(number, 0, watched.opens_view, carried)
-            if new_log is not None:
-                window.changes = new_log()
+            window.changes = log_from(number)
+            if window.changes is not None:
                 window.changes.learn(carried)
             del carried
             end = number + length - (number - origin) % length
