@@ -70,6 +70,22 @@ def night(data: Path, python: Path, scratch: Path) -> Iterator[Row]:
     yield from _scans("the night", write_night(data, scratch), python, *choices)
 
 
+def long_night(data: Path, scratch: Path) -> Iterator[Row]:
+    """Its first five quiet loops, over and over, and then the night."""
+    whole, quiet, video = write_night(data, scratch), scratch / "quiet.mp4", scratch / "long.mp4"
+    ffmpeg("-i", whole, "-frames:v", 900, "-c", "copy", quiet)
+    (parts := scratch / "parts.txt").write_text("file quiet.mp4\n" * 45 + "file night.mp4\n")
+    ffmpeg("-f", "concat", "-i", parts, "-c", "copy", video)
+    ours, decoding = in_turns(
+        partial(events_of, video, scratch / "out", "--outputs", "events", "--quick"),
+        partial(decoding_alone, video),
+        rounds=1,
+    )
+    notes = f"{len(ours.result[0])} events; {ours.result[1]} MiB"
+    work = "the night after 27 quiet minutes, `--outputs events --quick`"
+    yield versus(work, ours, "ffmpeg decoding it", decoding, notes)
+
+
 def others(data: Path, python: Path, scratch: Path) -> Iterator[Row]:
     """Played back and forth like the night: 6,000 frames, with three visits."""
     for name, edge in _QUIET_UNTIL.items():
@@ -86,7 +102,7 @@ def split(data: Path, scratch: Path) -> Iterator[Row]:
     from distributed import LocalCluster
 
     video = scratch / "long.mp4"
-    ffmpeg("-stream_loop", 5, "-i", data / "clips/highway/video.mp4", "-c", "copy", video)
+    ffmpeg("-stream_loop", 6, "-i", data / "clips/highway/video.mp4", "-c", "copy", video)
 
     def on_workers(count: int) -> Timed:
         with LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None) as cluster:
@@ -100,5 +116,7 @@ def split(data: Path, scratch: Path) -> Iterator[Row]:
         partial(separate, video, scratch / "out"),
         rounds=3,
     )
-    yield versus("highway six times over, split over two workers", two, "one worker", one)
+    yield versus(
+        "highway seven times over, four windows, split over two workers", two, "one worker", one
+    )
     yield versus("the same", two, "`rpca separate` on both cores", local)

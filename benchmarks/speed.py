@@ -27,6 +27,7 @@ def rows(data: Path, python: Path, scratch: Path, chosen: list[str]) -> Iterator
         "jobs": (traffic, job_speed.whole_jobs(traffic, scratch)),
         "masks": (traffic, job_speed.masks_and_page(traffic, scratch)),
         "night": (data / recordings.NIGHT, recordings.night(data, python, scratch)),
+        "long-night": (data / recordings.NIGHT, recordings.long_night(data, scratch)),
         "recordings": (data / "clips/office", recordings.others(data, python, scratch)),
         "split": (highway, recordings.split(data, scratch)),
         "length": (highway, video_speed.ten_times_over(highway, scratch)),
