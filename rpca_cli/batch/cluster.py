@@ -22,6 +22,7 @@ from rpca_cli.version import __version__
 _SECONDS_TO_CONNECT = 5
 _SECONDS_FOR_A_WORKER = 60
 _SECONDS_TO_WAIT = 0.02
+_TASKS_PER_SLOT = 2
 _MEMORY_SHARE = 0.7
 _PATHS_CHECKED = 1000
 _LEAVING = ("closing", "closed")
@@ -83,8 +84,8 @@ class Cluster:
             running[future] = whole, task
             finishing.add(future)
 
-        # Each part reads several windows back, so more parts than slots would only add work.
-        most_parts = math.ceil(slots / len(tasks))
+        # Each part reads several windows back, so more of them than slots would only add work.
+        most_parts = min(slots, math.ceil(_TASKS_PER_SLOT * slots / len(tasks)))
         for whole in tasks:
             pieces = _split(whole, most_parts)
             parts[whole] = dict.fromkeys(pieces)

@@ -102,7 +102,7 @@ def test_killing_a_worker_loses_nothing(long_clip):
         errors = batch.communicate(timeout=240)[1]
 
     assert batch.returncode == 0, errors
-    assert read_json("out/long.mp4/report.json")["parts"] == 4
+    assert read_json("out/long.mp4/report.json")["parts"] == 2
     separate(long_clip, "local", window=200, end=800)
     assert_same_result("out/long.mp4", "local")
 
@@ -119,7 +119,7 @@ def test_workers_stop_with_the_batch_and_leave_the_users_files(clip, long_clip, 
     again = ("batch", clip, "-o", "out", "--scheduler", address, "--window", 10, "--overwrite")
     succeed(*again)
     assert not Path("out/long.mp4").exists()
-    assert read_json("out/video.mp4/report.json")["parts"] == 4
+    assert read_json("out/video.mp4/report.json")["parts"] == 2
 
     Path("out/video.mp4/background.png").write_text("mine")
     before = contents("out/video.mp4")
