@@ -13,7 +13,7 @@ import numpy as np
 from rpca_cli.media.frames import Frame, Mask, Pixels, Timing
 from rpca_cli.media.source import Skimmed
 from rpca_cli.pipeline.clip import Clip, allowed_area
-from rpca_cli.pipeline.results import Needs
+from rpca_cli.pipeline.results import FrameResult, Needs
 from rpca_cli.pipeline.sources import FileWindows
 from rpca_cli.pipeline.windows import Window, first_pass
 from rpca_cli.separation.background.model import SceneModel
@@ -128,6 +128,12 @@ class QuickWindows(FileWindows):
                 if frame.timing.number in passed:
                     frame.is_passed_over, frame.renewed = True, 0.0
                 yield frame
+
+    def observe(self, result: FrameResult) -> None:
+        if result.prediction.ignored == "no_view":
+            self._clip.source.note(
+                "may be from a camera that turns, which --quick can miss. If so, leave it out."
+            )
 
     def _passed_over(self, window: Window, scene: SceneModel) -> set[int]:
         """The window may be a part of the latest, if the camera moved in the rest."""

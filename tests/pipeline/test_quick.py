@@ -68,6 +68,15 @@ def test_a_damaged_key_frame_is_examined_and_reported(night):
     assert set(VISITS) <= set(spans(read_json("out/events.json")["events"]))
 
 
+@pytest.mark.slow
+def test_another_view_between_key_frames_casts_doubt_on_the_scan(night):
+    turned = "vflip=enable='between(n,303,322)',hflip=enable='between(n,303,322)'"
+    ffmpeg("-i", night / "whole.mp4", "-vf", turned, *H264, "in.mp4")
+    result = separate("in.mp4", "out", outputs="events,html", quick=True)
+    assert any("camera that turns" in line for line in result.warnings)
+    assert "passed over by --quick" in Path("out/report.html").read_text("utf-8")
+
+
 @pytest.mark.parametrize(
     ("name", "outputs", "words"),
     [

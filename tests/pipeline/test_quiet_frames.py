@@ -71,7 +71,8 @@ def test_most_frames_are_decoded_once_and_the_room_for_them_changes_no_mask(nigh
     assert len(again) < 700 / 5
 
     again.clear()
-    monkeypatch.setattr(sources, "ChangeLog", lambda *given: ChangeLog(*given[:2], 0))
+    made = ChangeLog.__init__
+    monkeypatch.setattr(ChangeLog, "__init__", lambda *given: made(*given[:-1], 0))
     separate(night, "not", outputs="mask", window=350, threads=1)
     assert set(range(150, 170)) <= set(again)
     kept, other = (watch(f"{name}/mask.mkv", "gray").frames for name in ("kept", "not"))
