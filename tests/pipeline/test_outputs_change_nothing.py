@@ -9,6 +9,7 @@ import pytest
 
 from rpca_cli import InputError, separate
 from rpca_cli.scenes import Scene
+from rpca_cli.separation.foreground.segmenter import Segmenter
 from tests.footage import encode, filmed, watch
 from tests.support import read_json
 
@@ -46,6 +47,17 @@ def test_outputs_change_no_result(night, kind):
     few, many = map(Path, choices[1:])
     assert (few / "boxes.csv").read_text() == (many / "boxes.csv").read_text()
     np.testing.assert_array_equal(*(watch(f / "mask.mkv", "gray").frames for f in (few, many)))
+
+
+@pytest.mark.slow
+def test_finishing_only_the_rows_that_were_looked_at_changes_no_mask(night, monkeypatch):
+    separate(night / "whole.mp4", "bands", outputs="mask")
+    band, everything = Segmenter._band, [(slice(0, 10**6), slice(0, 10**6))]
+    monkeypatch.setattr(Segmenter, "_band", lambda segmenter, _: band(segmenter, everything))
+    separate(night / "whole.mp4", "whole", outputs="mask")
+    bands, whole = (watch(f"{name}/mask.mkv", "gray").frames for name in ("bands", "whole"))
+    assert whole.any()
+    np.testing.assert_array_equal(bands, whole)
 
 
 def test_a_file_is_said_to_have_changed_only_if_it_has(night):
