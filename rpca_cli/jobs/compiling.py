@@ -49,10 +49,8 @@ def compiling_ahead(settings: Settings) -> Iterator[None]:
         if names and has_room and sys.executable:
             # If it fails, the job compiles them itself.
             with contextlib.suppress(OSError):
-                command, nothing = (
-                    [sys.executable, "-P", "-m", __name__, *names],
-                    subprocess.DEVNULL,
-                )
+                command = [sys.executable, "-P", "-m", __name__, *names]
+                nothing = subprocess.DEVNULL
                 helper = subprocess.Popen(command, stdin=nothing, stdout=nothing, stderr=nothing)
                 stack.enter_context(finally_doing(helper.wait))
                 stack.enter_context(finally_doing(helper.kill))

@@ -30,6 +30,10 @@ def night(tmp_path_factory):
             cv2.circle(frame, (30 + 200 * step // (last - first), 150), 16, (20, 20, 90), -1)
     for name, part in (("whole", frames), ("a", frames[:200]), ("b", frames[200:])):
         encode(part, folder / f"{name}.mp4", *H264)
+    for number, frame in enumerate(frames):
+        time = f"22:14:{number // 25:02}"
+        cv2.putText(frame, time, (8, 16), cv2.FONT_HERSHEY_SIMPLEX, 0.45, (255,) * 3, 1)
+    encode(frames, folder / "clock.mp4", *H264)
     return folder
 
 
@@ -40,7 +44,12 @@ def spans(rows):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "options"),
-    [(["whole"], {}), (["a", "b"], {}), (["whole"], {"start": 110, "end": "29s", "window": 12})],
+    [
+        (["whole"], {}),
+        (["clock"], {}),
+        (["a", "b"], {}),
+        (["whole"], {"start": 110, "end": "29s", "window": 12}),
+    ],
 )
 def test_the_events_are_found_and_the_rest_is_passed_over(night, names, options):
     inputs = [night / f"{name}.mp4" for name in names]
