@@ -100,12 +100,17 @@ class SeekPoint(NamedTuple):
 START = SeekPoint()
 
 
+def prepared_decoder(container: InputContainer, index: int, threads: int = 1) -> Any:
+    """The stream's own, held to our limit on a frame's size."""
+    codec: Any = container.streams[index].codec_context
+    codec.thread_count, codec.options = threads, {"max_pixels": str(MAX_PIXELS)}
+    return codec
+
+
 def decode(
     container: InputContainer, index: int, tally: Tally, seek_point: SeekPoint = START
 ) -> Generator[Decoded]:
-    codec: Any = container.streams[index].codec_context
-    codec.thread_count = 1
-    codec.options = {"max_pixels": str(MAX_PIXELS)}
+    codec = prepared_decoder(container, index)
     ready: deque[av.VideoFrame] = deque()
     packets = _packets_from(container, index, tally, seek_point)
     while True:
@@ -134,9 +139,8 @@ def decode_on_threads(
     seek_point_before: Callable[[int], SeekPoint],
 ) -> Generator[Decoded]:
     """As `decode`, on threads. `seek_point_before` says where a frame's decoding may begin."""
-    codec: Any = container.streams[index].codec_context
-    codec.thread_count, codec.thread_type = threads, "FRAME"
-    codec.options = {"max_pixels": str(MAX_PIXELS)}
+    codec = prepared_decoder(container, index, threads)
+    codec.thread_type = "FRAME"
     packets = _packets_from(container, index, tally, seek_point)
     # The count is the whole process's, so the decoder's threads add to it. Another reader's
     # errors do too, which costs only time.
@@ -205,9 +209,8 @@ def packets_as_shown(container: InputContainer, index: int) -> Iterator[Any]:
     yield from (packet for *_, packet in sorted(waiting))
 
 
-def decode_alone(packet: Any) -> av.VideoFrame | None:
+def decode_alone(codec: Any, packet: Any) -> av.VideoFrame | None:
     """A key frame's picture, if it is whole."""
-    codec = packet.stream.codec_context
     with av.logging.Capture() as complaints:
         try:
             frames = [*codec.decode(packet), *codec.decode(None)]

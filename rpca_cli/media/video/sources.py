@@ -31,7 +31,6 @@ from rpca_cli.media.names import STANDARD_INPUT
 from rpca_cli.media.source import (
     ASSUMED_RATE,
     DEFAULT_RATE,
-    MAX_PIXELS,
     Faults,
     Skimmed,
     Source,
@@ -54,6 +53,7 @@ from rpca_cli.media.video.decoding import (
     demuxer,
     open_container,
     packets_as_shown,
+    prepared_decoder,
     spread_frames,
 )
 from rpca_cli.media.video.timing import (
@@ -200,17 +200,16 @@ class VideoSource(Source):
     def skim(self) -> Generator[Skimmed]:
         reformatter = VideoReformatter()
 
-        def read(packet: Any) -> Pixels | None:
-            frame = decode_alone(packet)
+        def read(codec: Any, packet: Any) -> Pixels | None:
+            frame = decode_alone(codec, packet)
             return None if frame is None else self._pixels(frame, reformatter)
 
         with open_container(self.path) as container:
-            codec: Any = container.streams[self.stream_index].codec_context
-            codec.thread_count, codec.options = 1, {"max_pixels": str(MAX_PIXELS)}
+            codec = prepared_decoder(container, self.stream_index)
             stamped = ((each, each.pts) for each in packets_as_shown(container, self.stream_index))
             for number, (packet, time, following) in enumerate(ordered(stamped, self._usual_ticks)):
                 timing = self._timing(number, time, following, packet.duration)
-                own = functools.partial(read, packet) if packet.is_keyframe else None
+                own = functools.partial(read, codec, packet) if packet.is_keyframe else None
                 yield Skimmed(timing, packet.size, own)
 
     @property
