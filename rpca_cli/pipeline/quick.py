@@ -18,6 +18,7 @@ from rpca_cli.pipeline.sources import FileWindows
 from rpca_cli.pipeline.windows import Window, first_pass
 from rpca_cli.separation.background.model import SceneModel
 from rpca_cli.separation.foreground.key_frames import costly, differing
+from rpca_cli.separation.foreground.overlays import without_overlays
 from rpca_cli.separation.grids import nearest
 
 # In seconds. Key frames that come sooner after another are not looked at.
@@ -155,7 +156,6 @@ class QuickWindows(FileWindows):
     def _watched(self, scene: SceneModel) -> Mask:
         clip, shape = self._clip, self._grids.shape
         allowed = allowed_area(self._settings, clip.source.format, clip.format)
-        cells = np.ones(shape, np.uint8) if allowed is None else nearest(allowed, shape).copy()
-        for x, y, width, height in () if self._settings.keep_overlays else scene.overlays:
-            cells[y : y + height, x : x + width] = 0
-        return cells[::2, ::2].copy()
+        cells = np.ones(shape, np.uint8) if allowed is None else nearest(allowed, shape)
+        clocks = () if self._settings.keep_overlays else scene.overlays
+        return without_overlays(cells, clocks)[::2, ::2].copy()

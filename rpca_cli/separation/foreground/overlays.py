@@ -1,9 +1,11 @@
 """Finds burned-in clocks and counters: lines of text in which a glyph changes all the time."""
 
+from collections.abc import Sequence
+
 import cv2
 import numpy as np
 
-from rpca_cli.media.frames import Box, Image
+from rpca_cli.media.frames import Box, Image, Mask
 from rpca_cli.separation.images import order_statistic, spread_out
 from rpca_cli.separation.morphology import disc
 
@@ -48,6 +50,14 @@ def find_overlays(lumas: list[Image], typical: Image | None = None) -> list[Box]
         if _repeats(glyph, least) and (line := _line(edges, (x, y, width, height))):
             boxes.append(line)
     return boxes
+
+
+def without_overlays(cells: Mask, overlays: Sequence[Box]) -> Mask:
+    """The very same mask, if there are none."""
+    cells = cells.copy() if overlays else cells
+    for x, y, width, height in overlays:
+        cells[y : y + height, x : x + width] = 0
+    return cells
 
 
 def _repeats(glyphs: Image, least: float) -> bool:

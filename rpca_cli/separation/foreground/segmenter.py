@@ -19,6 +19,7 @@ from rpca_cli.separation.foreground.network import (
     probability,
     standing_out,
 )
+from rpca_cli.separation.foreground.overlays import without_overlays
 from rpca_cli.separation.foreground.prediction import Prediction
 from rpca_cli.separation.foreground.residual import Planes, Residual, with_chroma
 from rpca_cli.separation.foreground.small_objects import add_small_objects, take_small_places
@@ -127,22 +128,13 @@ class Segmenter:
         draft.evidence = own._replace(earlier=self._earlier, motion=motion)
         self._earlier, self._motion = (own.residual.blocks[0], *self._earlier[:1]), own.motion
 
-    def _allowed_in(self, prediction: Prediction) -> Mask:
-        if self.keeps_overlays or not prediction.overlays:
-            return self._allowed_cells
-        allowed = self._allowed_cells.copy()
-        for x, y, width, height in prediction.overlays:
-            allowed[y : y + height, x : x + width] = 0
-        return allowed
-
     def _finish(self, draft: _Draft) -> Segmentation:
         prediction, evidence = draft.prediction, draft.evidence
-        allowed = self._allowed_in(prediction)
+        clocks = () if self.keeps_overlays else prediction.overlays
+        allowed = without_overlays(self._allowed_cells, clocks)
         # A moving camera's fits must leave out even the objects that are not reported.
         view = prediction.view
-        is_all_watched = view is not None or (
-            allowed is self._allowed_cells and self.allowed is None
-        )
+        is_all_watched = view is not None or (not clocks and self.allowed is None)
         looked_at = standing_out(evidence, None if is_all_watched else allowed[::2, ::2].copy())
         if not looked_at:
             return self._nothing
