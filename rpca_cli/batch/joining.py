@@ -4,7 +4,7 @@ import base64
 import contextlib
 import itertools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +24,11 @@ from rpca_cli.outputs.sink import (
 from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import staged
 from rpca_cli.pipeline.clip import Clip
-from rpca_cli.progress import Stopwatch
+from rpca_cli.progress import PHASES, Stopwatch
 from rpca_cli.separation.doubts import joined_runs
 from rpca_cli.settings.video import Settings
+
+_SOLVER_COSTS = ("solves", "seconds", "cpu_seconds")
 
 
 def join_parts(
@@ -82,7 +84,9 @@ def _join_reports(reports: Sequence[Report]) -> Report:
             "duration": inputs[-1]["start_time"] + inputs[-1]["duration"] - inputs[0]["start_time"],
             "faults": [fault for each in inputs for fault in each["faults"]],
         },
-        "timings": {stage: sum(r["timings"][stage] for r in reports) for stage in shown["timings"]},
+        "timings": _totals(reports, "timings", shown["timings"]),
+        "phases": _totals(reports, "phases", PHASES),
+        "solver": shown["solver"] and shown["solver"] | _totals(reports, "solver", _SOLVER_COSTS),
         "peak_memory_bytes": max(report["peak_memory_bytes"] for report in reports),
         "warnings": list(dict.fromkeys(line for report in reports for line in report["warnings"])),
         "windows": [window for report in reports for window in report["windows"]],
@@ -92,3 +96,7 @@ def _join_reports(reports: Sequence[Report]) -> Report:
         },
         "parts": len(reports),
     }
+
+
+def _totals(reports: Sequence[Report], section: str, names: Iterable[str]) -> dict[str, float]:
+    return {name: sum(report[section][name] for report in reports) for name in names}

@@ -16,7 +16,7 @@ from rpca_cli.settings.video import Settings
 
 STATE_VERSION = 1
 # Of what a part leaves for the join. A part of another version is done again.
-_PART_VERSION = 2
+_PART_VERSION = 3
 _OF_NOTHING = hashlib.sha256().hexdigest()
 # These change how a run goes, not what it is asked for.
 _NOT_RESULTS = ("threads", "max_memory")

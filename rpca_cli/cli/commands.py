@@ -17,6 +17,7 @@ from rpca_cli.cli.terminal import (
     show_result,
     warn,
 )
+from rpca_cli.clock import process_start
 from rpca_cli.errors import RpcaError
 from rpca_cli.experiments import EXPERIMENTS
 from rpca_cli.media.names import is_pipe
@@ -140,7 +141,9 @@ def separate(
     folder = output_folder(inputs[0], output)
     on_event = print_json_line if json and is_pipe(inputs[0]) else None
     with ProgressBars(quiet) as progress:
-        result = run_separation(inputs, folder, settings, overwrite, progress, on_event=on_event)
+        result = run_separation(
+            inputs, folder, settings, overwrite, progress, on_event=on_event, began=process_start()
+        )
     if on_event is None:
         show_result(result.directory, result.report, json, quiet)
     else:

@@ -22,6 +22,9 @@ def _exit_at_once(number: int, frame: object) -> None:
 def main() -> None:
     for number in _STOPS:
         signal.signal(number, _exit_at_once)
+    from rpca_cli.clock import note_process_start
+
+    note_process_start()
     # Imports make many objects and no garbage; collecting among them takes a tenth of a short run.
     gc.set_threshold(100_000)
     from rpca_cli.cli.app import run

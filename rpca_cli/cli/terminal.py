@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self, TextIO, cast
 
+from rpca_cli.cli.summary import summary_lines
 from rpca_cli.errors import OutputError
 from rpca_cli.outputs.formats import Row, shown, to_json
 from rpca_cli.signals import finally_doing, stop_if_told
@@ -60,14 +61,15 @@ def print_table(rows: Sequence[Row]) -> None:
 def show_result(
     folder: Path, report: dict[str, Any], as_json: bool, quiet: bool, rows: Sequence[Row] = ()
 ) -> None:
-    """A job's warnings, then its report as JSON, or `rows` or its stage times, and its files."""
+    """A job's warnings, then its report as JSON, or `rows` or its summary, and its files."""
     warn(report["warnings"])
     if as_json:
         print_json(report)
     elif not quiet:
-        print_table(
-            rows or [{"stage": k, "seconds": f"{v:.2f}"} for k, v in report["timings"].items()]
-        )
+        if rows:
+            print_table(rows)
+        else:
+            print(*map(plain, summary_lines(report)), sep="\n")
         print()
         for name in report["files"]:
             print(plain(folder / name))

@@ -6,6 +6,7 @@ import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from rpca_cli.media.names import is_pipe
 from rpca_cli.media.opening import open_inputs
 from rpca_cli.media.source import simplified
 from rpca_cli.outputs.motion import Listener
-from rpca_cli.outputs.report import Reporter, summarise, write_part_notes
+from rpca_cli.outputs.report import Reporter, costs, summarise, write_part_notes
 from rpca_cli.outputs.result import STAGES, PathLike, Result, output_folder
 from rpca_cli.outputs.sink import Run, declared_files, needs_of, sinks_for
 from rpca_cli.outputs.store.staging import staged
@@ -96,6 +97,7 @@ def run_separation(
     part: Part | None = None,
     extra: Mapping[str, Any] | None = None,
     on_event: Listener | None = None,
+    began: float | None = None,
 ) -> Result:
     """`separate` with its options already checked, for commands and batches.
 
@@ -105,15 +107,17 @@ def run_separation(
         part: The frames to separate, if others are done elsewhere.
         extra: Fields to add to the report.
         on_event: Is told of each event when it is over.
+        began: When the process started, by `time.perf_counter`, if this job is all that it does.
     """
-    stopwatch, sinks = Stopwatch(*STAGES), sinks_for(settings)
+    stopwatch = Stopwatch(*STAGES, process_start=began)
+    sinks = sinks_for(settings)
     paths = [path] if isinstance(path, Path) else path
     # Wrong options are refused before anything is read.
     solver_for(settings)
     for sink in sinks:
         sink.check(is_stream=any(map(is_pipe, paths)))
     with one_thread_per_library(), contextlib.ExitStack() as stack:
-        with stopwatch.stage("decode"):
+        with stopwatch.stage("decode"), stopwatch.phase("read"):
             source = open_inputs(paths, settings.fps, settings.channel, settings.strict)
         if not source.can_reread:
             stack.callback(source.close)
@@ -149,7 +153,7 @@ def run_separation(
                 write_part_notes(run, findings, pipeline.source.span[0], pipeline.source.following)
             else:
                 summarise(sinks, run, findings)
-            return Result(folder, stage.publish(findings.report))
+            return Result(folder, stage.publish(findings.report, partial(costs, stopwatch)))
 
 
 def _check_places(paths: Sequence[Path], folder: Path, names: list[str], model: str | None) -> None:

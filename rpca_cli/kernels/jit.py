@@ -19,6 +19,9 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding
 import numba
+import numba.core.event
+
+from rpca_cli.clock import WORKING_CLOCK
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -27,6 +30,19 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 # What numba lets through from a full disk, or from a cache file that was cut short.
 _CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 _configuring = threading.RLock()
+
+
+class _ClockPauser(numba.core.event.Listener):  # type: ignore[misc]
+    """Numba holds one lock while it compiles or loads any function, a plug-in's too."""
+
+    def on_start(self, event: Any) -> None:
+        WORKING_CLOCK.pause()
+
+    def on_end(self, event: Any) -> None:
+        WORKING_CLOCK.resume()
+
+
+numba.core.event.register("numba:compiler_lock", _ClockPauser())
 
 
 def kernel(function: Function) -> Function:

@@ -18,7 +18,9 @@ from rpca_cli.outputs.result import SCHEMA_VERSION
 from rpca_cli.outputs.sink import Findings, Run, Sink, open_table
 from rpca_cli.pipeline.loop import Pipeline
 from rpca_cli.pipeline.results import FrameResult, WindowResult
+from rpca_cli.progress import Stopwatch
 from rpca_cli.resources import peak_memory
+from rpca_cli.separation.background.model import MatrixSolution
 from rpca_cli.separation.blobs import Blob
 from rpca_cli.separation.doubts import FrameRun, joined_runs, warnings_about
 from rpca_cli.separation.movers import Sighting, Spotter
@@ -59,7 +61,7 @@ class Reporter:
             maxlen=None if run.source.can_reread else _MOST_STREAM_WINDOWS
         )
         self._ignored = self._doubtful.copy()
-        self._solution: Solution | None = None
+        self._solution: MatrixSolution | None = None
         self._weights: list[tuple[int, Array]] = []
         self._seen, self._stride = 0, 1
         self._components: dict[str, Any] = {"frames": [], "weights": []}
@@ -150,8 +152,8 @@ class Reporter:
             "output": {"width": layout.width, "height": layout.height, "levels": layout.levels},
             "method": self._settings.method,
             "settings": settings,
-            "timings": self._run.stopwatch.timings(),
-            "peak_memory_bytes": peak_memory(),
+            **costs(self._run.stopwatch),
+            "solver": _solver_facts(solution, self._run.stopwatch),
             "warnings": [*faults.messages(), *source.warnings, *self._warnings],
             **_ending(solution),
             "history": [dataclasses.asdict(line) for line in solution.history] if solution else [],
@@ -166,6 +168,31 @@ class Reporter:
             **extra,
         }
         return Findings(plain_values(report), self._motion.events.ended, self._motion.curve())
+
+
+def costs(stopwatch: Stopwatch) -> dict[str, Any]:
+    """The report's fields for the time and the memory that the job has taken so far."""
+    return {
+        "timings": stopwatch.timings(),
+        "phases": stopwatch.phases(),
+        "peak_memory_bytes": peak_memory(),
+    }
+
+
+def _solver_facts(solution: MatrixSolution | None, stopwatch: Stopwatch) -> dict[str, Any] | None:
+    """The matrix of one window's last solve, and the time of all the job's solves."""
+    if solution is None:
+        return None
+    return {
+        "rows": solution.rows,
+        "columns": solution.columns,
+        "observed": solution.observed,
+        "rank": solution.rank,
+        "iterations": solution.iterations,
+        "solves": stopwatch.solves,
+        "seconds": stopwatch.phases()["solve"],
+        "cpu_seconds": stopwatch.solver_cpu_seconds,
+    }
 
 
 def _ending(solution: Solution | None) -> dict[str, Any]:
@@ -183,7 +210,7 @@ def summarise(sinks: Sequence[Sink], run: Run, findings: Findings) -> None:
     for sink in sinks:
         sink.summarise(findings)
         if "parts" not in report:
-            report.update(timings=run.stopwatch.timings(), peak_memory_bytes=peak_memory())
+            report.update(costs(run.stopwatch))
 
 
 def write_part_notes(run: Run, findings: Findings, first: Timing, following: Timing | None) -> None:

@@ -111,10 +111,11 @@ class Pipeline:
     def run(self, sinks: Sequence[Consumer]) -> Generator[FrameResult]:
         """Separate the input. Each result is yielded once the sinks have had it."""
         source, done, longest = self.source, 0, 0
+        self._stopwatch.begin_phase("render")
         with contextlib.closing(self._models()) as models:
             while True:
                 # Only for the fit: between frames a caller's own code may run, with its threads.
-                with one_thread_per_library():
+                with one_thread_per_library(), self._stopwatch.phase("prepare"):
                     if (found := next(models, None)) is None:
                         break
                 (window, fitted), before = found, source.count
@@ -136,10 +137,12 @@ class Pipeline:
                     sink.on_window(fitted)
                 del found, fitted
         source.check_faults()
+        self._stopwatch.begin_phase("finish")
 
     def _models(self) -> Generator[tuple[Window, WindowResult]]:
         scene: SceneModel | None = None
-        with contextlib.closing(self.source.windows()) as windows:
+        windows = self._stopwatch.in_phase("read", self.source.windows())
+        with contextlib.closing(windows):
             for whole in windows:
                 if whole.preceding is not None and not whole.after_cut:
                     scene = self._fitted(*self._by_camera(whole.preceding)[-1], None).model.scene
@@ -153,10 +156,9 @@ class Pipeline:
     def _results(self, window: Window, fitted: WindowResult) -> Generator[FrameResult]:
         model = fitted.model
         self._segmenter.forget()
+        frames = self.source.frames(window, model.scene, self._needs.pictures)
         with (
-            contextlib.closing(
-                self.source.frames(window, model.scene, self._needs.pictures)
-            ) as frames,
+            contextlib.closing(self._stopwatch.in_phase("read", frames)) as frames,
             contextlib.closing(model.predict(frames)) as batches,
         ):
             for predictions in batches:

@@ -1,12 +1,12 @@
 """The stopping rule and history that all methods share."""
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from rpca_cli.clock import WORKING_CLOCK
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.signals import stop_if_told
 from rpca_cli.solvers.algebra import distance, norm
@@ -29,11 +29,11 @@ class History:
     def __init__(self, callback: Callback | None) -> None:
         self.callback = callback
         self.lines: list[Iteration] = []
-        self._started = time.perf_counter()
+        self._started = WORKING_CLOCK.seconds()
 
     def add(self, residual: float, change: float) -> Iteration:
         stop_if_told()
-        seconds = time.perf_counter() - self._started
+        seconds = WORKING_CLOCK.seconds() - self._started
         self.lines.append(Iteration(len(self.lines) + 1, seconds, residual, change))
         return self.lines[-1]
 

@@ -53,14 +53,25 @@ class Stage:
             _flush(temporary)
         self._model = temporary, path
 
-    def publish(self, record: Mapping[str, Any]) -> dict[str, Any]:
-        """Returns `record` as it is written, with the checksums by which we know the files."""
+    def publish(
+        self, record: Mapping[str, Any], last_fields: Callable[[], Mapping[str, Any]] = dict
+    ) -> dict[str, Any]:
+        """Move the results into their folder.
+
+        Args:
+            record: The contents of report.json or summary.json.
+            last_fields: Gives fields of it that are best measured late, once the files are on disk.
+
+        Returns:
+            The record as it is written, with the checksums by which we know the files.
+        """
         written = [path for path in _visible(self.partial) if path.name != self._record_name]
         checksums = {_name(path, self.partial): ownership.checksum(path) for path in written}
-        signed: dict[str, Any] = plain_values({**record, CHECKSUMS: checksums})
-        write_json(self.partial / self._record_name, signed)
-        for path in _visible(self.partial):
+        for path in written:
             _flush(path)
+        signed: dict[str, Any] = plain_values({**record, **last_fields(), CHECKSUMS: checksums})
+        write_json(self.partial / self._record_name, signed)
+        _flush(self.partial / self._record_name)
         # Files may have appeared or changed during the run.
         names = [*checksums, self._record_name]
         earlier = check_folder(self._folder, names, self._overwrite, self._inputs)

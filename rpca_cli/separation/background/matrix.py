@@ -8,6 +8,7 @@ import numpy as np
 
 from rpca_cli.kernels.threads import mapped
 from rpca_cli.media.frames import FrameFormat, Mask, Pixels
+from rpca_cli.separation.background.model import MatrixSolution
 from rpca_cli.separation.background.projection import (
     background,
     fitted_places,
@@ -18,7 +19,7 @@ from rpca_cli.separation.background.solving import SolverCall, leading_component
 from rpca_cli.separation.grids import Grids, nearest
 from rpca_cli.separation.occlusion import sparsely_occluded
 from rpca_cli.solvers.algebra import no_factors
-from rpca_cli.solvers.base import Array, Factors, Solution
+from rpca_cli.solvers.base import Array, Factors
 
 _MOST_PUBLISHED_RANK = 10
 # A frame with more than this share covered says little about the light.
@@ -55,7 +56,7 @@ class OcclusionMasks(NamedTuple):
 
 class Solved(NamedTuple):
     # Without its factors.
-    solution: Solution
+    solution: MatrixSolution
     basis: Array
     coefficients: Array
     prototypes: Array
@@ -89,6 +90,12 @@ def solve_window(
         chosen = chosen if len(chosen) >= start.rank else np.arange(len(matrix))
         solution = solve(matrix[chosen], None, Factors(start.left, start.right[chosen]))
     basis, coefficients = leading_components(solution.factors, most)
+    if solution.rank > most:
+        cut = (
+            f"{settings.method} found an L of rank {solution.rank}, and the background keeps only "
+            f"its leading {most}. Add --plain for the solver's own L and S."
+        )
+        solution = replace(solution, warnings=(*solution.warnings, cut))
     if chosen is not None or settings.variant == "paper":
         places, prototypes = fitted_places(basis.shape[1]), illumination_prototypes(coefficients)
         # The published start zeroes the brightest entries, and the brightest frames may keep that.

@@ -14,6 +14,23 @@ from rpca_cli.separation.grids import Grids
 from rpca_cli.solvers.base import Array, Solution
 
 
+@dataclass(frozen=True, kw_only=True)
+class MatrixSolution(Solution):
+    """A solver's answer, with what the report says of the matrix that it was given.
+
+    Attributes:
+        rows: The samples of one frame.
+        columns: The frames.
+        observed: The share of the entries that was neither missing nor left out of a subsample.
+        rank: That of the solver's L, before any cut.
+    """
+
+    rows: int
+    columns: int
+    observed: float
+    rank: int
+
+
 @dataclass
 class FitSummary:
     """What the report says of a window's model."""
@@ -30,7 +47,7 @@ class FitSummary:
     overlays: list[Box] = field(default_factory=list)
     stabilised: bool = False
     # Without its factors. None for a saved model.
-    solution: Solution | None = None
+    solution: MatrixSolution | None = None
 
 
 class FullSize(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from rpca_cli.laziness import lazy
 from rpca_cli.media.colour import resize
 from rpca_cli.media.frames import Box, Frame, FrameFormat, Homography, Mask, Pixels
-from rpca_cli.separation.background.model import FitSummary, SceneModel
+from rpca_cli.separation.background.model import FitSummary, MatrixSolution, SceneModel
 from rpca_cli.separation.background.projection import background, project
 from rpca_cli.separation.background.solving import SolverCall, leading_components
 from rpca_cli.separation.background.texture import Texture, TextureView
@@ -23,7 +23,7 @@ from rpca_cli.separation.foreground.residual import Residual
 from rpca_cli.separation.grids import Grids, black_frame, nearest
 from rpca_cli.separation.morphology import disc
 from rpca_cli.solvers.algebra import no_factors
-from rpca_cli.solvers.base import Array, Factors, Solution, StopReason
+from rpca_cli.solvers.base import Array, Factors, StopReason
 
 # The start is made on a grid this many times coarser.
 _START_STEP = 4
@@ -65,10 +65,11 @@ class MovingBackground:
         return self._first.full_background
 
     def predict(self, frames: Iterable[Frame]) -> Generator[list[Prediction]]:
+        stopwatch = self._solve.stopwatch
         with contextlib.closing(self._ahead(track(frames, self.grids))) as tracked:
             stream = camera_stretches(tracked, self._served)
             while True:
-                with self._solve.stopwatch.stage("survey"):
+                with stopwatch.stage("survey"), stopwatch.phase("prepare"):
                     if (stretch := next(stream, None)) is None:
                         return
                     canvas = self._solved(stretch)
@@ -160,7 +161,7 @@ class Canvas:
     coefficients: Array
     # 255 where some frame showed the scene.
     known: Mask
-    solution: Solution
+    solution: MatrixSolution
     missing: float
 
     def view(

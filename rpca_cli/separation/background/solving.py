@@ -8,12 +8,12 @@ import numpy as np
 from rpca_cli.errors import SolverError
 from rpca_cli.progress import Stopwatch
 from rpca_cli.resources import available_cores
+from rpca_cli.separation.background.model import MatrixSolution
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import factored_svd
 from rpca_cli.solvers.base import (
     Array,
     Factors,
-    Solution,
     Solver,
     StopReason,
     sampled_share,
@@ -54,30 +54,35 @@ class SolverCall:
         own = {name: getattr(self.settings, name) for name in ("method", "seed", "threads")}
         return replace(self, settings=SolverSettings(**own))
 
-    def __call__(self, frames: Array, missing: Array | None, start: Factors) -> Solution:
+    def __call__(self, frames: Array, missing: Array | None, start: Factors) -> MatrixSolution:
         """`frames` and `missing` have a row for each frame. The solver gets their transposes."""
-        return self._solved(self._matrix(frames, missing), start)
+        matrix, present = self._matrix(frames, missing)
+        return self._solved(matrix, present, start)
 
-    def from_coarse_start(self, frames: Array, missing: Array, start: Factors) -> Solution:
+    def from_coarse_start(self, frames: Array, missing: Array, start: Factors) -> MatrixSolution:
         """After a few steps of plain completion, if the method goes on from its start.
 
         A coarse start is wrong at every edge. In a light that few frames have, a sparse term
         would take those errors for outliers, and they would stay.
         """
-        matrix = self._matrix(frames, missing)
+        matrix, present = self._matrix(frames, missing)
         if {"rank", "corruption"} <= self.solver.accepts:
             plain = replace(self.settings, corruption=0.0, max_iter=_SHARPENING_STEPS)
-            found = replace(self, settings=plain)._solved(matrix, start).factors
+            found = replace(self, settings=plain)._solved(matrix, present, start).factors
             start = found if found.rank == start.rank else start
-        return self._solved(matrix, start)
+        return self._solved(matrix, present, start)
 
-    def _matrix(self, frames: Array, missing: Array | None) -> Array:
+    def _matrix(self, frames: Array, missing: Array | None) -> tuple[Array, float]:
+        """The matrix in the form that the solver takes, and the share of it that is not missing."""
         if missing is None or not takes_missing(self.solver, self.settings):
-            return frames.T
+            return frames.T, 1.0
         matrix = SharedMatrix(frames.T, missing.T)
-        return matrix if getattr(self.solver, "reads_masked_arrays", False) else with_nan(matrix)
+        present = 1 - int(np.count_nonzero(missing)) / missing.size
+        if getattr(self.solver, "reads_masked_arrays", False):
+            return matrix, present
+        return with_nan(matrix), present
 
-    def _solved(self, matrix: Array, start: Factors) -> Solution:
+    def _solved(self, matrix: Array, present: float, start: Factors) -> MatrixSolution:
         given, accepts = self.settings, self.solver.accepts
         share = sampled_share(self.solver, given)
         settings = replace(
@@ -91,21 +96,33 @@ class SolverCall:
             max_iter=given.max_iter or _VIDEO_MAX_ITER,
         )
         published = given.variant == "paper"
-        with self.stopwatch.stage("solve", pausing="survey"):
+        with self.stopwatch.solving():
             solution = self.solver.solve(matrix, settings, None if published else start)
         if solution.stop_reason is StopReason.DIVERGED:
             raise SolverError(" ".join(solution.warnings) or f"{given.method} diverged.")
         if not all(np.isfinite(factor).all() for factor in solution.factors):
             raise SolverError(f"{given.method} gave factors that are not finite. Use another.")
-        if published and given.rank and given.rank > matrix.shape[1]:
-            lowered = (
-                f"--rank {given.rank} is more than the {matrix.shape[1]} frames, so {start.rank} "
+        rows, columns = matrix.shape
+        warnings = list(solution.warnings)
+        if published and given.rank and given.rank > columns:
+            warnings.append(
+                f"--rank {given.rank} is more than the {columns} frames, so {start.rank} "
                 "was used, and the background may take in what moves. Use a lower rank."
             )
-            solution = replace(solution, warnings=(*solution.warnings, lowered))
-        if published and share < 1 and share * matrix.shape[1] < _LEAST_PUBLISHED_ENTRIES:
-            return replace(solution, warnings=(*solution.warnings, _TOO_FEW_ENTRIES))
-        return solution
+        if published and share < 1 and share * columns < _LEAST_PUBLISHED_ENTRIES:
+            warnings.append(_TOO_FEW_ENTRIES)
+        return MatrixSolution(
+            factors=solution.factors,
+            iterations=solution.iterations,
+            stop_reason=solution.stop_reason,
+            history=solution.history,
+            settings=solution.settings,
+            warnings=tuple(warnings),
+            rows=rows,
+            columns=columns,
+            observed=present * share,
+            rank=solution.factors.rank,
+        )
 
 
 def leading_components(factors: Factors, most: int) -> tuple[Array, Array]:
