@@ -194,8 +194,9 @@ def _split(task: Task, most: int) -> list[Task]:
     from rpca_cli.progress import Stopwatch
 
     sinks = sinks_for(task.settings)
-    # A job that separates no frame needs only one window, and those of --quick have no set edges.
-    has_edges = needs_of(sinks).frames and not task.settings.quick
+    # A job that separates no frame needs only one window. Those of --quick and of --plain have
+    # no set edges.
+    has_edges = needs_of(sinks).frames and not (task.settings.quick or task.settings.plain)
     if most < 2 or not has_edges or not all(sink.can_join for sink in sinks):
         return []
     try:

@@ -30,7 +30,7 @@ from rpca_cli.settings.video import Settings
 Command = Callable[..., None]
 
 # The help shows these first, beside -o, and the panels of specialists last.
-_MOST_USED = ("outputs", "sensitivity", "min_area", "roi", "method", "subsample")
+_MOST_USED = ("outputs", "sensitivity", "min_area", "roi", "method", "subsample", "plain")
 _FIRST_PANEL, _LAST_PANELS = "Most used", ("Solver", "Resources", "Algorithm details")
 
 
@@ -367,7 +367,7 @@ def reproduce(
 @_command("rpca methods --json")
 def methods(json: JsonFlag = False) -> None:
     """List the solvers and the options that each takes."""
-    from rpca_cli.solvers.registry import find_solver, method_names
+    from rpca_cli.solvers.registry import find_solver, method_names, own_options
 
     methods = []
     for name in method_names():
@@ -376,7 +376,8 @@ def methods(json: JsonFlag = False) -> None:
         except RpcaError as error:
             warn([str(error)])
             continue
-        options = " ".join(flag(option) for option in sorted(solver.accepts))
+        own = [f"--solver-option {option}=" for option in sorted(own_options(solver))]
+        options = " ".join([*map(flag, sorted(solver.accepts)), *own])
         methods.append({"name": name, "summary": solver.summary, "options": options})
     if json:
         print_json(methods)

@@ -42,8 +42,11 @@ _USES = {"network": _network, "mask": _mask_coder}
 @contextlib.contextmanager
 def compiling_ahead(settings: Settings) -> Iterator[None]:
     """Unless the job is held to one thread, or to an amount of memory."""
-    names = ["network"] * can_compile_elsewhere(network_inputs)
-    names += ["mask"] * ("mask" in settings.outputs and can_compile_elsewhere(code_slice))
+    names = []
+    if not settings.plain and can_compile_elsewhere(network_inputs):
+        names.append("network")
+    if "mask" in settings.outputs and can_compile_elsewhere(code_slice):
+        names.append("mask")
     has_room = (settings.threads or available_cores()) > 1 and settings.max_memory is None
     with contextlib.ExitStack() as stack:
         if names and has_room and sys.executable:

@@ -180,12 +180,16 @@ class SeparatedFrame:
             frames are, and otherwise float32, in the frames' own units.
         foreground: The frame where the mask is set, and zero elsewhere.
         mask: Booleans, height x width.
+        low_rank: With `plain`, the solver's L for this frame: float32, and not rounded or clipped.
+        sparse: With `plain`, the frame less `low_rank`. Otherwise both are None.
     """
 
     number: int
     background: NDArray[Any]
     foreground: NDArray[Any]
     mask: NDArray[np.bool_]
+    low_rank: NDArray[np.float32] | None = None
+    sparse: NDArray[np.float32] | None = None
 
 
 def separate_frames(
@@ -195,7 +199,7 @@ def separate_frames(
 
     An array or a list gets the result that the same frames would get from a file. Any other
     iterable is read once, as `rpca separate -` reads a pipe: it may be endless, and is read up to
-    a lead-in of 5 seconds ahead of the results.
+    a lead-in of 5 seconds ahead of the results, or with `plain` a whole `window`.
 
     Args:
         frames: Each is height x width for grey or height x width x 3 for RGB, and uint8, uint16
@@ -204,7 +208,8 @@ def separate_frames(
         **options: The fields of `Settings`, named like the flags, except those about files.
 
     Returns:
-        An iterator with each frame's `background`, `foreground` and `mask`.
+        An iterator with each frame's `background`, `foreground` and `mask`, and with `plain` its
+        `low_rank` and `sparse`.
 
     Raises:
         InputError: If a frame has the wrong shape or type, or is unlike the first.
@@ -225,7 +230,9 @@ def separate_frames(
     settings, stopwatch = load_settings(Settings, config, options), Stopwatch()
     rate = None if settings.fps is None else simplified(settings.fps)
     clip = Clip(open_arrays(frames, rate, settings.channel), settings, stopwatch)
-    return _separated(Pipeline(clip, settings, Needs(pictures=True), stopwatch), clip)
+    return _separated(
+        Pipeline(clip, settings, Needs(pictures=True), stopwatch), clip, settings.plain
+    )
 
 
 class _Warner:
@@ -250,7 +257,7 @@ class _Warner:
                 warnings.warn(message, stacklevel=5)
 
 
-def _separated(pipeline: Pipeline, clip: Clip) -> Iterator[SeparatedFrame]:
+def _separated(pipeline: Pipeline, clip: Clip, plain: bool) -> Iterator[SeparatedFrame]:
     def picture(pixels: Pixels) -> Image:
         planes = clip.format.planes(pixels)
         return cv2.merge(planes) if len(planes) > 1 else planes[0].copy()
@@ -259,6 +266,8 @@ def _separated(pipeline: Pipeline, clip: Clip) -> Iterator[SeparatedFrame]:
         for result in results:
             mask, foreground = result.mask > 0, picture(result.frame.pixels)
             foreground[~mask] = 0
-            yield SeparatedFrame(result.timing.number, picture(result.background), foreground, mask)
+            exact = [picture(result.low_rank), picture(result.sparse)] if plain else []
+            background = picture(result.background)
+            yield SeparatedFrame(result.timing.number, background, foreground, mask, *exact)
     if not pipeline.source.count:
         raise InputError("There are no frames between start and end. Start earlier.")

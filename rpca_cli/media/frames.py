@@ -83,6 +83,11 @@ class FrameFormat:
         return self.peak if self.full_range else float(235 << (self.bits - 8))
 
     @property
+    def grey_level(self) -> float:
+        """A 255th of the way from black to white, in the samples' units."""
+        return (self.white - self.black) / 255
+
+    @property
     def neutral(self) -> float:
         """The chroma of grey."""
         return 0.5 if self.bits == 32 else float(1 << (self.bits - 1))
@@ -137,6 +142,12 @@ class FrameFormat:
             matrix=RGB,
             levels=None,
         )
+
+    def as_grey_or_rgb(self) -> "FrameFormat":
+        """In the full range of the same depth, and with every pixel's own colour."""
+        if self.channels == 1:
+            return replace(self, full_range=True)
+        return replace(self, full_range=True, chroma_shift=(0, 0), matrix=RGB)
 
     def resized(self, width: int, height: int) -> "FrameFormat":
         return replace(self, width=width, height=height)

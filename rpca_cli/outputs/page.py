@@ -7,13 +7,13 @@ import hashlib
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any
 
 import jinja2
 import numpy as np
 
+from rpca_cli.media.frames import Image
 from rpca_cli.media.images.pictures import preview_jpeg
 from rpca_cli.outputs.formats import plain_values, shown, to_json
 from rpca_cli.outputs.gallery import Gallery, JoinedGallery
@@ -23,9 +23,7 @@ from rpca_cli.outputs.review import CSV_COLUMNS, best_picture, cards_for, data_u
 from rpca_cli.outputs.sink import Event, Findings, PartResult, Sink
 from rpca_cli.outputs.videos import view
 from rpca_cli.pipeline.results import FrameResult, WindowResult
-from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.movers import Mover, Sighting
-from rpca_cli.solvers.base import Array
 
 # The drawing area of a chart, in the units of its viewBox.
 _WIDTH, _HEIGHT = 1000, 100
@@ -40,7 +38,7 @@ class PageSink(Sink):
 
     def open(self) -> None:
         self._busiest: FrameResult | None = None
-        self._basis: Array = np.empty((0, 0))
+        self._components: list[Image] = []
         self._gallery = Gallery(self.run.format)
 
     def open_join(self, parts: Sequence[PartResult]) -> None:
@@ -58,22 +56,23 @@ class PageSink(Sink):
             self._busiest = result
 
     def on_window(self, window: WindowResult) -> None:
-        if window.is_main and (scene := window.model.scene) is not None:
-            self._basis = scene.basis[: min(window.model.summary.rank, MOST_COMPONENTS)]
+        if window.is_main and not window.model.is_moving:
+            count = min(window.model.summary.rank, MOST_COMPONENTS)
+            self._components = window.model.component_pictures(count)
 
     def close(self, findings: Findings) -> None:
         assert self._busiest is not None
         for name in ("input", "background", "foreground", "overlay"):
-            layout, draw = view(name, self.run.format)
+            layout, draw = view(name, self.run.format, plain=self.settings.plain)
             drawn = draw(self._busiest), layout
             findings.pictures[name] = preview_jpeg(*drawn, _PREVIEW_SIDE)
         findings.pictures["thumbnail"] = preview_jpeg(*drawn, _THUMBNAIL_SIDE)
         if self.run.is_part:
             findings.pictures |= self._gallery.for_join()
-        grids = Grids(self.run.format)
-        grey = replace(grids.working.as_mask(), pixel_aspect=grids.full.pixel_aspect)
-        for index, component in enumerate(self._basis):
-            luma = grids.working.planes(component)[0].ravel()
+        for index, component in enumerate(self._components):
+            height, width = component.shape
+            grey = self.run.format.as_mask().resized(width, height)
+            luma = component.ravel()
             shares = luma / (np.quantile(np.abs(luma[::7]), 0.995) + 1e-9)
             # After the first component, mid-grey is zero.
             levels = (

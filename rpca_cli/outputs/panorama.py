@@ -89,7 +89,8 @@ class PanoramaSink(Sink):
 
     def on_window(self, window: WindowResult) -> None:
         self._finish_panorama()
-        is_fixed_view = window.model.scene and window.is_main and self.name in self.settings.outputs
+        is_asked_for = self.name in self.settings.outputs
+        is_fixed_view = is_asked_for and window.is_main and not window.model.is_moving
         if self._longest < 0 and (self._stitched or is_fixed_view):
             # A fixed camera's gives way to a longer window's, and to a moving camera's.
             self._entries.clear()

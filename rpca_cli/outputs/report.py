@@ -74,7 +74,7 @@ class Reporter:
         if self._sightings is not None:
             self._sightings.write(json.dumps(sighting) + "\n")
         if self._seen % self._stride == 0:
-            self._weights.append((number, result.prediction.coefficients))
+            self._weights.append((number, result.prediction.coefficients[:MOST_COMPONENTS]))
         if len(self._weights) > _MOST_POINTS:
             self._weights, self._stride = self._weights[::2], 2 * self._stride
         self._seen += 1
@@ -91,7 +91,7 @@ class Reporter:
             result.fraction,
             self._spotter.blobs(result.frame.studied, result.mask, result.boxes),
             is_break=window.after_cut and number == window.first,
-            counts_all=self._settings.any_foreground or window.model.scene is None,
+            counts_all=self._settings.any_foreground or window.model.is_moving,
         )
 
     def on_window(self, window: WindowResult) -> None:
@@ -110,7 +110,7 @@ class Reporter:
         )
         if not self._run.source.can_reread:
             del self._windows[1:-_MOST_STREAM_WINDOWS]
-        if window.is_main and window.model.scene is not None and self._weights:
+        if window.is_main and not window.model.is_moving and self._weights:
             # A component's weight is its root mean square in a frame, in grey levels.
             frames, weights = zip(*self._weights, strict=True)
             shown = np.array(weights, float)[:, : min(summary.rank, MOST_COMPONENTS)]
@@ -233,12 +233,18 @@ def diagnose(report: Mapping[str, Any]) -> list[str]:
         return told
     if frames < 2 or not motion:
         return []
+    is_plain = report["settings"].get("plain")
     if motion["frames_mostly_full"] > frames / 2:
+        remedy = (
+            "a higher --threshold" if is_plain else "--sensitivity 0.5, --rank 4 or --background"
+        )
         return [
             f"The mask covers most of {motion['frames_mostly_full']} of the {frames} frames. "
-            "If the scene is not that crowded, try --sensitivity 0.5, --rank 4 or --background."
+            f"If the scene is not that crowded, try {remedy}."
         ]
     if motion["frames_with_motion"] == 0:
+        if is_plain:
+            return ["Nothing was found: every mask is empty. Try a lower --threshold or --rank."]
         return [
             "Nothing was found: every mask is empty. For faint objects try --sensitivity 2, for "
             "tiny ones --min-area 4, and for one that never moves --background."

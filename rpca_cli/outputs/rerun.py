@@ -30,8 +30,7 @@ def rerun(inputs: Sequence[Path], folder: Path, settings: Settings) -> dict[str,
     words = [str(path if path == STANDARD_INPUT else path.absolute()) for path in inputs]
     words += ["-o", str(_next_to(folder))]
     for name, value in chosen.items():
-        is_switch = isinstance(value, bool)
-        words += [flag(name if value else f"no_{name}")] if is_switch else [flag(name), str(value)]
+        words += _flag_words(name, value)
     lines = [f"{name} = {_toml(value)}" for name, value in chosen.items()]
     return {
         "command": " ".join(["rpca", "separate", *map(quoted, words)]),
@@ -42,6 +41,13 @@ def rerun(inputs: Sequence[Path], folder: Path, settings: Settings) -> dict[str,
             for text in given[kind]
         ],
     }
+
+
+def _flag_words(name: str, value: Any) -> list[str]:
+    if isinstance(value, bool):
+        return [flag(name if value else f"no_{name}")]
+    repeats = value if isinstance(value, tuple) else [value]
+    return [word for repeat in repeats for word in (flag(name), str(repeat))]
 
 
 def _next_to(folder: Path) -> Path:

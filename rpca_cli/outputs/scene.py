@@ -47,17 +47,16 @@ class FactorsSink(Sink):
         self._windows, self._has_moved = 0, False
 
     def on_frame(self, result: FrameResult) -> None:
-        if result.window.model.scene is not None:
+        if not result.window.model.is_moving:
             self._coefficients.append(result.coefficients)
 
     def on_window(self, window: WindowResult) -> None:
-        if (scene := window.model.scene) is None:
+        if window.model.is_moving:
             self._has_moved = True
-            self._add(
-                *(np.empty((n, 0), np.float32) for n in (self.run.format.size, window.frames))
-            )
+            coefficients = np.empty((window.frames, 0), np.float32)
         else:
-            self._add(scene.full_size().basis.T, np.stack(self._coefficients))
+            coefficients = np.stack(self._coefficients)
+        self._add(window.model.full_basis().T, coefficients)
         self._coefficients.clear()
 
     def close(self, findings: Findings) -> None:

@@ -54,7 +54,7 @@ class VideoSink(Sink):
 
     def open(self) -> None:
         run, name, settings = self.run, self.name, self.settings
-        self._view = view(name, run.format, settings.lossless)
+        self._view = view(name, run.format, settings.lossless, settings.plain)
         is_endless = not run.source.can_reread
         encoding = Encoding(
             run.encoder_threads, CRF, _PLAIN_QP.get(name), is_endless, settings.even, name == "mask"
@@ -119,6 +119,12 @@ def _foreground_view(layout: FrameFormat, lossless: bool) -> View:
     )
 
 
+def _sparse_view(layout: FrameFormat, lossless: bool) -> View:
+    """The size of each entry of S, as the papers' figures show it."""
+    black = np.float32(0 if lossless else layout.black)
+    return View(layout, lambda result: quantise(np.abs(result.sparse) + black, layout))
+
+
 def _overlay_view(layout: FrameFormat) -> View:
     coloured = layout if layout.channels == 3 else layout.as_rgb()
     tint = quantise(black_frame(coloured, colour_in(coloured, _HIGHLIGHT)), coloured)
@@ -134,9 +140,8 @@ def _overlay_view(layout: FrameFormat) -> View:
     return View(coloured, draw)
 
 
-def _side_by_side_view(layout: FrameFormat, lossless: bool) -> View:
+def _side_by_side_view(layout: FrameFormat, foreground: Callable[[FrameResult], Pixels]) -> View:
     """Input, background and foreground."""
-    foreground = _foreground_view(layout, lossless).draw
     even = replace(layout, chroma_shift=(0, 0)) if layout.width % 2 else layout
 
     def draw(result: FrameResult) -> Pixels:
@@ -161,12 +166,15 @@ def _residual_view(layout: FrameFormat) -> View:
     return View(grey, draw)
 
 
-def view(name: str, layout: FrameFormat, lossless: bool = False) -> View:
+def view(name: str, layout: FrameFormat, lossless: bool = False, plain: bool = False) -> View:
+    """How to draw the output `name`. With `plain`, the foreground is S and not a cut-out."""
     match name:
         case "input":
             return View(layout, lambda result: result.frame.pixels)
         case "background":
             return View(layout, lambda result: result.background)
+        case "foreground" if plain:
+            return _sparse_view(layout, lossless)
         case "foreground":
             return _foreground_view(layout, lossless)
         case "mask":
@@ -174,7 +182,7 @@ def view(name: str, layout: FrameFormat, lossless: bool = False) -> View:
         case "overlay":
             return _overlay_view(layout)
         case "side-by-side":
-            return _side_by_side_view(layout, lossless)
+            return _side_by_side_view(layout, view("foreground", layout, lossless, plain).draw)
         case "residual":
             return _residual_view(layout)
         case "alpha":

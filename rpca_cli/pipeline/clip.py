@@ -112,6 +112,9 @@ class Clip:
 def _shaped(layout: FrameFormat, settings: Settings) -> FrameFormat:
     if settings.gray:
         layout = replace(layout, channels=1, matrix=BT601 if layout.is_rgb else layout.matrix)
+    if settings.plain:
+        # The papers' matrix holds each pixel's grey, or its red, green and blue.
+        layout = layout.as_grey_or_rgb()
     if settings.scale < 1:
         # Even sizes, because browsers play no others.
         layout = layout.resized(

@@ -10,7 +10,7 @@ from pathlib import Path
 from rpca_cli.errors import UsageError
 from rpca_cli.kernels.threads import one_thread_per_library
 from rpca_cli.pipeline.clip import Clip, allowed_area, read_empty_scene
-from rpca_cli.pipeline.memory import plan_memory, returning_memory
+from rpca_cli.pipeline.memory import plan_memory, plan_plain_memory, returning_memory
 from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.quick import QuickWindows, why_not_quick
 from rpca_cli.pipeline.results import Consumer, FrameResult, Needs, WindowResult
@@ -21,6 +21,7 @@ from rpca_cli.pipeline.sources import (
     UnsampledWindow,
     WindowSource,
 )
+from rpca_cli.pipeline.whole import WholeWindows
 from rpca_cli.pipeline.windows import Part, Window
 from rpca_cli.progress import Progress, Stopwatch, no_progress
 from rpca_cli.separation.background.fitting import Fitter
@@ -28,12 +29,14 @@ from rpca_cli.separation.background.fixed import FixedBackground
 from rpca_cli.separation.background.model import BackgroundModel, FitSummary, SceneModel
 from rpca_cli.separation.background.model_file import load_model
 from rpca_cli.separation.background.moving import MovingBackground
+from rpca_cli.separation.background.plain import PlainBackground
 from rpca_cli.separation.background.solving import SolverCall, takes_missing
 from rpca_cli.separation.camera.flow import SERVED
 from rpca_cli.separation.camera.travel import Shot, shots
 from rpca_cli.separation.doubts import Checker
 from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.segmenter import Segmenter
+from rpca_cli.separation.foreground.threshold import ThresholdSegmenter
 from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.tracking import CONFIRMING_FRAMES, Followed, Tracker, weights_of
 from rpca_cli.settings.option import flag
@@ -76,13 +79,16 @@ class Pipeline:
             source = UnsampledWindow
         elif not clip.source.can_reread:
             source = StreamWindows
+        if settings.plain:
+            source = WholeWindows
         if settings.quick and needs.frames:
             if reason := why_not_quick(clip, needs):
                 clip.source.note(f"was read in full, in spite of --quick: {reason}.")
             else:
                 source = QuickWindows
         self._grids = grids = Grids(clip.format)
-        plan_for = partial(plan_memory, grids, settings, self._solve.solver, needs)
+        planner = plan_plain_memory if settings.plain else plan_memory
+        plan_for = partial(planner, grids, settings, self._solve.solver, needs)
         self.source = source(clip, settings, plan_for, part or Part(), progress)
         empty_scene = None
         if settings.background is not None:
@@ -96,17 +102,23 @@ class Pipeline:
             keeps_every_frame,
             self.source.plan.mask_threads,
         )
-        original = clip.source.format
-        shrink = clip.format.width * clip.format.height / (original.width * original.height)
-        self._segmenter = Segmenter(
-            grids,
-            settings.sensitivity,
-            None if settings.min_area is None else settings.min_area * shrink,
-            allowed_area(settings, original, clip.format),
-            settings.keep_overlays,
-            self.source.plan.mask_threads,
-        )
+        self._segmenter = self._make_segmenter()
         self._tracker = Tracker(float(clip.format.rate))
+
+    def _make_segmenter(self) -> Segmenter | ThresholdSegmenter:
+        settings, grids = self._settings, self._grids
+        original = self._clip.source.format
+        shrink = grids.full.width * grids.full.height / (original.width * original.height)
+        min_area = None if settings.min_area is None else settings.min_area * shrink
+        allowed = allowed_area(settings, original, grids.full)
+        threads = self.source.plan.mask_threads
+        if settings.plain:
+            return ThresholdSegmenter(
+                grids, settings.threshold, settings.sensitivity, min_area, allowed, threads
+            )
+        return Segmenter(
+            grids, settings.sensitivity, min_area, allowed, settings.keep_overlays, threads
+        )
 
     def run(self, sinks: Sequence[Consumer]) -> Generator[FrameResult]:
         """Separate the input. Each result is yielded once the sinks have had it."""
@@ -155,7 +167,10 @@ class Pipeline:
 
     def _results(self, window: Window, fitted: WindowResult) -> Generator[FrameResult]:
         model = fitted.model
-        self._segmenter.forget()
+        if isinstance(self._segmenter, ThresholdSegmenter):
+            model.summary.threshold = self._segmenter.start_window(model.summary.noise)
+        else:
+            self._segmenter.forget()
         frames = self.source.frames(window, model.scene, self._needs.pictures)
         with (
             contextlib.closing(self._stopwatch.in_phase("read", frames)) as frames,
@@ -193,10 +208,15 @@ class Pipeline:
     def _fitted(self, window: Window, shot: Shot, before: SceneModel | None) -> WindowResult:
         """`before` is the last window's scene, if this one goes on from it."""
         hindrance = self._hindrance() if shot.is_moving else None
-        warnings = [hindrance] if hindrance else []
+        warnings = [*window.warnings, hindrance] if hindrance else list(window.warnings)
         model: BackgroundModel
         if self._saved is not None:
             model = self._fixed(self._saved, FitSummary("fixed", len(self._saved.basis)))
+        elif window.matrix is not None:
+            most_rank = self.source.plan.most_rank
+            with returning_memory():
+                model = plain = PlainBackground(window.matrix, self._solve, self._grids, most_rank)
+            warnings += plain.warnings
         elif shot.is_moving and not hindrance:
             model = self._moving(window)
         else:
@@ -242,7 +262,7 @@ class Pipeline:
     def _by_camera(self, window: Window) -> list[tuple[Window, Shot]]:
         """The window, in parts where the camera's motion changes. Its samples go to the parts."""
         own = window.samples[-window.own_samples :]
-        if self._saved is not None or self._settings.camera != "auto":
+        if self._saved is not None or self._settings.plain or self._settings.camera != "auto":
             return [(window, Shot(0, len(own), self._settings.camera == "moving"))]
         with self._stopwatch.stage("survey"):
             found = shots(own, self._grids)

@@ -8,10 +8,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rpca_cli.errors import InputError
+from rpca_cli.media.frames import FrameFormat
 from rpca_cli.pipeline.results import Needs
 from rpca_cli.pipeline.windows import REMEMBERED_WINDOWS, SamplePlan
 from rpca_cli.resources import available_cores, default_memory_limit
 from rpca_cli.separation.background.fitting import NOISE_FRAMES
+from rpca_cli.separation.background.plain import BATCH_BYTES, STILL_FRAMES, matrix_dtype
 from rpca_cli.separation.background.solving import takes_missing
 from rpca_cli.separation.background.start import MOST_RANK
 from rpca_cli.separation.foreground.changes import TILE
@@ -42,6 +44,12 @@ _UNKNOWN_SOLVER = 24
 _SCATTERED_ENTRY_BYTES = 24
 # A decoding thread holds the frame that it is making, and its tables.
 _DECODER_THREAD_FRAMES = 2
+# With --plain: the highest rank that is estimated, and the solver's copies of its left factor.
+_MOST_PLAIN_RANK = 5
+_PLAIN_FACTOR_COPIES = 14
+# In bytes an entry. A method that takes no rank may find a full one, and the bases of two earlier
+# windows may still be held: the last one's, and that of the frame that the page shows.
+_FULL_RANK_BASIS_BYTES = 8
 
 
 class MemoryPlan(NamedTuple):
@@ -127,17 +135,101 @@ def plan_memory(
             mask_threads //= 2
             continue
         if samples == least_samples and rank == 1:
-            raise InputError(
-                f"Frames of {grids.full.width}x{grids.full.height} need about "
-                f"{math.ceil(needed / _MEBIBYTE)}M with these options, and the limit is "
-                f"{limit // _MEBIBYTE}M. Raise --max-memory, or use --scale or fewer --outputs."
-            )
+            raise _too_little_memory(grids.full, needed, limit)
         # Frames to learn from are worth more than a fourth change of light.
         if samples == least_samples or (rank > _USUAL_RANK and samples < _MOST_SAMPLES / 2):
             rank -= 1
         else:
             samples = max(least_samples, samples * 3 // 4)
         full = full and max(_LEAST_FULL_SAMPLES, full * 3 // 4)
+
+
+def shortest_plain_window(settings: Settings) -> int:
+    """The fewest frames that --plain solves as a window of their own."""
+    return max(min(_LEAST_SAMPLES, settings.window), settings.rank or 0)
+
+
+def plan_plain_memory(
+    grids: Grids,
+    settings: Settings,
+    solver: Solver,
+    needs: Needs,
+    frames: int | None,
+    buffered: int,
+) -> MemoryPlan:
+    """The plan for --plain, whose `window` is the most frames that one matrix holds.
+
+    Its arguments and its error are those of `plan_memory`.
+    """
+    limit = settings.max_memory or default_memory_limit()
+    threads = settings.threads or available_cores()
+    layout = grids.full
+    frame = layout.size * layout.dtype.itemsize
+    plan = MemoryPlan(
+        samples=SamplePlan(0, 0),
+        most_rank=_MOST_PLAIN_RANK,
+        queue_depth=0 if threads == 1 else max(2, min(32, 2 * _MEBIBYTE // frame)),
+        encoder_threads=max(1, min(8, threads // 2)),
+        limit=limit,
+        window=settings.window,
+        mask_threads=min(4, threads),
+    )
+    column = layout.size * _plain_entry_bytes(layout, settings, solver)
+    shortest = shortest_plain_window(settings)
+    while True:
+        rank = settings.rank or plan.most_rank
+        fixed = _RESIDENT + _flowing(plan, layout, settings, needs, buffered + shortest)
+        # Results that wait for an encoder hold their columns of L, as floats.
+        fixed += 2 * BATCH_BYTES + 4 * layout.size * (plan.queue_depth + 3 * plan.mask_threads)
+        fixed += max(_PLAIN_FACTOR_COPIES * rank * 4 * layout.size, 2 * STILL_FRAMES * frame)
+        room = int((limit - fixed) / column)
+        if frames is not None and frames <= room:
+            longest = max(frames, room - shortest)
+            break
+        # The last window also takes in the frames that are too few for another.
+        longest = room - shortest
+        if longest >= shortest:
+            break
+        if plan.most_rank == 1:
+            needed = fixed + column * min(2 * shortest, frames or math.inf)
+            raise _too_little_memory(layout, needed, limit)
+        plan = plan._replace(most_rank=plan.most_rank - 1, encoder_threads=1, mask_threads=1)
+    # A file is one matrix unless --window is given. A stream may never end.
+    if frames is None or settings.window != Settings.window:
+        longest = min(longest, max(settings.window, shortest))
+    return plan._replace(window=longest)
+
+
+def _plain_entry_bytes(layout: FrameFormat, settings: Settings, solver: Solver) -> float:
+    """What each entry of the matrix takes while it is solved."""
+    stored = matrix_dtype(layout).itemsize
+    # Solvers state their need for a matrix of bytes, of which they make one copy.
+    total: float = stored + getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + stored - 1
+    if "rank" not in solver.accepts:
+        total += _FULL_RANK_BASIS_BYTES
+    if (share := sampled_share(solver, settings)) < 1:
+        total += share * _SCATTERED_ENTRY_BYTES
+    return total
+
+
+def _too_little_memory(layout: FrameFormat, needed: float, limit: int) -> InputError:
+    return InputError(
+        f"Frames of {layout.width}x{layout.height} need about "
+        f"{math.ceil(needed / _MEBIBYTE)}M with these options, and the limit is "
+        f"{limit // _MEBIBYTE}M. Raise --max-memory, or use --scale or fewer --outputs."
+    )
+
+
+def _flowing(
+    plan: MemoryPlan, layout: FrameFormat, settings: Settings, needs: Needs, buffered: int
+) -> float:
+    """The bytes of the frames that are on their way through decoders, queues and encoders."""
+    frame = layout.size * layout.dtype.itemsize
+    input_frame = frame / settings.scale**2 * (3 if settings.gray else 1)
+    per_pixel = needs.compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
+    writing = (per_pixel + needs.scratch) * layout.width * layout.height + needs.videos * 3 * frame
+    queued = (4 if needs.frames else 1) * plan.queue_depth * frame
+    return writing + buffered * input_frame + queued
 
 
 def _peak(
@@ -150,16 +242,11 @@ def _peak(
 ) -> int:
     full, working = grids.full, grids.working
     frame, small = full.size * full.dtype.itemsize, working.size * working.dtype.itemsize
-    input_frame = frame / settings.scale**2 * (3 if settings.gray else 1)
     # Black is a component too.
     rank = settings.rank or plan.most_rank + 1
 
-    per_pixel = needs.compressed * (_ENCODER + _ENCODER_THREAD * plan.encoder_threads)
-    flowing: float = (
-        per_pixel + needs.scratch
-    ) * full.width * full.height + needs.videos * 3 * frame
     buffered += 2 * _DECODER_THREAD_FRAMES * (plan.decoder_threads - 1)
-    flowing += buffered * input_frame + (4 if needs.frames else 1) * plan.queue_depth * frame
+    flowing = _flowing(plan, full, settings, needs, buffered)
 
     per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
     if takes_missing(solver, settings):

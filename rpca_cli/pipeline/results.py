@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from rpca_cli.laziness import lazy
 from rpca_cli.media.frames import Pixels
 from rpca_cli.separation.background.model import BackgroundModel
@@ -84,6 +86,17 @@ class FrameResult:
     def background(self) -> Pixels:
         """In the frame's format."""
         return self._shown[0]
+
+    @property
+    def low_rank(self) -> Array:
+        """The frame's column of L as float32, in the frame's layout and units."""
+        exact = self.prediction.exact_background
+        return np.asarray(self.background if exact is None else exact, np.float32)
+
+    @property
+    def sparse(self) -> Array:
+        """The frame less `low_rank`."""
+        return np.asarray(self.frame.pixels - self.low_rank)
 
     @property
     def coefficients(self) -> Array:

@@ -121,10 +121,15 @@ class WindowSource(abc.ABC):
             raise InputError(f"{found} Leave out --strict to use the rest.")
 
     def _check_rank(self, first: int, frames: int) -> None:
-        rank, is_whole_clip = self._settings.rank, first + frames >= (self._clip.expected_end or 0)
+        is_whole_clip = first + frames >= (self._clip.expected_end or 0)
+        if is_whole_clip:
+            self._refuse_rank_above(frames)
+
+    def _refuse_rank_above(self, frames: int) -> None:
+        rank = self._settings.rank
         # The papers' configs name one rank for every clip. Their solve lowers it, and warns.
         is_published = self._settings.variant == "paper"
-        if rank is not None and rank > frames and is_whole_clip and not is_published:
+        if rank is not None and rank > frames and not is_published:
             raise UsageError(
                 f"--rank {rank} is more than the clip's {frames} frames. Use a lower rank."
             )

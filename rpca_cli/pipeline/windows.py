@@ -14,6 +14,7 @@ from rpca_cli.separation.camera.travel import Shot
 from rpca_cli.separation.foreground.changes import ChangeLog
 from rpca_cli.separation.grids import Grids, Sample
 from rpca_cli.separation.images import spread_out
+from rpca_cli.solvers.base import Array
 
 PARTS_FOLDER = ".rpca-parts"
 
@@ -69,6 +70,9 @@ class Window:
     preceding: "Window | None" = None
     # The numbers of its frozen frames.
     frozen: set[int] = field(default_factory=set)
+    # With --plain, in place of samples: every frame, in the shape (frames, samples).
+    matrix: Array | None = None
+    warnings: list[str] = field(default_factory=list)
 
     def thin_out(self) -> None:
         """Drop most samples from the middle of each long, steady run: they teach nothing new."""

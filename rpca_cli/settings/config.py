@@ -57,6 +57,8 @@ def _read_config(path: Path, kind: type[ValidatedSettings]) -> dict[str, Any]:
     for name, (key, value) in table.items():
         if isinstance(value, dict):
             raise UsageError(f"Config {path} has a section [{key}]. Keys are flat: take it out.")
+        if name in kind.passed_over_keys:
+            continue
         if name not in known:
             raise UsageError(f"Unknown key {key!r} in {path}. {suggestion(name, known)}")
         try:

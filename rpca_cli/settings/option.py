@@ -7,7 +7,7 @@ import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from rpca_cli.errors import UsageError
 
@@ -93,6 +93,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 @dataclass(frozen=True, kw_only=True)
 class ValidatedSettings:
     """Base of the settings types: every field is checked when an instance is made."""
+
+    # Keys that a config file may hold although they are no options of this type.
+    passed_over_keys: ClassVar[frozenset[str]] = frozenset()
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -1,8 +1,11 @@
 """The options of a solve, and those that `decompose` adds for reading a table."""
 
+import contextlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from rpca_cli.errors import UsageError
 from rpca_cli.settings.option import ValidatedSettings, option
 
 _SOLVER = "Solver"
@@ -30,6 +33,30 @@ def parse_method(value: Any) -> str:
     # Only other packages' methods can have capitals.
     added = entry_points(group=ENTRY_POINT_GROUP).names
     return name if name in added else {k.lower(): k for k in added}.get(name.lower(), name.lower())
+
+
+def parse_solver_options(value: Any) -> tuple[str, ...]:
+    """Texts of the form NAME=VALUE, sorted by name, from one text, several or a mapping."""
+    if isinstance(value, Mapping):
+        value = [f"{name}={setting}" for name, setting in value.items()]
+    chosen: dict[str, str] = {}
+    for text in value if isinstance(value, list | tuple) else [value]:
+        name, equals, setting = map(str.strip, str(text).partition("="))
+        if not (name and equals):
+            raise ValueError("must be NAME=VALUE")
+        if chosen.setdefault(name, setting) != setting:
+            raise UsageError(f"--solver-option {name} is given twice. Keep one.")
+    return tuple(f"{name}={setting}" for name, setting in sorted(chosen.items()))
+
+
+def _typed(text: str) -> bool | int | float | str:
+    """The switch or number that a text spells, or else the text."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    for number in (int, float):
+        with contextlib.suppress(ValueError):
+            return number(text)
+    return text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,14 +100,32 @@ class SolverSettings(ValidatedSettings):
     penalty: str | None = option(
         None, str, "alm: how mu is set.", _PAPERS, choices=("continuation", "fixed")
     )
+    solver_option: tuple[str, ...] = option(
+        (),
+        str,
+        "A plug-in's own parameter; may be repeated.",
+        _PAPERS,
+        metavar="NAME=VALUE",
+        parse=parse_solver_options,
+        repeatable=True,
+    )
     threads: int | None = option(
         None, int, "Threads to use. Default: all cores.", "Resources", at_least=1
     )
+
+    @property
+    def solver_options(self) -> dict[str, bool | int | float | str]:
+        """`solver_option` by name. A value that spells a number, true or false is given as that."""
+        pairs = (text.partition("=") for text in self.solver_option)
+        return {name: _typed(setting) for name, _, setting in pairs}
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableSettings(SolverSettings):
     """None leaves the choice to the reader, which says what it guessed."""
+
+    # The papers' configs serve videos and tables alike, and `plain` is for videos.
+    passed_over_keys = frozenset({"plain"})
 
     period: int | None = option(
         None, int, "Fold a series into rows of this many steps.", _INPUT, metavar="N", at_least=2

@@ -35,6 +35,8 @@ OUTPUTS = {
     "panorama": "panorama:PanoramaSink",
     "matte": "mattes:MatteSink",
     "prores": "mattes:ProResSink",
+    "arrays": "arrays:ArraysSink",
+    "mask-images": "mask_images:MaskImagesSink",
 }
 
 _TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d+)?)s?")
@@ -130,6 +132,10 @@ _REGION: dict[str, Any] = {"metavar": "X,Y,W,H|IMAGE", "parse": parse_regions, "
 class Settings(SolverSettings):
     """Everything that shapes the result of `separate`."""
 
+    plain: bool = option(
+        False, bool, "The solver alone, on every frame: its own L and S.", "Solver"
+    )
+
     start: int | str | None = option(
         None, str, "First frame, from 0, or a time: 4.8s, 1:30.", "Input", **_POSITION
     )
@@ -163,6 +169,14 @@ class Settings(SolverSettings):
         "Mask",
         above=0,
         at_most=100,
+    )
+    threshold: float | None = option(
+        None,
+        float,
+        "With --plain: mask where S is larger. Default: from the noise.",
+        "Mask",
+        at_least=0,
+        metavar="LEVELS",
     )
     min_area: int | None = option(
         None, int, "Drop objects of fewer input pixels.", "Mask", at_least=0, metavar="PIXELS"
@@ -266,6 +280,29 @@ class Settings(SolverSettings):
             raise UsageError(
                 f"{flag(given)} is for a fixed camera. Leave it out, or --camera moving."
             )
+        self._check_plain()
+
+    def _check_plain(self) -> None:
+        if not self.plain:
+            if self.threshold is not None:
+                raise UsageError(
+                    "--threshold is for the mask of --plain. Add --plain, or use --sensitivity."
+                )
+            return
+        conflicts = {
+            "--background": self.background is not None,
+            "--model": self.model is not None,
+            "--save-model": self.save_model is not None,
+            "--fit-frames": self.fit_frames not in (None, "all"),
+            "--camera moving": self.camera == "moving",
+            "--quick": self.quick,
+        }
+        for name, is_given in conflicts.items():
+            if is_given:
+                raise UsageError(
+                    f"{name} does not go with --plain, which gives every frame to the solver "
+                    "alone. Leave it out, or add --no-plain."
+                )
 
     def needs_fixed_camera(self) -> str | None:
         """An option that was given and that describes one view."""

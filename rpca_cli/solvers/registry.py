@@ -43,6 +43,11 @@ def find_solver(name: str) -> Solver:
     return solver
 
 
+def own_options(solver: Solver) -> frozenset[str]:
+    """The names that a plug-in takes through --solver-option."""
+    return frozenset(getattr(solver, "own_options", ()))
+
+
 def solver_for(settings: SolverSettings) -> Solver:
     """The chosen method, once every given option is known to make sense for it."""
     solver = find_solver(settings.method)
@@ -53,6 +58,11 @@ def solver_for(settings: SolverSettings) -> Solver:
                 f"{flag(name)} makes no sense for {settings.method}. "
                 f"Leave it out, or use --method {' or '.join(takers)}."
             )
+    known = own_options(solver)
+    for name in settings.solver_options:
+        if name not in known:
+            remedy = suggestion(name, sorted(known)) if known else "It takes none: leave it out."
+            raise UsageError(f"{settings.method} has no --solver-option {name!r}. {remedy}")
     if settings.method == "alm" and settings.corruption:
         raise UsageError(
             "--corruption makes no sense for alm, except 0 for plain completion. "

@@ -23,8 +23,10 @@ REPORT, SUMMARY = "report.json", "summary.json"
 CHECKSUMS = "sha256"
 # In a folder of unfinished work: the names that its run declared, a line for each.
 DECLARED = ".rpca-files"
-# The one folder among the results. It may hold other people's files too.
+# The folders among the results. They may hold other people's files too.
 CLIPS = "clips"
+MASKS = "masks"
+RESULT_FOLDERS = (CLIPS, MASKS)
 # The pictures of a ProRes file, while they are given their sound.
 SILENT_PRORES = "foreground_prores.silent.mov"
 
@@ -69,7 +71,10 @@ _OPENINGS = {
 _OPENING_BYTES = 1 << 25
 # The record is written last, but a copy may have given the files new times in any order.
 _SECONDS_TO_COPY = 300
-_WORKING_NAMES = r"(report|summary)\.json|part\.jsonl|video\.mp4|truth\.mkv|\.rpca-lock|\.obsolete"
+_WORKING_NAMES = (
+    r"(report|summary)\.json|part\.jsonl|video\.mp4|truth\.mkv|\.rpca-lock|\.obsolete"
+    r"|bin\d{6,}\.png"
+)
 # What macOS, Windows and NFS put beside any file.
 _SYSTEM_NAMES = r"\._.*|\.DS_Store|Thumbs\.db|\.nfs[0-9a-f]+"
 
@@ -112,8 +117,10 @@ def our_results(folder: Path, record_name: str) -> set[Path]:
 
 
 def _is_in(folder: Path, name: str) -> bool:
-    is_clip = name == f"{CLIPS}/{Path(name).name}" and not (folder / CLIPS).is_symlink()
-    return is_clip or name == Path(name).name
+    for inner in RESULT_FOLDERS:
+        if name == f"{inner}/{Path(name).name}":
+            return not (folder / inner).is_symlink()
+    return name == Path(name).name
 
 
 def _is_unchanged(path: Path, record: Path, checksums: dict[str, str] | None) -> bool:
@@ -167,7 +174,7 @@ def check_replaceable(
         raise OutputError(f"{existing[0]} exists. Add --overwrite, or choose another place.")
 
 
-def check_clips_folder(path: Path) -> None:
+def check_result_folder(path: Path) -> None:
     if os.path.lexists(path) and (path.is_symlink() or not path.is_dir()):
         raise _refusal(path)
 

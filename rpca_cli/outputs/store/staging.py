@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 from rpca_cli.errors import OutputError
 from rpca_cli.outputs.formats import plain_values, write_json
 from rpca_cli.outputs.store import ownership
-from rpca_cli.outputs.store.ownership import CHECKSUMS, CLIPS, REPORT, SUMMARY, check_lock
+from rpca_cli.outputs.store.ownership import CHECKSUMS, REPORT, RESULT_FOLDERS, SUMMARY, check_lock
 from rpca_cli.signals import finally_doing, stop_if_told, uninterrupted
 
 PARTIAL, READY = ".rpca-partial", ".rpca-ready"
@@ -97,7 +97,7 @@ def staged(
     """A place to write `names` in. Unless they are published, `folder` stays as it was.
 
     Results of an earlier run that are not written again are removed; other files stay.
-    The name of the clips' folder stands for clips whose own names are not yet known.
+    The name of one of `RESULT_FOLDERS` stands for files whose own names are not yet known.
     """
     stop_if_told()
     with writing_to(folder), locked(folder), contextlib.ExitStack() as stack:
@@ -118,9 +118,9 @@ def check_folder(
 ) -> set[Path]:
     """Refuse unless `names` may be written in `folder`. Returns the results that would go."""
     earlier = ownership.our_results(folder, _record_among(names))
-    if any(name.partition("/")[0] == CLIPS for name in names):
-        ownership.check_clips_folder(folder / CLIPS)
-    paths = earlier | {folder / name for name in names if name != CLIPS}
+    for inner in {name.partition("/")[0] for name in names}.intersection(RESULT_FOLDERS):
+        ownership.check_result_folder(folder / inner)
+    paths = earlier | {folder / name for name in names if name not in RESULT_FOLDERS}
     ownership.check_replaceable(paths, earlier, overwrite, inputs)
     return earlier
 
@@ -145,7 +145,9 @@ def _record_among(names: Collection[str]) -> str:
 
 
 def _visible(folder: Path) -> list[Path]:
-    paths = [*folder.iterdir(), *folder.glob(f"{CLIPS}/*")]
+    paths = list(folder.iterdir())
+    for inner in RESULT_FOLDERS:
+        paths += folder.glob(f"{inner}/*")
     return sorted(path for path in paths if path.is_file() and path.name[0] != ".")
 
 

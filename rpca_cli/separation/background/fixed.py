@@ -78,6 +78,8 @@ class FixedBackground:
         batch: The most frames that wait for each other.
     """
 
+    is_moving = False
+
     def __init__(
         self, scene: SceneModel, summary: FitSummary, grids: Grids, threads: int, batch: int
     ) -> None:
@@ -106,6 +108,13 @@ class FixedBackground:
 
     def still(self) -> Pixels:
         return self.projector.scene.still()
+
+    def full_basis(self) -> Array:
+        return self.projector.scene.full_size().basis
+
+    def component_pictures(self, count: int) -> list[Image]:
+        components = self.projector.scene.basis[:count]
+        return [self.grids.working.planes(component)[0] for component in components]
 
     def predict(self, frames: Iterable[Frame]) -> Generator[list[Prediction]]:
         for _, alike in itertools.groupby(frames, lambda frame: frame.is_repeat):

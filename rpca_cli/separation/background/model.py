@@ -46,6 +46,8 @@ class FitSummary:
     # In the input's pixels.
     overlays: list[Box] = field(default_factory=list)
     stabilised: bool = False
+    # With --plain: the mask's threshold, in the input's units.
+    threshold: float | None = None
     # Without its factors. None for a saved model.
     solution: MatrixSolution | None = None
 
@@ -92,8 +94,12 @@ class BackgroundModel(Protocol):
 
     # Whole once `predict` has run out.
     summary: FitSummary
-    # None for a moving camera, which has no one basis.
-    scene: SceneModel | None
+    # Whether the camera moves, so that no one basis holds the backgrounds.
+    is_moving: bool
+
+    @property
+    def scene(self) -> SceneModel | None:
+        """What can be saved, or carried to the next window. Only a fixed camera's fit has one."""
 
     def predict(self, frames: Iterable[Frame]) -> Generator[list[Prediction]]:
         """Predictions for the window's frames, in order, in batches that threads can share.
@@ -104,3 +110,9 @@ class BackgroundModel(Protocol):
 
     def still(self) -> Pixels:
         """The empty scene in the input's format."""
+
+    def full_basis(self) -> Array:
+        """Of shape (rank, samples), at the input's size. It has no rows for a moving camera."""
+
+    def component_pictures(self, count: int) -> list[Image]:
+        """The brightness of at most `count` leading components, each of shape (rows, columns)."""

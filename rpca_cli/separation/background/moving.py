@@ -10,7 +10,7 @@ import numpy as np
 
 from rpca_cli.laziness import lazy
 from rpca_cli.media.colour import resize
-from rpca_cli.media.frames import Box, Frame, FrameFormat, Homography, Mask, Pixels
+from rpca_cli.media.frames import Box, Frame, FrameFormat, Homography, Image, Mask, Pixels
 from rpca_cli.separation.background.model import FitSummary, MatrixSolution, SceneModel
 from rpca_cli.separation.background.projection import background, project
 from rpca_cli.separation.background.solving import SolverCall, leading_components
@@ -44,6 +44,7 @@ class MovingBackground:
     """
 
     scene: SceneModel | None = None
+    is_moving = True
 
     def __init__(
         self,
@@ -63,6 +64,12 @@ class MovingBackground:
     def still(self) -> Pixels:
         assert self._first is not None
         return self._first.full_background
+
+    def full_basis(self) -> Array:
+        return np.empty((0, self.grids.full.size), np.float32)
+
+    def component_pictures(self, count: int) -> list[Image]:
+        return []
 
     def predict(self, frames: Iterable[Frame]) -> Generator[list[Prediction]]:
         stopwatch = self._solve.stopwatch

@@ -51,13 +51,18 @@ class SolverCall:
         """For the rounds that choose the rank, which the papers take as given."""
         if self.settings.variant == "tuned":
             return self
-        own = {name: getattr(self.settings, name) for name in ("method", "seed", "threads")}
+        kept = ("method", "seed", "threads", "solver_option")
+        own = {name: getattr(self.settings, name) for name in kept}
         return replace(self, settings=SolverSettings(**own))
 
     def __call__(self, frames: Array, missing: Array | None, start: Factors) -> MatrixSolution:
         """`frames` and `missing` have a row for each frame. The solver gets their transposes."""
         matrix, present = self._matrix(frames, missing)
-        return self._solved(matrix, present, start)
+        return self._solved(matrix, present, start.rank, start)
+
+    def unaided(self, frames: Array, rank: int | None) -> MatrixSolution:
+        """The method alone: on every entry of `frames`, and from a start of its own."""
+        return self._solved(frames.T, 1.0, rank, None)
 
     def from_coarse_start(self, frames: Array, missing: Array, start: Factors) -> MatrixSolution:
         """After a few steps of plain completion, if the method goes on from its start.
@@ -68,9 +73,11 @@ class SolverCall:
         matrix, present = self._matrix(frames, missing)
         if {"rank", "corruption"} <= self.solver.accepts:
             plain = replace(self.settings, corruption=0.0, max_iter=_SHARPENING_STEPS)
-            found = replace(self, settings=plain)._solved(matrix, present, start).factors
+            found = (
+                replace(self, settings=plain)._solved(matrix, present, start.rank, start).factors
+            )
             start = found if found.rank == start.rank else start
-        return self._solved(matrix, present, start)
+        return self._solved(matrix, present, start.rank, start)
 
     def _matrix(self, frames: Array, missing: Array | None) -> tuple[Array, float]:
         """The matrix in the form that the solver takes, and the share of it that is not missing."""
@@ -82,12 +89,14 @@ class SolverCall:
             return matrix, present
         return with_nan(matrix), present
 
-    def _solved(self, matrix: Array, present: float, start: Factors) -> MatrixSolution:
+    def _solved(
+        self, matrix: Array, present: float, rank: int | None, start: Factors | None
+    ) -> MatrixSolution:
         given, accepts = self.settings, self.solver.accepts
         share = sampled_share(self.solver, given)
         settings = replace(
             given,
-            rank=start.rank if "rank" in accepts else None,
+            rank=rank if "rank" in accepts else None,
             corruption=_VIDEO_CORRUPTION
             if given.corruption is None and {"rank", "corruption"} <= accepts
             else given.corruption,
@@ -96,6 +105,9 @@ class SolverCall:
             max_iter=given.max_iter or _VIDEO_MAX_ITER,
         )
         published = given.variant == "paper"
+        if start is None and "rank" not in accepts:
+            # Such a method's L is defined by its optimum, which its own limits are set to reach.
+            settings = replace(settings, tol=given.tol, max_iter=given.max_iter)
         with self.stopwatch.solving():
             solution = self.solver.solve(matrix, settings, None if published else start)
         if solution.stop_reason is StopReason.DIVERGED:
@@ -106,7 +118,7 @@ class SolverCall:
         warnings = list(solution.warnings)
         if published and given.rank and given.rank > columns:
             warnings.append(
-                f"--rank {given.rank} is more than the {columns} frames, so {start.rank} "
+                f"--rank {given.rank} is more than the {columns} frames, so {rank} "
                 "was used, and the background may take in what moves. Use a lower rank."
             )
         if published and share < 1 and share * columns < _LEAST_PUBLISHED_ENTRIES:

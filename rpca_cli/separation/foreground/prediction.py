@@ -44,6 +44,11 @@ class Prediction(abc.ABC):
         """In the input's format."""
 
     @property
+    def exact_background(self) -> Array | None:
+        """`full_background` before any rounding or clipping, if the model has it."""
+        return None
+
+    @property
     @abc.abstractmethod
     def coefficients(self) -> Array:
         """The weight of each component of the model, in grey levels."""

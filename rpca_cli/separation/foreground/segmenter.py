@@ -156,7 +156,7 @@ class Segmenter:
         if self.allowed is not None:
             mask = mask & self.allowed[band.pixels]
         if self.min_area:
-            mask = _without_small(mask, self.min_area)
+            mask = without_small_objects(mask, self.min_area)
         regions, whole = Regions(mask), mask
         if len(mask) < height:
             whole = np.zeros((height, width), np.uint8)
@@ -204,7 +204,8 @@ def _with_edges(cells: Mask, residual: Residual, full: tuple[Planes, ...], level
     return cv2.medianBlur(mask, 3)
 
 
-def _without_small(mask: Mask, least: float) -> Image:
+def without_small_objects(mask: Mask, least: float) -> Mask:
+    """Clears the objects of fewer than `least` pixels, in place."""
     objects = Regions(mask)
     objects.paint(objects.area < least, 0, mask)
     return mask
