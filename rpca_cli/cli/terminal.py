@@ -12,6 +12,7 @@ from typing import Any, Self, TextIO, cast
 from rpca_cli.cli.summary import summary_lines
 from rpca_cli.errors import OutputError
 from rpca_cli.outputs.formats import Row, shown, to_json
+from rpca_cli.outputs.store.ownership import MASKS
 from rpca_cli.signals import finally_doing, stop_if_told
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -71,7 +72,9 @@ def show_result(
         else:
             print(*map(plain, summary_lines(report)), sep="\n")
         print()
-        for name in report["files"]:
+        # The masks' folder stands for its pictures, of which there is one for each frame.
+        names = (MASKS if name.startswith(f"{MASKS}/") else name for name in report["files"])
+        for name in dict.fromkeys(names):
             print(plain(folder / name))
 
 

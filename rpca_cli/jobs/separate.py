@@ -134,6 +134,7 @@ def run_separation(
                     stage, source, clip.format, stopwatch, cleanup, progress, *sizes, bool(part)
                 )
                 run.inputs = paths
+                run.expected_frames = clip.expected_frames or 0
                 for sink in sinks:
                     sink.attach(run)
                     sink.open()

@@ -4,6 +4,7 @@ import base64
 import contextlib
 import functools
 import hashlib
+import json
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,7 @@ from rpca_cli.media.frames import Image
 from rpca_cli.media.images.pictures import preview_jpeg
 from rpca_cli.outputs.formats import plain_values, shown, to_json
 from rpca_cli.outputs.gallery import Gallery, JoinedGallery
+from rpca_cli.outputs.moments import PANES, Moments, joined_moments, moment_at, viewer_data
 from rpca_cli.outputs.report import MOST_COMPONENTS
 from rpca_cli.outputs.rerun import rerun
 from rpca_cli.outputs.review import CSV_COLUMNS, best_picture, cards_for, data_url, link_to
@@ -29,14 +31,26 @@ from rpca_cli.separation.movers import Mover, Sighting
 _WIDTH, _HEIGHT = 1000, 100
 # In pixels: the longer sides of pictures.
 _PREVIEW_SIDE, _COMPONENT_SIDE, _THUMBNAIL_SIDE = 960, 320, 240
+_OUTPUTS_ABOUT_OBJECTS = frozenset({"events", "clips", "edl", "boxes", "tracks"})
+# The keys of the viewer's JSON among the findings' pictures, with which it goes from part to join.
+_MOMENTS = "moments"
+_BUSIEST = "busiest"
 
 
 class PageSink(Sink):
-    """Only the busiest frame needs a background."""
+    """It leads with what was asked for: the three panes of the viewer, or the events."""
 
     file, turn, can_join = "report.html", 3, True
 
+    @property
+    def _events_lead(self) -> bool:
+        asked = set(self.settings.outputs) - {"html", "frames"}
+        return bool(asked) and asked <= _OUTPUTS_ABOUT_OBJECTS
+
     def open(self) -> None:
+        self._moments = Moments(self.run, self.settings.plain)
+        # A scan decodes few frames, and needs the background of only the busiest.
+        self._keeps_moments = not (self._events_lead or self.settings.quick)
         self._busiest: FrameResult | None = None
         self._components: list[Image] = []
         self._gallery = Gallery(self.run.format)
@@ -52,6 +66,8 @@ class PageSink(Sink):
 
     def on_frame(self, result: FrameResult) -> None:
         self._gallery.see(result)
+        if self._keeps_moments:
+            self._moments.add_frame(result)
         if self._busiest is None or result.fraction > self._busiest.fraction:
             self._busiest = result
 
@@ -67,6 +83,8 @@ class PageSink(Sink):
             drawn = draw(self._busiest), layout
             findings.pictures[name] = preview_jpeg(*drawn, _PREVIEW_SIDE)
         findings.pictures["thumbnail"] = preview_jpeg(*drawn, _THUMBNAIL_SIDE)
+        findings.pictures[_BUSIEST] = json.dumps(moment_at(self._busiest.timing)).encode()
+        findings.pictures[_MOMENTS] = json.dumps(self._moments.kept).encode()
         if self.run.is_part:
             findings.pictures |= self._gallery.for_join()
         for index, component in enumerate(self._components):
@@ -82,6 +100,10 @@ class PageSink(Sink):
                 levels, grey, _COMPONENT_SIDE
             )
 
+    def join(self, parts: Sequence[PartResult], findings: Findings) -> None:
+        lists = (base64.b64decode(part.notes["pictures"][_MOMENTS]) for part in parts)
+        findings.pictures[_MOMENTS] = json.dumps(joined_moments(lists)).encode()
+
     def summarise(self, findings: Findings) -> None:
         run, gallery, layout = self.run, self._gallery, self.run.format
         cards = cards_for(run, findings, gallery.exhibits)
@@ -96,9 +118,12 @@ class PageSink(Sink):
         # The browser remembers the marks under this, so they serve no other list of events.
         rows = to_json([each["row"] for each in script["events"]], None)
         script["key"] = f"rpca {hashlib.sha256(rows.encode()).hexdigest()}"
+        moments, busiest = (json.loads(findings.pictures[key]) for key in (_MOMENTS, _BUSIEST))
         write_report_page(
             self.path,
             findings,
+            viewer=viewer_data(run, findings.report, moments, busiest),
+            events_lead=self._events_lead,
             cards=cards,
             script=plain_values(script),
             heat=data_url(gallery.heat_png(), "png"),
@@ -171,6 +196,8 @@ def write_report_page(path: Path, findings: Findings, **review: Any) -> None:
         report=report,
         name=PurePath(report["input"]["path"]).name,
         pictures=pictures,
+        panes=PANES,
+        total_seconds=sum(report["phases"].values()),
         files=[name for name in report["files"] if "/" not in name],
         videos=[name for name in report["files"] if name.endswith(".mp4") and "/" not in name],
         paths=findings.paths,

@@ -103,6 +103,13 @@ def _videos(run: Run, findings: Findings, event: Event) -> list[list[tuple[str, 
     return ways
 
 
+def link_to_input(run: Run) -> str | None:
+    """The way from the page to the input, if that is one file that a browser may play."""
+    if len(run.inputs) == 1 and _may_play(run.source):
+        return _way_to(run.source.path, run.folder.parent)
+    return None
+
+
 def _may_play(file: Source) -> bool:
     is_timed = file.can_reread and file.keeps_times and abs(file.start_time) < _LATE_START
     return is_timed and file.path.suffix.lower() in _PLAYABLE

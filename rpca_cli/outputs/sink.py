@@ -47,6 +47,8 @@ class Run:
     shared: dict[str, Any] = field(default_factory=dict)
     # As they were given.
     inputs: Sequence[Path] = ()
+    # By the input's header, which may be wrong. 0 if it does not say.
+    expected_frames: int = 0
 
     @property
     def folder(self) -> Path:

@@ -15,7 +15,7 @@ from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.morphology import Regions
 
 # The default threshold is this many standard deviations of the noise, plus the margin.
-_NOISE_DEVIATIONS = 4.0
+_NOISE_DEVIATIONS = 5.0
 # In grey levels of 255. It covers a codec's errors at edges, which the median does not show.
 _MARGIN_LEVELS = 12.0
 
