@@ -5,7 +5,7 @@ TABLES ?= clips hard field moving solver disturbances
 BIN := .venv/bin
 
 .PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams bench-mattes \
-	bench-events bench-planted bench-tracks quality configs interrupts train lock
+	bench-plain bench-events bench-planted bench-tracks quality configs interrupts train lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -25,6 +25,9 @@ lint: .venv/.installed-dev
 # ROWS picks rows, and ROUNDS sets the number of runs.
 bench: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.speed $(DATA) .venv-peers/bin/python $(ROWS)
+
+bench-plain: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.plain $(DATA)
 
 bench-scaling: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.scaling $(DATA)/formats/traffic_720p.mp4 scaling.png

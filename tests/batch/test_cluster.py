@@ -1,6 +1,7 @@
 """`rpca batch --scheduler`, against a real scheduler and worker processes on loopback."""
 
 import contextlib
+import json
 import os
 import shutil
 import signal
@@ -66,7 +67,7 @@ def test_files_and_the_parts_of_a_long_video_match_a_local_run(clip, long_clip, 
     shutil.copy(clip, "in/short.mp4")
     shutil.copy(long_clip, "in/long.mp4")
     Path("in/bad.mp4").write_text("no video")
-    options = ("--window", 60, "--end", 250, "--outputs", "+factors")
+    options = ("--window", 60, "--end", 250, "--outputs", "+factors,arrays,mask-images")
 
     assert rpca("batch", "in", "-o", "out", "--scheduler", address, *options).returncode == 1
     rpca("batch", "in", "-o", "local", "--jobs", 1, *options)
@@ -77,6 +78,13 @@ def test_files_and_the_parts_of_a_long_video_match_a_local_run(clip, long_clip, 
         assert_same_result(f"out/{name}", f"local/{name}")
     ours, theirs = (np.load(f"{place}/long.mp4/factors.npz") for place in ("out", "local"))
     np.testing.assert_allclose(ours["right_3"], theirs["right_3"], atol=1e-3)
+    ours, theirs = (np.load(f"{place}/long.mp4/sparse.npy") for place in ("out", "local"))
+    np.testing.assert_allclose(ours, theirs, atol=3)
+    assert contents("out/long.mp4/masks") == contents("local/long.mp4/masks")
+    page = Path("out/long.mp4/report.html").read_text("utf-8")
+    viewer = json.loads(page.split('id="moments">')[1].split("</script>")[0])
+    assert viewer["moments"][0]["frame"] == 0
+    assert viewer["moments"][-1]["frame"] > 230
 
 
 def test_the_parts_of_a_pan_match_a_local_run(address):

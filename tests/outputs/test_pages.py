@@ -71,6 +71,38 @@ def test_a_report(page, clip):
     assert page.evaluate("player.currentTime") == pytest.approx(1.2, abs=0.02)
 
 
+def square_in(pane):
+    """Where the bright square is across one of the viewer's panes, in the frames' pixels."""
+    shot = cv2.imdecode(np.frombuffer(pane.screenshot(), np.uint8), cv2.IMREAD_GRAYSCALE)
+    shot = cv2.resize(shot, (64, 48), interpolation=cv2.INTER_AREA)[22:28, 1:-1].mean(axis=0)
+    columns = np.flatnonzero(shot > 170)
+    return columns[0] + 1 if len(columns) else None
+
+
+@pytest.mark.parametrize(("name", "shown"), [("in.mp4", 22), ("in.npy", 23)])
+def test_the_viewer_shows_the_three_parts_at_a_chosen_moment(page, name, shown):
+    frames = squares(26, range(26))[0]
+    np.save("in.npy", frames)
+    encode(frames, "in.mp4", "-pix_fmt", "yuv420p", "-crf", 12)
+    separate(name, "out", start=3)
+    page.goto(Path("out/report.html").absolute().as_uri())
+    assert page.locator("h2").all_inner_texts()[0].startswith("Phases")
+
+    page.fill("#moment", "19")
+    sync_api.expect(page.locator("#moment-label")).to_contain_text(f"Frame {shown},")
+    page.wait_for_function("[...document.querySelectorAll('#panes video')].every(v => !v.seeking)")
+    found = [square_in(pane) for pane in page.locator("#panes .view").all()]
+    assert found[1] is None
+    assert found[::2] == pytest.approx([2 * shown] * 2, abs=1)
+
+
+def test_events_lead_when_only_they_are_asked_for(page, clip):
+    separate(clip, "out", outputs="events,html")
+    page.goto(Path("out/report.html").absolute().as_uri())
+    events, panes = (page.locator(name).bounding_box()["y"] for name in ("#events", "#panes"))
+    assert events < panes
+
+
 def test_repeated_frames_play_and_seek(page):
     kind, levels = FrameFormat(96, 64), [40, 120, 200]
     pictures = [black_frame(kind, [level, 128, 128]).astype(np.uint8) for level in levels]

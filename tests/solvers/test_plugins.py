@@ -6,8 +6,10 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 
+from rpca_cli import SolverSettings
 from tests.footage import f_measure, watch
 from tests.support import ROOT, assert_refused, read_json, rpca, succeed
 
@@ -53,3 +55,28 @@ def test_it_separates_a_video(with_plugin, clip):
 def test_its_options_are_checked(with_plugin, clip):
     result = rpca("separate", clip, "--method", "row-median", "--rank", 2, **with_plugin)
     assert_refused(result, 2, "--rank makes no sense for row-median")
+
+
+@pytest.mark.slow
+def test_plain_gives_its_own_l_with_its_own_option(with_plugin):
+    frames = np.random.default_rng(0).integers(0, 256, (21, 12, 16), np.uint8)
+    np.save("in.npy", frames)
+    options = ("--method", "row-median", "--solver-option", "quantile=0.25", "--outputs", "arrays")
+    succeed("separate", "in.npy", "--plain", *options, **with_plugin)
+    expected = np.broadcast_to(np.quantile(frames, 0.25, axis=0), frames.shape)
+    np.testing.assert_allclose(np.load("in_rpca/low_rank.npy"), expected, atol=1e-3)
+
+
+def test_its_own_options_are_checked(with_plugin, clip):
+    misspelt = ("--method", "row-median", "--solver-option", "quantil=0.2")
+    assert_refused(rpca("separate", clip, *misspelt, **with_plugin), 2, "Did you mean 'quantile'")
+    assert_refused(rpca("separate", clip, "--solver-option", "a=1"), 2, "gd has no", "takes none")
+    assert_refused(rpca("separate", clip, "--solver-option", "a"), 2, "NAME=VALUE")
+
+
+def test_own_options_are_read_as_what_they_spell():
+    settings = SolverSettings(solver_option=["n=3", "rate = 1e-2", "warm=True", "mode=a=b"])
+    assert settings.solver_options == {"n": 3, "rate": 0.01, "warm": True, "mode": "a=b"}
+    assert SolverSettings(solver_option=settings.solver_options).solver_options == (
+        settings.solver_options
+    )
