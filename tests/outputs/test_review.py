@@ -31,12 +31,12 @@ def data_of(folder):
     return json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
 
 
-def test_only_one_frame_needs_a_background_and_the_icon_is_the_best_event(monkeypatch):
+def test_a_scan_needs_one_background_and_the_icon_is_the_best_event(monkeypatch):
     asked, background = set(), FrameResult.background.fget
     noted = property(lambda result: asked.add(result.timing.number) or background(result))
     monkeypatch.setattr(FrameResult, "background", noted)
     np.save("in.npy", FRAMES)
-    separate("in.npy", "out", outputs="html")
+    separate("in.npy", "out", outputs="events,html")
     assert len(asked) == 1
     assert [len(event["shots"]) for event in data_of("out")["events"]] == [11, 8]
     icon = cv2.imdecode(np.frombuffer(thumbnail_of(Path("out/report.html")), np.uint8), 0)

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 
 from rpca_cli import SolverSettings, UsageError, separate, separate_frames
+from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.solvers.registry import find_solver
 from tests import twins
 from tests.footage import f_measure, watch
@@ -16,6 +18,8 @@ METHODS = ("alm", "gd", "gd-partial", "riemannian", "double-threshold", "altproj
 COUNT = 60
 FRAMES, MASKS = squares(COUNT, range(COUNT))
 GREY = FRAMES[..., 0]
+# The convex program takes much of such noise into L, whose rank is then high.
+NOISY = (GREY + np.random.default_rng(0).normal(0, 6, GREY.shape)).clip(0, 255).astype(np.uint8)
 
 
 def separated(frames, **options):
@@ -51,17 +55,18 @@ def test_l_is_what_the_method_gives_for_the_whole_matrix(method, variant):
 
 
 def test_candes_config_gives_algorithm_1_at_its_own_rank():
-    frames = GREY[:30, 10:40, :32]
+    frames = NOISY[:30, 10:40, :32]
     report, low_rank, _ = separated(frames, config=ROOT / "configs/candes2011.toml", max_iter=150)
 
-    expected = twins.pursuit(as_matrix(frames).astype(float), 150)
+    with blas_threads(1):
+        expected = twins.pursuit(as_matrix(frames).astype(float), 150)
     assert np.abs(as_matrix(low_rank) - expected).mean() < 0.01
     assert report["windows"][0]["rank"] == np.linalg.matrix_rank(expected, 1e-3) > 10
 
 
 def test_without_it_a_cut_in_rank_is_reported():
     config = ROOT / "configs/candes2011.toml"
-    report, *_ = separated(GREY, config=config, plain=False, max_iter=100)
+    report, *_ = separated(NOISY, config=config, plain=False, max_iter=100)
     cut = f"L of rank {report['solver']['rank']}, and the background keeps only its leading 10"
     assert any(cut in warning and "--plain" in warning for warning in report["warnings"])
 
@@ -91,9 +96,8 @@ def test_the_parts_and_the_threshold_are_in_the_inputs_units(frames, unit):
 
 
 def test_the_default_threshold_follows_the_noise():
-    noise = np.random.default_rng(0).normal(0, 6, GREY.shape)
     calm = separated(GREY)[0]["windows"][0]
-    noisy = separated((GREY + noise).clip(0, 255).astype(np.uint8))[0]["windows"][0]
+    noisy = separated(NOISY)[0]["windows"][0]
     assert noisy["noise"] == pytest.approx(6, abs=1)
     assert noisy["threshold"] > calm["threshold"] + 20
     assert masks()[~MASKS].mean() < 0.002
@@ -103,7 +107,7 @@ def test_the_default_threshold_follows_the_noise():
 def test_the_rank_is_the_number_of_lights(lamps):
     generator = np.random.default_rng(lamps)
     lit = generator.uniform(0, 200 / lamps, (lamps, 48, 64))
-    frames = np.tensordot(generator.uniform(0.2, 1, (COUNT, lamps)), lit, 1)
+    frames = np.tensordot(generator.uniform(0, 1.2, (COUNT, lamps)), lit, 1)
     frames[MASKS] = 250
     frames += generator.normal(0, 2, frames.shape)
     assert separated(frames.clip(0, 255).astype(np.uint8))[0]["solver"]["rank"] == lamps
@@ -140,7 +144,9 @@ def test_a_video_in_grey_at_half_size_in_a_batch(clip):
     options = ("--plain", "--gray", "--scale", 0.5, "--start", 10, "--outputs", "arrays")
     succeed("batch", clip, "-o", "out", *options)
     frames = np.load("out/video.mp4/low_rank.npy") + np.load("out/video.mp4/sparse.npy")
-    expected = watch(clip, "gray").frames[10:].reshape(30, 48, 2, 64, 2).mean(axis=(2, 4))
+    with av.open(clip) as video:
+        luma = np.array([frame.to_ndarray()[:96] for frame in video.decode(video=0)][10:])
+    expected = (luma.reshape(30, 48, 2, 64, 2).mean(axis=(2, 4)) - 16) * 255 / 219
     assert np.abs(frames - expected).mean() < 0.6
 
 
@@ -169,15 +175,15 @@ def test_a_file_longer_than_the_default_window_is_one_matrix():
 
 @pytest.mark.slow
 def test_a_matrix_that_does_not_fit_is_solved_in_windows(long_clip):
-    options = ("--plain", "--max-memory", "440M", "--outputs", "mask", "-o", "out")
+    options = ("--plain", "--max-memory", "390M", "--end", 700, "--outputs", "still", "-o", "out")
     warnings = succeed("separate", long_clip, *options).stderr
 
     report = read_json("out/report.json")
     lengths = [window["frames"] for window in report["windows"]]
-    assert sum(lengths) == 2400
+    assert sum(lengths) == 700
     assert max(lengths) - min(lengths) <= 1 < len(lengths)
-    assert f"440M of memory, so it was solved in {len(lengths)} windows" in warnings
-    assert report["peak_memory_bytes"] <= 440 << 20
+    assert f"390M of memory, so it was solved in {len(lengths)} windows" in warnings
+    assert report["peak_memory_bytes"] <= 390 << 20
     tight = rpca("separate", long_clip, "--plain", "--max-memory", "300M")
     assert_refused(tight, 1, "Raise --max-memory")
 
