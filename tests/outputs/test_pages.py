@@ -199,7 +199,7 @@ def test_a_drawn_region_gives_the_events_that_the_page_promised(page, yard):
 
 
 def test_events_are_played_sorted_and_kept_by_keyboard_on_a_phone(page, yard):
-    separate(Path(shutil.copy(yard, ".")).name, "out", outputs="html")
+    separate(Path(shutil.copy(yard, ".")).name, "out", outputs="events,html")
     page.set_viewport_size({"width": 360, "height": 740})
     page.goto(Path("out/report.html").absolute().as_uri())
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
