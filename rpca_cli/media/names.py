@@ -3,7 +3,7 @@
 import contextlib
 import glob
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 TIFF_SUFFIXES = frozenset([".btf", ".lsm", ".stk", ".tf2", ".tf8", ".tif", ".tiff"])
@@ -49,6 +49,13 @@ def visible_files(paths: Iterable[Path], suffixes: frozenset[str]) -> list[Path]
         for path in paths
         if path.suffix.lower() in suffixes and not path.name.startswith(".") and path.is_file()
     )
+
+
+def first_and_count(names: Sequence[object]) -> str:
+    """Names the first of a list and counts the rest, for a message: `a.png and 2 more`."""
+    if len(names) == 1:
+        return str(names[0])
+    return f"{names[0]} and {len(names) - 1} more"
 
 
 def is_pattern(path: Path) -> bool:

@@ -17,6 +17,7 @@ from rpca_cli.media.names import (
     OTHER_MEDIA_SUFFIXES,
     RAW_SUFFIXES,
     TIFF_SUFFIXES,
+    first_and_count,
     is_pattern,
     is_pipe,
     matches,
@@ -24,6 +25,7 @@ from rpca_cli.media.names import (
     visible_files,
 )
 from rpca_cli.media.recording import Recording
+from rpca_cli.media.sequences import SequenceFolder, find_sequence, is_region_picture
 from rpca_cli.media.source import Source, simplified
 from rpca_cli.media.video.sources import PipeSource, VideoSource
 
@@ -32,7 +34,7 @@ def open_source(path: Path, fps: float | None = None, channel: int | None = None
     """A video, animation, image, TIFF stack or .npy file, or a folder or pattern of images.
 
     Args:
-        path: The file, folder or pattern.
+        path: The file, folder or pattern. Of a sequence's folder, only the footage is read.
         fps: Frames a second, in place of the input's own timing.
         channel: One of a stack's channels, or one colour, counting from 0.
     """
@@ -86,6 +88,8 @@ def _is_photo(path: Path) -> bool:
 
 
 def _open(path: Path, rate: Fraction | None, channel: int | None) -> Source:
+    if sequence := find_sequence(path):
+        return _open_sequence(sequence, rate, channel)
     if path.is_dir() or is_pattern(path):
         return _open_folder(path, rate, channel)
     if not path.exists():
@@ -101,17 +105,32 @@ def _open(path: Path, rate: Fraction | None, channel: int | None) -> Source:
     return Stack(path, [open_reader(path, Choice(channel))], rate, channel)
 
 
+def _open_sequence(sequence: SequenceFolder, rate: Fraction | None, channel: int | None) -> Source:
+    if not sequence.footage.exists():
+        raise InputError(
+            f"{sequence.folder} has a sequence's truth, but no frames. "
+            f"Put them in {sequence.footage}."
+        )
+    source = _open(sequence.footage, rate, channel)
+    if others := [path.name for path in sequence.other_media()]:
+        source.note(f"is {sequence.footage}. Beside it, and not read: {first_and_count(others)}.")
+    return source
+
+
 def _open_folder(path: Path, rate: Fraction | None, channel: int | None) -> Source:
     entries = list(path.iterdir() if path.is_dir() else matches(path))
     known = IMAGE_SUFFIXES | OTHER_MEDIA_SUFFIXES
     photos = [each for each in entries if each.suffix.lower() not in known and _is_photo(each)]
     files = natural_order([*visible_files(entries, IMAGE_SUFFIXES), *photos])
+    regions = [file for file in files if is_region_picture(file)]
+    files = [file for file in files if file not in regions]
     if not files:
-        raise InputError(f"{path} has no images. For a folder of videos, use rpca batch.")
+        raise InputError(
+            f"{path} has no images. For a folder of videos or of sequences, use rpca batch."
+        )
     source = _open_pictures(path, files, rate, channel)
-    if others := visible_files(entries, OTHER_MEDIA_SUFFIXES):
-        more = f" and {len(others) - 1} more" if len(others) > 1 else ""
-        source.note(f"has media that are not read as its frames: {others[0].name}{more}.")
+    if others := [file.name for file in (*visible_files(entries, OTHER_MEDIA_SUFFIXES), *regions)]:
+        source.note(f"has media that are not read as its frames: {first_and_count(others)}.")
     return source
 
 
@@ -133,9 +152,9 @@ def _open_pictures(
     stack = Stack(path, readers, rate, channel)
     if doubles:
         stack.files += doubles
-        more = f" and {len(doubles) - 1} more" if len(doubles) > 1 else ""
+        left_out = first_and_count([file.name for file in doubles])
         stack.note(
-            f"has photos in two formats. Each is read once, leaving out {doubles[0].name}{more}. "
+            f"has photos in two formats. Each is read once, leaving out {left_out}. "
             "Raw and HEIF files come first if the photos extra is installed."
         )
     return stack

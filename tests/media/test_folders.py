@@ -1,5 +1,6 @@
 """Folders whose files are not all alike."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 
+from rpca_cli import InputError
+from tests import sequences
 from tests.media.reading import noise, read
 
 GREY, RGB = noise(12, 12, 16), noise(6, 12, 16, 3, dtype="u1", peak=255)
@@ -88,3 +91,31 @@ def test_what_is_passed_over_and_assumed_is_named():
 def test_a_frame_an_hour():
     save(RGB)
     np.testing.assert_allclose(np.diff(read("in", fps=1 / 3600).times), 3600)
+
+
+@pytest.mark.parametrize("save_sequence", [sequences.save_changedetection, sequences.save_clip])
+def test_of_a_sequence_only_the_footage_is_read(save_sequence):
+    save_sequence("in")
+    found = read("in", fps=25)
+    assert_array_equal(found.frames, sequences.FRAMES)
+    assert not found.warnings
+    Image.fromarray(sequences.SCENE).save("in/preview.png")
+    assert "not read: preview.png" in read("in").warnings
+
+
+def test_a_sequence_without_its_frames():
+    sequences.save_changedetection("in")
+    shutil.rmtree("in/input")
+    with pytest.raises(InputError, match=r"no frames\. Put them in in.input"):
+        read("in")
+
+
+def test_frames_beside_a_region_and_a_folder_called_input():
+    save(RGB)
+    sequences.save_frames("in/input")
+    assert_array_equal(read("in").frames, RGB)
+    shutil.rmtree("in/input")
+    Image.fromarray(RGB[0]).save("in/ROI.bmp")
+    found = read("in")
+    assert_array_equal(found.frames, RGB)
+    assert "ROI.bmp" in found.warnings
