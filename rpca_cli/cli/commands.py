@@ -121,8 +121,8 @@ def separate(
         list[Path],
         typer.Argument(
             metavar="INPUT...",
-            help="A video, a folder or pattern of images, a TIFF stack or .npy; several files of "
-            "one recording; or - for standard input.",
+            help="A video, a folder or pattern of images, a sequence's folder, a TIFF stack or "
+            ".npy; several files of one recording; or - for standard input.",
         ),
     ],
     output: Annotated[Path | None, output_flag("Default: ./<input stem>_rpca.")] = None,
@@ -155,7 +155,10 @@ def separate(
 @settings_flags(Settings, without=["save_model"])
 def batch(
     paths: Annotated[
-        list[Path], typer.Argument(metavar="PATH...", help="Folders, patterns and files.")
+        list[Path],
+        typer.Argument(
+            metavar="PATH...", help="Videos, patterns, and folders of videos, frames or sequences."
+        ),
     ],
     output: Annotated[Path, output_flag()],
     recursive: Annotated[
@@ -192,6 +195,7 @@ def batch(
             overwrite=overwrite,
             progress=progress,
         )
+    warn(summary["warnings"])
     for row in summary["files"]:
         if row["error"]:
             say(f"error: {row['output']}: {row['error']}")
@@ -252,9 +256,12 @@ _NAMES = {
     "recall": "recall",
     "f_measure": "F-measure",
     "specificity": "specificity",
+    "fpr": "false positive rate",
+    "fnr": "false negative rate",
     "pwc": "wrong classifications (%)",
     "mean_error": "mean error (grey levels)",
     "psnr": "PSNR (dB)",
+    "error_pixels": "error pixels (%)",
 }
 
 
@@ -265,26 +272,36 @@ def evaluate(
     ],
     truth: Annotated[
         Path,
-        typer.Argument(
-            metavar="TRUTH", help="Labels, a changedetection.net folder, or a true background."
-        ),
+        typer.Argument(metavar="TRUTH", help="Labels, a sequence's folder, or a true background."),
     ],
     kind: Annotated[
         Literal["mask", "background"] | None,
         _option("Scoring", help="What to score. Default: told from the truth."),
     ] = None,
+    min_f: Annotated[
+        float | None,
+        _option("Scoring", metavar="F", help="Exit with 1 if the masks' F-measure is lower."),
+    ] = None,
+    min_psnr: Annotated[
+        float | None,
+        _option("Scoring", metavar="DB", help="Exit with 1 if the background's PSNR is lower."),
+    ] = None,
     json: JsonFlag = False,
 ) -> None:
     """Score a mask or a background against the truth."""
     from rpca_cli.jobs.evaluate import evaluate as run
+    from rpca_cli.jobs.scoring.gates import gate_for
 
-    scores = run(result, truth, kind)
+    gate = gate_for(min_f, min_psnr)
+    scores = run(result, truth, gate.kind_to_score(truth, kind) if gate else kind)
     if json:
         print_json(scores)
     else:
         print_table(
             [{"measure": n, "value": f"{scores[k]:.4f}"} for k, n in _NAMES.items() if k in scores]
         )
+    if gate:
+        gate.check(scores)
 
 
 _EVENT_FLAGS = ("min_event", "merge_gap", "pad")

@@ -12,7 +12,8 @@ import cv2
 import numpy as np
 
 from rpca_cli.errors import RpcaError, UsageError
-from rpca_cli.jobs.evaluate import Truth, evaluate
+from rpca_cli.jobs.evaluate import evaluate
+from rpca_cli.jobs.scoring.truth import Truth
 from rpca_cli.jobs.separate import run_separation
 from rpca_cli.media.colour import convert, to_picture
 from rpca_cli.media.frames import Image, Timing

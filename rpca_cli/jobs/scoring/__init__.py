@@ -1,0 +1,1 @@
+"""What `evaluate` and `compare` share: the truth, the measures, and gates on them."""
