@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from rpca_cli.batch.cluster import Cluster
-from rpca_cli.batch.discovery import Item, discover
+from rpca_cli.batch.discovery import Item, PassedOver, discover, warnings_about
 from rpca_cli.batch.tasks import Outcome, Task, run_task
 from rpca_cli.errors import InputError, OutputError, UsageError
+from rpca_cli.media.sequences import find_sequence
 from rpca_cli.outputs.formats import write_csv
 from rpca_cli.outputs.page import thumbnail_of, write_index_page
 from rpca_cli.outputs.result import SCHEMA_VERSION, STAGES
@@ -64,12 +65,13 @@ def run_batch(
     """
     started = time.perf_counter()
     _check(settings, jobs, scheduler)
-    items = discover(paths, output, recursive)
+    passed_over: list[PassedOver] = []
+    items = discover(paths, output, recursive, passed_over)
     settings = settings.with_absolute_paths()
     tasks = {
         Task(item.path, output.absolute() / item.name, settings, overwrite): item for item in items
     }
-    if any(Path(os.path.realpath(task.folder)) == task.path for task in tasks):
+    if any(map(_writes_among_its_input, tasks)):
         raise OutputError(
             f"Results in {output} would take the inputs' own names. Choose another -o."
         )
@@ -105,7 +107,14 @@ def run_batch(
                     outcomes[task] = outcome
                     progress("files", len(outcomes), len(tasks))
         in_order = {item: outcomes[task] for task, item in tasks.items()}
-        return write_summary(stage, output, in_order, time.perf_counter() - started)
+        return write_summary(stage, output, in_order, time.perf_counter() - started, passed_over)
+
+
+def _writes_among_its_input(task: Task) -> bool:
+    """Whether the results would go to the input itself, or to the folder of its sequence."""
+    folder = Path(os.path.realpath(task.folder))
+    is_sequence_folder = folder == task.path.parent and find_sequence(folder) is not None
+    return folder == task.path or is_sequence_folder
 
 
 def _check(settings: Settings, jobs: int | None, scheduler: str | None) -> None:
@@ -160,7 +169,11 @@ FILES = ("index.html", "summary.csv", SUMMARY)
 
 
 def write_summary(
-    stage: Stage, folder: Path, outcomes: Mapping[Item, Outcome], seconds: float
+    stage: Stage,
+    folder: Path,
+    outcomes: Mapping[Item, Outcome],
+    seconds: float,
+    passed_over: Sequence[PassedOver] = (),
 ) -> dict[str, Any]:
     rows = [_row(item, outcome) for item, outcome in outcomes.items()]
     counts = Counter(row["status"] for row in rows)
@@ -170,6 +183,8 @@ def write_summary(
         **{status: counts[status] for status in ("done", "skipped", "failed")},
         "seconds": seconds,
         "files": rows,
+        "passed_over": [entry._asdict() for entry in passed_over],
+        "warnings": warnings_about(passed_over),
     }
     page, table, _ = (stage.partial / name for name in FILES)
     write_index_page(page, [row | _links(folder, row) for row in rows])

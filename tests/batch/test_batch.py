@@ -9,8 +9,10 @@ from pathlib import Path
 import psutil
 import pytest
 
+from rpca_cli import evaluate
 from rpca_cli.batch.discovery import discover
 from tests.footage import ffmpeg
+from tests.sequences import save_changedetection, save_frames
 from tests.support import (
     assert_group_ends,
     assert_refused,
@@ -150,3 +152,20 @@ def test_refusals(clip):
     assert_refused(rpca("batch", "in", "-o", "in"), 1, "inputs' own names")
     assert_refused(rpca("batch", "in", "-o", "out", "--method", "alm", "--rank", 1), 2, "--rank")
     assert not Path("out").exists()
+
+
+@pytest.mark.slow
+def test_sequences_and_folders_of_frames():
+    save_changedetection("in/shadow/a")
+    save_frames("in/b")
+    batch = ("batch", "in", "-r", "--jobs", 1, "--outputs", "mask", "--fps", 25)
+    assert_refused(rpca("batch", "in/shadow", "-r", "-o", "in/shadow"), 1, "inputs' own names")
+
+    result = succeed(*batch, "-o", "out")
+    assert "warning: Passed over as a sequence's truth" in result.stderr
+    assert len(read_json("out/summary.json")["passed_over"]) == 3
+    assert evaluate("out/shadow/a", "in/shadow/a")["f_measure"] > 0.8
+
+    Path("in/shadow/a/input/in000020.png").unlink()
+    succeed(*batch, "-o", "out")
+    assert statuses() == {"b": "skipped", "shadow/a": "done"}
