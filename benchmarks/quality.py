@@ -20,7 +20,9 @@ from benchmarks.disturbances import DISTURBANCES
 from benchmarks.measuring import ffmpeg, print_rows
 from benchmarks.scoring import METHODS, STAGES, Score, by_command, by_sample
 from rpca_cli import Settings
-from rpca_cli.jobs.compare import Contender, run_contender
+from rpca_cli.jobs.comparing.contenders import Contender
+from rpca_cli.jobs.comparing.dataset import Footage
+from rpca_cli.jobs.comparing.trial import Trial, run_trial
 from rpca_cli.outputs.formats import Row
 
 _LONG = 4000
@@ -65,12 +67,9 @@ def by_clip(data: Path, name: str) -> Iterator[Row]:
 
 
 def _opencv(name: str, clip: Path) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        video, truth = clip / "video.mp4", clip / "truth.mkv"
-        showing = run_contender(
-            Contender(name, video, Path(folder, "out"), Settings(threads=1), truth, 0)
-        )
-    return float(showing.row["f_measure"])
+    footage = Footage(clip.name, None, clip / "video.mp4", clip / "truth.mkv")
+    result = run_trial(Trial(footage, Contender(name, Settings(threads=1))))
+    return float(result.measured["f_measure"])
 
 
 def peers(data: Path) -> Iterator[Row]:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from rpca_cli.cli.comparison import show_comparison
 from rpca_cli.cli.terminal import (
     ProgressBars,
     plain,
@@ -20,6 +21,7 @@ from rpca_cli.cli.terminal import (
 from rpca_cli.clock import process_start
 from rpca_cli.errors import RpcaError
 from rpca_cli.experiments import EXPERIMENTS
+from rpca_cli.jobs.comparing.options import HIDDEN_OPTIONS, parse_shares, unused_options
 from rpca_cli.media.names import is_pipe
 from rpca_cli.outputs.result import output_folder
 from rpca_cli.settings.config import load_settings
@@ -54,17 +56,23 @@ def output_flag(default: str = "") -> Any:
 
 
 def settings_flags(
-    kind: type[ValidatedSettings], without: Collection[str] = ()
+    kind: type[ValidatedSettings], without: Collection[str] = (), hidden: Collection[str] = ()
 ) -> Callable[[Command], Command]:
-    """Give a command that takes `**options` a flag for each field of `kind`; unset is None."""
+    """Give a command that takes `**options` a flag for each field of a type; unset is None.
+
+    Args:
+        kind: The type of settings.
+        without: Fields that get no flag.
+        hidden: Fields whose flags are accepted but not shown in the help, even if in `without`.
+    """
 
     def add_flags(command: Command) -> Command:
         signature = inspect.signature(command)
         own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
         flags = [
-            _parameter(name, declared, getattr(kind, name))
+            _parameter(name, declared, getattr(kind, name), name in hidden)
             for name, declared in sorted(kind.options().items(), key=lambda item: _place(*item))
-            if name not in without
+            if name not in without or name in hidden
         ]
         command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
         command.__annotations__ = {p.name: p.annotation for p in own + flags}
@@ -85,7 +93,7 @@ def _methods() -> list[str]:
     return method_names()
 
 
-def _parameter(name: str, declared: Option, default: Any) -> inspect.Parameter:
+def _parameter(name: str, declared: Option, default: Any, is_hidden: bool) -> inspect.Parameter:
     shown = ", ".join(default) if isinstance(default, tuple) else default
     has_default = shown is not None and shown is not False and shown != ""
     info = typer.Option(
@@ -94,6 +102,7 @@ def _parameter(name: str, declared: Option, default: Any) -> inspect.Parameter:
         metavar=declared.metavar or "|".join(declared.choices) or None,
         rich_help_panel=_FIRST_PANEL if name in _MOST_USED else declared.group,
         show_default=False,
+        hidden=is_hidden,
         autocompletion=_methods if name == "method" else lambda: declared.choices,
     )
     kind: Any = list[str] if declared.repeatable else declared.kind
@@ -304,16 +313,15 @@ def evaluate(
         gate.check(scores)
 
 
-_EVENT_FLAGS = ("min_event", "merge_gap", "pad")
-
-
-@_command("rpca compare input.mp4 --methods gd,alm --truth truth.mkv")
-@settings_flags(
-    Settings, without=["method", "outputs", "lossless", "model", "save_model", *_EVENT_FLAGS]
-)
+@_command("rpca compare dataset --plain --methods gd,alm --subsample 1,0.5,0.2")
+@settings_flags(Settings, without=["subsample", *unused_options()], hidden=HIDDEN_OPTIONS)
 def compare(
     input: Annotated[
-        Path, typer.Argument(metavar="INPUT", help="A video, or whatever `separate` reads.")
+        Path,
+        typer.Argument(
+            metavar="INPUT",
+            help="A video or whatever `separate` reads, or a folder of sequences with their truth.",
+        ),
     ],
     methods: Annotated[
         list[str] | None,
@@ -323,32 +331,38 @@ def compare(
             help="Default: all. mog2 and median always run; knn can.",
         ),
     ] = None,
+    subsample: Annotated[
+        str | None,
+        _option(
+            "Comparison",
+            metavar="SHARE,...",
+            help="Run each method on each of these fractions of the entries.",
+        ),
+    ] = None,
     truth: Annotated[
-        Path | None, _option("Comparison", help="Labels to score the masks by.")
+        Path | None, _option("Comparison", help="One clip's labels, or its true background.")
     ] = None,
     output: Annotated[Path | None, output_flag("Default: ./<input stem>_compare.")] = None,
     config: ConfigFlag = None,
-    overwrite: OverwriteFlag = False,
+    overwrite: Annotated[
+        bool, _option("Run", "--overwrite", help="Redo every trial, complete or not.")
+    ] = False,
     json: JsonFlag = False,
     quiet: QuietFlag = False,
     **options: Any,
 ) -> None:
-    """Run several methods, MOG2 and the temporal median on one clip."""
+    """Score and time methods beside MOG2 and the median. Run again, it does only what is left."""
     settings = load_settings(Settings, config, options)
+    shares = [] if subsample is None else parse_shares(subsample)
     from rpca_cli.jobs.compare import compare as run
 
     names = ",".join(methods or []).replace(",", " ").split()
-    with ProgressBars(quiet, unit="methods") as progress:
-        result = run(
-            input,
-            output_folder(input, output, "compare"),
-            names,
-            truth,
-            settings,
-            overwrite,
-            progress,
-        )
-    show_result(result.directory, result.report, json, quiet, result.report["rows"])
+    folder = output_folder(input, output, "compare")
+    with ProgressBars(quiet, unit="trials") as progress:
+        result = run(input, folder, names, truth, settings, overwrite, progress, shares)
+    show_comparison(result, json, quiet)
+    if result.report["failed"]:
+        raise typer.Exit(1)
 
 
 @_command("rpca reproduce candes-table1 --quick")

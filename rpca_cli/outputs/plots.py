@@ -1,10 +1,14 @@
-"""Figures of curves, heat maps and pictures. Matplotlib loads only when one is drawn."""
+"""Figures of curves, points, heat maps and pictures. Matplotlib loads only when one is drawn."""
 
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+
+_MARKERS = "osD^vPX<>*h"
+_SCATTER_INCHES = (5.0, 3.9)
+_LEGEND_INCHES = 1.7
 
 
 class Curves(NamedTuple):
@@ -66,3 +70,64 @@ def write_figure(path: Path, panels: Sequence[Panel], caption: str, columns: int
         panel.draw(axes)
     figure.suptitle(textwrap.fill(caption, int(12 * width)), fontsize="medium", parse_math=False)
     figure.savefig(path, dpi=90)
+
+
+class LabelledPoint(NamedTuple):
+    x: float
+    y: float
+    label: str
+
+
+class Scatter(NamedTuple):
+    """Named series of points, each joined by a line. The horizontal axis is logarithmic."""
+
+    x_label: str
+    y_label: str
+    series: Mapping[str, Sequence[LabelledPoint]]
+
+    def draw(self, axes: Any) -> None:
+        from matplotlib.ticker import LogLocator, NullFormatter
+
+        for index, points in enumerate(self.series.values()):
+            xs = [point.x for point in points]
+            ys = [point.y for point in points]
+            (line,) = axes.plot(xs, ys, marker=_MARKERS[index % len(_MARKERS)], linewidth=1)
+            for point in points:
+                axes.annotate(
+                    point.label,
+                    (point.x, point.y),
+                    xytext=(4, 4),
+                    textcoords="offset points",
+                    fontsize="x-small",
+                    color=line.get_color(),
+                )
+        axes.set(xlabel=self.x_label, ylabel=self.y_label, xscale="log")
+        axes.margins(0.1)
+        low, high = axes.get_xlim()
+        # Ticks at the powers of ten alone would leave a short axis without numbers.
+        multiples = (1,) if high / low > 300 else (1, 2, 5)
+        axes.xaxis.set_major_locator(LogLocator(subs=multiples))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.grid(alpha=0.3)
+
+
+def write_scatters(path: Path, plots: Sequence[Scatter], columns: int) -> None:
+    """Write a grid of plots with one legend.
+
+    Args:
+        path: The picture's file.
+        plots: They have the same series, in the same order.
+        columns: How many go in a row.
+    """
+    from matplotlib.figure import Figure
+
+    rows = math.ceil(len(plots) / columns)
+    width, height = _SCATTER_INCHES
+    figure = Figure(figsize=(width * columns + _LEGEND_INCHES, height * rows), layout="constrained")
+    for index, plot in enumerate(plots, 1):
+        plot.draw(figure.add_subplot(rows, columns, index))
+    legend = figure.legend(figure.axes[0].lines, list(plots[0].series), loc="outside right upper")
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,120 @@
+"""The methods and baselines of a comparison, each with those of the options that it takes."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from rpca_cli.errors import UsageError
+from rpca_cli.jobs.comparing.baselines import BASELINES
+from rpca_cli.jobs.comparing.options import chosen_options, unused_options, without
+from rpca_cli.settings.option import flag, suggestion
+from rpca_cli.settings.solver import METHOD_OPTIONS
+from rpca_cli.settings.video import Settings
+from rpca_cli.solvers.base import sampled_share
+from rpca_cli.solvers.registry import find_solver, method_names, solver_for
+
+_ALWAYS_RUN = ("mog2", "median")
+# Besides the options of the group Input.
+_BASELINE_OPTIONS = ("roi", "ignore", "threads")
+# A baseline does not read these, but it does what they ask.
+_MET_BY_BASELINES = ("max_memory",)
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A method at one share of the entries, or a baseline.
+
+    Attributes:
+        method: Its name.
+        settings: The options that it runs with.
+        share: How much of the matrix it looks at. None for a baseline.
+        ignored: The options that were given, and that it does not take.
+    """
+
+    method: str
+    settings: Settings
+    share: float | None = None
+    ignored: tuple[str, ...] = ()
+
+    @property
+    def is_baseline(self) -> bool:
+        return self.method in BASELINES
+
+
+def label_of(method: str, share: float | None) -> str:
+    """A contender's name for people, from its `method` and its `share` of the entries: `gd 20%`."""
+    if share is None or share == 1:
+        return method
+    return f"{method} {100 * share:.10g}%"
+
+
+def plan_contenders(
+    methods: Sequence[str], shares: Sequence[float], settings: Settings
+) -> list[Contender]:
+    """Each method at each share, and then the baselines. Raises if an option is wrong for one.
+
+    Args:
+        methods: Their names; none means all. MOG2 and the median are always added.
+        shares: The subsamples to sweep; none means that of `settings`. A method that takes no
+            subsample runs once.
+        settings: The options that were given.
+    """
+    known = [*method_names(), *BASELINES]
+    settings = without(settings, unused_options())
+    contenders = []
+    for name in dict.fromkeys([*(methods or method_names()), *_ALWAYS_RUN]):
+        if name not in known:
+            raise UsageError(f"There is no method {name!r}. {suggestion(name, known)}")
+        swept = [replace(settings, subsample=share) for share in shares] or [settings]
+        # The smallest share is the one that a method without a subsample fails to honour.
+        sparsest = min(swept, key=lambda chosen: chosen.subsample or 1)
+        if name in BASELINES:
+            contenders.append(_baseline(name, sparsest))
+        elif "subsample" in find_solver(name).accepts:
+            contenders += [_method(name, chosen) for chosen in swept]
+        else:
+            contenders.append(_method(name, sparsest))
+    return contenders
+
+
+def _method(name: str, settings: Settings) -> Contender:
+    refused = set(METHOD_OPTIONS - find_solver(name).accepts)
+    if name == "alm":
+        # It takes only a corruption of 0, which would turn it into plain completion.
+        refused.add("corruption")
+    own = replace(without(settings, refused), method=name)
+    share = sampled_share(solver_for(own), own)
+    return Contender(name, own, share, _given_among(refused, settings))
+
+
+def _baseline(name: str, settings: Settings) -> Contender:
+    refused = {
+        field
+        for field, option in Settings.options().items()
+        if option.group != "Input" and field not in _BASELINE_OPTIONS
+    }
+    ignored = _given_among(refused - set(_MET_BY_BASELINES), settings)
+    return Contender(name, without(settings, refused), None, ignored)
+
+
+def _given_among(refused: set[str], settings: Settings) -> tuple[str, ...]:
+    if settings.subsample == 1:
+        # Every method can look at all the entries.
+        refused = refused - {"subsample"}
+    return tuple(name for name in chosen_options(settings) if name in refused)
+
+
+def warnings_about_options(contenders: Sequence[Contender], settings: Settings) -> list[str]:
+    """A line for each option of `settings` that some or all of the `contenders` run without."""
+    lines = [
+        f"compare does not use {flag(name)}, so it changes nothing."
+        for name in chosen_options(settings)
+        if name in unused_options()
+    ]
+    refusers: dict[str, dict[str, None]] = defaultdict(dict)
+    for contender in contenders:
+        for name in contender.ignored:
+            refusers[name][contender.method] = None
+    for name, methods in refusers.items():
+        lines.append(f"These do not take {flag(name)}, and ran without it: {', '.join(methods)}.")
+    return lines
