@@ -284,10 +284,11 @@ def _holds_results(folder: Path) -> bool:
         return True
     named_as_result = folder.suffix.lower() in _NAMED_SUFFIXES | _MAY_BE_ANIMATED
     named_as_result |= folder.name.endswith("_rpca")
-    # A burst's results are named as its folder is.
-    if not named_as_result and "batch" in (read_record(folder / _RESULT_MARKS[0]) or {}):
-        return True
-    return named_as_result and any((folder / mark).exists() for mark in _RESULT_MARKS)
+    # A burst's results are named as its folder is, and a comparison's may have any name.
+    if not named_as_result:
+        record = read_record(folder / REPORT) or {}
+        return "batch" in record or "comparison_version" in record
+    return any((folder / mark).exists() for mark in _RESULT_MARKS)
 
 
 def _distinct(items: list[Item], output: Path) -> list[Item]:

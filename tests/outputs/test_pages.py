@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from rpca_cli import Settings, separate
+from rpca_cli.jobs import compare as comparison
 from rpca_cli.media.frames import FrameFormat
 from rpca_cli.media.opening import open_source
 from rpca_cli.media.writing.videos import Encoding
@@ -18,6 +19,7 @@ from rpca_cli.settings.config import load_settings
 from tests.footage import encode
 from tests.media.test_encoders import write
 from tests.outputs.test_event_clips import FRAMES, cut, is_encoded
+from tests.sequences import save_clip
 from tests.squares import RATE, squares, with_beeps
 from tests.support import read_json, rpca, with_rpca_on_path
 
@@ -231,3 +233,24 @@ def test_events_are_played_sorted_and_kept_by_keyboard_on_a_phone(page, yard):
     for key in ("Enter", "Enter", "ArrowUp", "Shift+ArrowLeft", "+"):
         page.keyboard.press(key)
     assert page.inner_text("#region-list code") == "--roi 42,30,64,31,85,32,85,64,43,64"
+
+
+def test_a_comparison(page, monkeypatch):
+    monkeypatch.setattr(
+        comparison, "run_locally", lambda work, jobs, workers: [(job, work(job)) for job in jobs]
+    )
+    name = "<i>$x^ & 'y'"
+    save_clip(f"set/{name}/{name}")
+    save_clip("set/night/b")
+    assert rpca("compare", "set", "--methods", "median", "-o", "out").returncode == 0
+    page.goto(Path("out/report.html").absolute().as_uri())
+
+    assert page.locator("i").count() == 0
+    assert name in page.locator("h2").all_inner_texts()
+    assert page.locator(".sequence summary").all_inner_texts() == [f"{name}/{name}", "night/b"]
+    pictures = page.locator(".sequence[open] .sheet tbody tr:last-child img")
+    titles = pictures.evaluate_all("images => images.map((image) => image.alt)")
+    assert titles == ["input", "truth", "background", "sparse", "mask"]
+    widths = page.locator("img").evaluate_all("images => images.map((image) => image.naturalWidth)")
+    assert widths[0] > 1000
+    assert widths[1:] == [64] * 20

@@ -9,7 +9,6 @@ import cv2
 import numpy as np
 
 from rpca_cli.jobs.comparing.contenders import label_of
-from rpca_cli.jobs.comparing.scorer import SPARSE_GAIN
 from rpca_cli.jobs.comparing.table import Outcome, overall_means
 from rpca_cli.media.frames import Image
 from rpca_cli.outputs.formats import Row
@@ -101,5 +100,4 @@ def write_comparison_page(
         overall=overall_means(report["means"]),
         plot=None if plot is None else data_url(plot.read_bytes(), "png"),
         label_of=label_of,
-        sparse_gain=SPARSE_GAIN,
     )

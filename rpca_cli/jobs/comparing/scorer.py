@@ -22,8 +22,6 @@ from rpca_cli.media.colour import convert, resize, to_picture
 from rpca_cli.media.frames import Frame, FrameFormat, Image, Pixels
 
 _PICTURE_SIDE_PIXELS = 360
-# |S| is drawn this much brighter than it is, so that faint things show.
-SPARSE_GAIN = 2
 
 
 class TruthError(InputError):
@@ -131,7 +129,7 @@ class Scorer:
 
     def measures(self, is_to_the_end: bool) -> dict[str, Any]:
         """Those that the truth allows. If the run `is_to_the_end`, the labels must end too."""
-        measures = {}
+        measures: dict[str, Any] = {}
         if self._labels is not None:
             if is_to_the_end:
                 self._labels.check_ended()
@@ -159,7 +157,7 @@ class Scorer:
         pictures = {
             "input": frame,
             "background": background,
-            "sparse": cv2.convertScaleAbs(cv2.absdiff(frame, background), alpha=SPARSE_GAIN),
+            "sparse": cv2.absdiff(frame, background),
             "mask": cv2.cvtColor(resize(shown.mask, frame.shape[:2]), cv2.COLOR_GRAY2RGB),
         }
         if shown.labels is not None:

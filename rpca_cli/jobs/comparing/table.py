@@ -10,7 +10,6 @@ from rpca_cli.jobs.comparing.contenders import label_of
 from rpca_cli.jobs.comparing.trial import Trial, TrialResult
 from rpca_cli.jobs.scoring.measures import BACKGROUND_MEASURES, MASK_MEASURES
 from rpca_cli.outputs.formats import Row, plain_values
-from rpca_cli.settings.option import flag
 
 # Scripts may read the first six by their places.
 COLUMNS = (
@@ -52,7 +51,7 @@ def rows_of(outcomes: Sequence[Outcome]) -> list[Row]:
             "subsample": trial.contender.share,
             "status": status,
             "matrix_note": _matrix_note(measured, matrices),
-            "ignored_options": " ".join(map(flag, trial.contender.ignored)) or None,
+            "ignored_options": " ".join(trial.contender.ignored) or None,
             "error": str(error) if error else None,
         }
         rows.append({column: plain_values(cells.get(column)) for column in COLUMNS})
