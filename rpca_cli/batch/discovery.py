@@ -24,7 +24,7 @@ from rpca_cli.media.names import (
     visible_files,
 )
 from rpca_cli.media.sequences import SequenceFolder, are_numbered_frames, find_sequence
-from rpca_cli.outputs.store.ownership import CLIPS, REPORT, read_record
+from rpca_cli.outputs.store.ownership import CLIPS, MASKS, REPORT, read_record
 
 # A folder's .tif files are more likely thumbnails, so stacks must be named or matched.
 _STACK_SUFFIXES = TIFF_SUFFIXES | {".npy"}
@@ -280,7 +280,7 @@ def _is_animated(path: Path) -> bool:
 def _holds_results(folder: Path) -> bool:
     if folder.name == CLIPS and _holds_results(folder.parent):
         return True
-    if folder.name == "masks" and read_record(folder.parent / REPORT):
+    if folder.name == MASKS and read_record(folder.parent / REPORT):
         return True
     named_as_result = folder.suffix.lower() in _NAMED_SUFFIXES | _MAY_BE_ANIMATED
     named_as_result |= folder.name.endswith("_rpca")

@@ -33,7 +33,8 @@ Command = Callable[..., None]
 
 # The help shows these first, beside -o, and the panels of specialists last.
 _MOST_USED = ("outputs", "sensitivity", "min_area", "roi", "method", "subsample", "plain")
-_FIRST_PANEL, _LAST_PANELS = "Most used", ("Solver", "Resources", "Algorithm details")
+_FIRST_PANEL = "Most used"
+_LAST_PANELS = ("Solver", "Resources", "Algorithm details")
 
 
 def _option(panel: str, *names: str, **details: Any) -> Any:

@@ -16,10 +16,7 @@ from rpca_cli.media.sequences import find_sequence
 from rpca_cli.media.source import Source
 from rpca_cli.outputs.result import SCHEMA_VERSION, PathLike
 from rpca_cli.outputs.scene import BACKGROUND_PICTURE
-from rpca_cli.outputs.store.ownership import REPORT
-
-# Holds bin000001.png and so on.
-_MASK_IMAGES_FOLDER = "masks"
+from rpca_cli.outputs.store.ownership import MASKS, REPORT
 
 
 @explaining_bad_paths()
@@ -58,11 +55,11 @@ def _output_in(result: Path, kind: Kind, is_truth_still: bool) -> Path:
     """The masks or the background in a folder of results; anything else is taken as it is."""
     if find_sequence(result) is not None:
         raise InputError(f"{result} is a sequence, not a result. Give the result first.")
-    if not ((result / REPORT).exists() or (result / _MASK_IMAGES_FOLDER).is_dir()):
+    if not ((result / REPORT).exists() or (result / MASKS).is_dir()):
         return result
     if kind == "mask":
         usual = "mask.mkv"
-        names = [usual, _MASK_IMAGES_FOLDER]
+        names = [usual, MASKS]
     else:
         usual = "background.mp4"
         names = ["background.mkv", usual]
@@ -79,7 +76,7 @@ def _span_of(result: Path) -> slice:
     folder = result if (result / REPORT).exists() else result.parent
     try:
         report = json.loads((folder / REPORT).read_bytes())
-        if folder == result or result.name in (*report["files"], _MASK_IMAGES_FOLDER):
+        if folder == result or result.name in (*report["files"], MASKS):
             first, count = int(report["input"]["first_frame"]), int(report["input"]["frames"])
             return slice(first, None if report["settings"]["end"] is None else first + count)
     except (OSError, ValueError, KeyError, TypeError):

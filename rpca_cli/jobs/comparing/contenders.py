@@ -11,13 +11,13 @@ from rpca_cli.settings.option import flag, suggestion
 from rpca_cli.settings.solver import METHOD_OPTIONS
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import sampled_share
-from rpca_cli.solvers.registry import find_solver, method_names, solver_for
+from rpca_cli.solvers.registry import find_solver, method_names, own_options, solver_for
 
 _ALWAYS_RUN = ("mog2", "median")
 # Besides the options of the group Input.
 _BASELINE_OPTIONS = ("roi", "ignore", "threads")
 # A baseline does not read these, but it does what they ask.
-_MET_BY_BASELINES = ("max_memory",)
+_MET_BY_BASELINES = ("plain", "max_memory")
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Contender:
         method: Its name.
         settings: The options that it runs with.
         share: How much of the matrix it looks at. None for a baseline.
-        ignored: The options that were given, and that it does not take.
+        ignored: The options that were given, and that it does not take. One of several
+            `--solver-option`s is listed as `solver_option:NAME`.
     """
 
     method: str
@@ -78,13 +79,17 @@ def plan_contenders(
 
 
 def _method(name: str, settings: Settings) -> Contender:
-    refused = set(METHOD_OPTIONS - find_solver(name).accepts)
+    solver = find_solver(name)
+    refused = set(METHOD_OPTIONS - solver.accepts)
     if name == "alm":
         # It takes only a corruption of 0, which would turn it into plain completion.
         refused.add("corruption")
-    own = replace(without(settings, refused), method=name)
+    known = own_options(solver)
+    parameters = [text for text in settings.solver_option if text.partition("=")[0] in known]
+    own = replace(without(settings, refused), method=name, solver_option=tuple(parameters))
     share = sampled_share(solver_for(own), own)
-    return Contender(name, own, share, _given_among(refused, settings))
+    ignored = (*_given_among(refused, settings), *_unknown_parameters(settings, known))
+    return Contender(name, own, share, ignored)
 
 
 def _baseline(name: str, settings: Settings) -> Contender:
@@ -93,7 +98,8 @@ def _baseline(name: str, settings: Settings) -> Contender:
         for field, option in Settings.options().items()
         if option.group != "Input" and field not in _BASELINE_OPTIONS
     }
-    ignored = _given_among(refused - set(_MET_BY_BASELINES), settings)
+    ignored = _given_among(refused - {*_MET_BY_BASELINES, "solver_option"}, settings)
+    ignored += _unknown_parameters(settings, frozenset())
     return Contender(name, without(settings, refused), None, ignored)
 
 
@@ -102,6 +108,10 @@ def _given_among(refused: set[str], settings: Settings) -> tuple[str, ...]:
         # Every method can look at all the entries.
         refused = refused - {"subsample"}
     return tuple(name for name in chosen_options(settings) if name in refused)
+
+
+def _unknown_parameters(settings: Settings, known: frozenset[str]) -> tuple[str, ...]:
+    return tuple(f"solver_option:{name}" for name in settings.solver_options if name not in known)
 
 
 def warnings_about_options(contenders: Sequence[Contender], settings: Settings) -> list[str]:
@@ -116,5 +126,7 @@ def warnings_about_options(contenders: Sequence[Contender], settings: Settings) 
         for name in contender.ignored:
             refusers[name][contender.method] = None
     for name, methods in refusers.items():
-        lines.append(f"These do not take {flag(name)}, and ran without it: {', '.join(methods)}.")
+        option, _, parameter = name.partition(":")
+        typed = f"{flag(option)} {parameter}".strip()
+        lines.append(f"These do not take {typed}, and ran without it: {', '.join(methods)}.")
     return lines

@@ -178,7 +178,7 @@ class _Run:
             "matrix_columns": solution.columns,
             "observed": solution.observed,
             "windows": self._windows,
-            "takes_missing": takes_missing(solver_for(settings), settings),
+            "takes_missing": not settings.plain and takes_missing(solver_for(settings), settings),
             "rank": solution.rank,
             "iterations": solution.iterations,
             "stop_reason": solution.stop_reason.value,
