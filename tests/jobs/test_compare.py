@@ -131,6 +131,7 @@ def test_a_span_at_half_size_is_scored_against_the_whole_truth(trials):
     assert rows["median"]["frames"] == 14
     assert rows["median"]["precision"] > 0.95
     assert rows["median"]["recall"] > 0.5
+    assert rows["median"]["mean_error"] < 1
 
 
 def test_a_true_background_and_a_region(trials):

@@ -22,6 +22,7 @@ from rpca_cli.media.colour import convert, resize, to_picture
 from rpca_cli.media.frames import Frame, FrameFormat, Image, Pixels
 
 _PICTURE_SIDE_PIXELS = 360
+_KNOWN_LEVEL = np.uint8(255)
 
 
 class TruthError(InputError):
@@ -66,7 +67,10 @@ class _TruthFrames:
 
 
 class Scorer:
-    """Results that were shrunk by `--scale` are enlarged, and scored at the truth's size.
+    """Scores results at any `--scale`.
+
+    Masks are enlarged to the labels' size. A true background is shrunk instead, since the blur of
+    an enlarged one would outweigh the method's own error.
 
     Args:
         footage: The sequence, with its truth.
@@ -92,7 +96,16 @@ class Scorer:
         if footage.background is not None:
             truth = Truth(footage.background, "background")
             self._backgrounds = _TruthFrames(truth, truth.backgrounds(), [original, layout])
-            self._errors = BackgroundErrors(truth.known_pixels())
+            known = truth.known_pixels()
+            if known is not None:
+                known = self._shrunk(known.astype(np.uint8) * _KNOWN_LEVEL) == _KNOWN_LEVEL
+            self._errors = BackgroundErrors(known)
+
+    def _shrunk(self, pixels: Pixels) -> Pixels:
+        """A flat picture of the true background's size, at the size of the results."""
+        assert self._backgrounds is not None
+        shape = (self._layout.height, self._layout.width)
+        return resize(pixels.reshape(self._backgrounds.shape), shape).ravel()
 
     def add_frame(self, frame: Frame, mask: Image, background: Callable[[], Pixels]) -> None:
         """Score the next frame.
@@ -111,9 +124,8 @@ class Scorer:
             self._counts.add_frame(resize(mask, labels.shape), labels)
             foreground = labels == FOREGROUND_LABEL
         if self._backgrounds is not None:
-            grey = self._layout.as_mask().resized(*self._backgrounds.shape[::-1])
-            found = convert(background(), self._layout, grey)
-            self._errors.add_frame(found, self._backgrounds.at(number))
+            found = convert(background(), self._layout, self._layout.as_mask())
+            self._errors.add_frame(found, self._shrunk(self._backgrounds.at(number)))
         pixels = int(np.count_nonzero(foreground))
         if self._is_better_to_show(number, pixels):
             self._shown = _Shown(
