@@ -5,7 +5,8 @@ TABLES ?= clips hard field moving solver disturbances
 BIN := .venv/bin
 
 .PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams bench-mattes \
-	bench-plain bench-events bench-planted bench-tracks quality configs interrupts train lock
+	bench-plain bench-methods bench-events bench-planted bench-tracks quality configs interrupts \
+	train lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -49,6 +50,10 @@ bench-planted: .venv/.installed-dev
 
 bench-tracks: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.tanks .venv-peers/tanks .venv-peers/bin/python
+
+# A run that is stopped goes on from build/methods.
+bench-methods: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.methods $(DATA)/clips build/methods
 
 quality: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.quality $(DATA) $(TABLES)
