@@ -1,4 +1,5 @@
 import csv
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -7,12 +8,16 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from rpca_cli import evaluate, separate
+from rpca_cli import Settings, evaluate, separate
 from rpca_cli.jobs import compare as comparison
-from rpca_cli.jobs.comparing.table import COLUMNS, means_of
+from rpca_cli.jobs.comparing import store
+from rpca_cli.jobs.comparing.contenders import Contender
+from rpca_cli.jobs.comparing.dataset import Footage
+from rpca_cli.jobs.comparing.table import COLUMNS, Outcome, means_of, rows_of
+from rpca_cli.jobs.comparing.trial import Trial, TrialResult
 from rpca_cli.jobs.scoring.measures import MASK_MEASURES
 from tests.sequences import COUNT, FRAMES, LABELS, SCENE, save_changedetection, save_clip
-from tests.support import assert_refused, contents, read_json, rpca, succeed
+from tests.support import ROOT, assert_refused, contents, read_json, rpca, succeed
 
 PLUGIN = """
 import numpy as np
@@ -20,9 +25,11 @@ from rpca_cli import Factors, Solution, StopReason
 
 class RowMean:
     name, summary, accepts = "mean", "Not robust.", frozenset()
+    own_options = {"offset"}
 
     def solve(self, matrix, settings, start=None, callback=None):
-        factors = Factors(matrix.mean(1, keepdims=True), np.ones((matrix.shape[1], 1)))
+        mean = matrix.mean(1, keepdims=True) + settings.solver_options.get("offset", 0)
+        factors = Factors(mean, np.ones((matrix.shape[1], 1)))
         return Solution(factors, 1, StopReason.CONVERGED, (), settings)
 
 class Broken(RowMean):
@@ -148,10 +155,10 @@ def test_it_resumes(trials, monkeypatch):
     command = ("set", "--methods", "median")
     save = comparison.TrialStore.save
 
-    def save_three(store, *arguments):
+    def save_three(place, *arguments):
         if len(trials) > 3:
             raise MemoryError
-        save(store, *arguments)
+        save(place, *arguments)
 
     with monkeypatch.context() as patch:
         patch.setattr(comparison.TrialStore, "save", save_three)
@@ -256,3 +263,46 @@ def test_the_help_lists_only_what_is_used():
     shown = succeed("compare", "--help").stdout
     assert all(flag in shown for flag in ("--subsample", "--rank", "--scale"))
     assert not any(flag in shown for flag in ("--animals", "--quick", "--even", "--outputs"))
+
+
+def test_a_stored_comparison_is_resumed_and_keeps_its_columns(trials, monkeypatch):
+    """Never regenerate these files."""
+    shutil.copytree(ROOT / "tests/stored/v4/comparison", ".", dirs_exist_ok=True)
+    for path in Path("set/night/a").iterdir():
+        # The time that the trials record; git does not keep it.
+        os.utime(path, ns=(10**18, 10**18))
+    old = read_json("out/report.json")
+    old_means = table("means.csv")
+    monkeypatch.setattr(store, "__version__", old["rpca_version"])
+    _, rows = compare("set", "--methods", "median", "--threads", 1)
+    assert trials == []
+    assert set(old) <= set(read_json("out/report.json"))
+    for row in old["rows"]:
+        assert (row | {"status": "skipped"}).items() <= rows[row["method"]].items()
+        assert list(row) == list(table()[0])[: len(row)]
+    assert old_means[0].items() <= table("means.csv")[0].items()
+
+
+@pytest.mark.slow
+def test_plain_gives_every_method_the_whole_matrix(trials, plugin):
+    save_clip("a")
+    options = ("--plain", "--threshold", 60, "--solver-option", "offset=5", "--gray")
+    result, rows = compare("a", "--methods", "gd,mean", *options)
+    for name in ("gd", "mean"):
+        matrix = [rows[name][key] for key in ("matrix_rows", "matrix_columns", "matrix_note")]
+        assert matrix == [SCENE.size, COUNT, None]
+    low_rank = FRAMES.mean(axis=0) + 5
+    assert rows["mean"]["mean_error"] == pytest.approx(np.abs(low_rank - SCENE).mean(), abs=0.05)
+    assert rows["mean"]["recall"] == (np.abs(FRAMES - low_rank) > 60)[LABELS > 0].mean()
+    assert "--solver-option offset, and ran without it: gd, mog2, median." in result.stderr
+    assert "--plain" not in result.stderr
+
+
+def test_a_matrix_that_was_split_for_lack_of_memory_is_noted():
+    whole = {"matrix_columns": 900, "windows": 1, "takes_missing": False}
+    split = whole | {"matrix_columns": 300, "windows": 3}
+    trial = Trial(Footage("a", None, Path("a")), Contender("gd", Settings()))
+    outcomes = [Outcome(trial, "done", TrialResult(cells, 0, {}, [])) for cells in (whole, split)]
+    first, second = (row["matrix_note"] for row in rows_of(outcomes))
+    assert first is None
+    assert "solved 3 windows, where another method solved 1. Raise --max-memory" in second
