@@ -51,9 +51,9 @@ bench-planted: .venv/.installed-dev
 bench-tracks: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.tanks .venv-peers/tanks .venv-peers/bin/python
 
-# A run that is stopped goes on from build/methods.
+# CLIPS picks clips by name. A run that is stopped goes on from build/methods.
 bench-methods: .venv/.installed-dev
-	$(BIN)/python -m benchmarks.methods $(DATA)/clips build/methods
+	$(BIN)/python -m benchmarks.methods $(DATA)/clips build/methods $(CLIPS)
 
 quality: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.quality $(DATA) $(TABLES)

@@ -1,10 +1,12 @@
-"""The solvers alone, and the default pipeline: `python -m benchmarks.methods CLIPS RESULTS`
+"""Solvers alone, and the default pipeline: `python -m benchmarks.methods CLIPS RESULTS [NAME]...`
 
-CLIPS is a folder of sequences. Finished trials are kept in RESULTS, so a stopped run goes on.
+CLIPS is a folder of sequences, of which the NAMEs pick some.
+Finished trials are kept in RESULTS, so a stopped run goes on.
 """
 
 import json
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -73,7 +75,8 @@ def mean_row(name: str, rows: Sequence[Row]) -> Row:
     return {"run": name, **cells}
 
 
-def main(clips: Path, results: Path) -> None:
+def print_tables(clips: Path, results: Path) -> None:
+    """The means and each clip's F for the sequences in `clips`. Trials go in `results`."""
     runs = compared(clips, results)
     for name, settings in _SINGLE_RUNS.items():
         runs[name] = list(single_run(clips, results / name, settings))
@@ -85,5 +88,17 @@ def main(clips: Path, results: Path) -> None:
     )
 
 
+def main(clips: Path, results: Path, names: Sequence[str]) -> None:
+    if not names:
+        print_tables(clips, results)
+        return
+    with tempfile.TemporaryDirectory() as temporary:
+        chosen = Path(temporary, clips.resolve().name)
+        chosen.mkdir()
+        for name in names:
+            (chosen / name).symlink_to((clips / name).resolve(strict=True))
+        print_tables(chosen, results)
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    main(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:])
