@@ -8,7 +8,7 @@ def line_limits(residual, level):
     sizes = np.abs(residual)
     if np.isnan(sizes).any():
         rows = (np.sort(row[~np.isnan(row)]) for row in sizes)
-        return np.array([row[-1 - int(level * len(row))] for row in rows])
+        return np.array([row[-1 - int(level * len(row))] if len(row) else 0 for row in rows])
     place = sizes.shape[1] - 1 - int(level * sizes.shape[1])
     return np.partition(sizes, place, axis=1)[:, place]
 
@@ -23,6 +23,11 @@ def without_outliers(residual, row_limits, column_limits, clip=False):
 def inliers(residual, level):
     """The residual less what Yi et al.'s sparse estimator, their equation (4), sets aside."""
     return without_outliers(residual, line_limits(residual, level), line_limits(residual.T, level))
+
+
+def drawn(matrix, fraction, generator):
+    """The papers' Bernoulli sample: each entry is kept with this probability, or becomes NaN."""
+    return np.where(generator.random(matrix.shape, np.float32) < fraction, matrix, np.nan)
 
 
 def gd_step(matrix, left, right, level, rate, balancing=0.5, fraction=1.0):

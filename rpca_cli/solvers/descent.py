@@ -54,6 +54,11 @@ class SparseEstimator:
         self.applied = data.uniform_limits(math.inf)
 
     def sweep(self, factors: Factors, probes: Factors | None = None) -> Sweep:
+        if self._exact and any(self.levels):
+            self.applied, sweep = self.data.exact_sweep(
+                factors, self.levels, self._least_row_limit(factors), probes or factors, self.clip
+            )
+            return sweep
         self.applied = self._limits(factors)
         sweep = self.data.sweep(factors, self.applied, probes or factors, self.clip)
         self._trend = 1.0
@@ -70,14 +75,16 @@ class SparseEstimator:
     def _limits(self, factors: Factors) -> Limits:
         if not any(self.levels):
             return self.applied
-        limits = (
-            self.data.exact_limits(factors, self.levels) if self._exact else self._carry(factors)
-        )
+        limits = self._carry(factors)
         if self._overall is not None:
-            # Raising the row limits is enough, since the larger limit of the two counts.
-            floor = self.data.overall_limit(factors, min(self._overall, _HIGHEST_LEVEL))
-            np.maximum(limits.rows, floor, out=limits.rows)
+            np.maximum(limits.rows, self._least_row_limit(factors), out=limits.rows)
         return limits
+
+    def _least_row_limit(self, factors: Factors) -> float:
+        """The overall limit. Raising the rows' to it is enough, since the larger limit counts."""
+        if self._overall is None:
+            return 0.0
+        return self.data.overall_limit(factors, min(self._overall, _HIGHEST_LEVEL))
 
     def _carry(self, factors: Factors) -> Limits:
         if self._carried is None or self._last is None:

@@ -18,6 +18,7 @@ SAMPLE_SIZE = 8192
 _SPARE = 4
 # A matrix product is this many times quicker, for each entry, than gathering the factors' rows.
 _QUICKER_WHOLE = 16
+_CACHE_LINE_BYTES = 64
 
 
 class Limits(NamedTuple):
@@ -64,6 +65,27 @@ class Observations(abc.ABC):
     @abc.abstractmethod
     def pick_entries(self, generator: np.random.Generator) -> tuple[Array, Array, Array]:
         """The rows, columns and values of up to SAMPLE_SIZE random observed entries."""
+
+    def exact_sweep(
+        self,
+        factors: Factors,
+        levels: tuple[float, float],
+        least_row_limit: float,
+        probes: Factors,
+        clip: bool = False,
+    ) -> tuple[Limits, Sweep]:
+        """Select the exact limits and sweep under them. A storage may do both in fewer passes.
+
+        Args:
+            factors: L, as (rows, rank) and (columns, rank).
+            levels: The fractions of each row and of each column that may exceed its limit.
+            least_row_limit: Lower limits of rows are raised to this.
+            probes: What the thresholded residual is multiplied by, as in `sweep`.
+            clip: Whether outliers count as their limit, or as zero.
+        """
+        limits = self.exact_limits(factors, levels)
+        np.maximum(limits.rows, least_row_limit, out=limits.rows)
+        return limits, self.sweep(factors, limits, probes, clip)
 
     def as_if_complete(self, sweep: Sweep, probes: Factors) -> Factors:
         """Estimates of the products that a sweep over every entry would give."""
@@ -132,6 +154,14 @@ class Observations(abc.ABC):
 
     def uniform_limits(self, limit: float) -> Limits:
         return Limits(*(np.full(length, limit, self.dtype) for length in self.shape))
+
+
+def aligned_array(shape: tuple[int, int], dtype: np.dtype[Any], make: Any = np.zeros) -> Array:
+    """An array that starts a cache line: a load across two of them costs twice as much."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    raw: Array = make(size + _CACHE_LINE_BYTES, np.uint8)
+    skipped = -raw.ctypes.data % _CACHE_LINE_BYTES
+    return raw[skipped : skipped + size].view(dtype).reshape(shape)
 
 
 def per_entry(products: Array, counts: Array, length: int) -> Array:

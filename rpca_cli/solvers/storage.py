@@ -11,16 +11,23 @@ from typing import Any
 import numpy as np
 
 from rpca_cli.errors import InputError
-from rpca_cli.kernels.entries import line_residuals, select_in_lines, sweep_lines
 from rpca_cli.kernels.lanes import VECTOR_BYTES
 from rpca_cli.kernels.threads import in_parallel, mapped, thread_count
 from rpca_cli.kernels.tiles import GROUP, select_in_columns, select_in_rows, sweep_tiles
 from rpca_cli.settings.solver import SolverSettings
 from rpca_cli.solvers.algebra import gram, orthonormal, times
 from rpca_cli.solvers.base import Array, Factors, with_nan
-from rpca_cli.solvers.observations import Limits, Observations, Sweep, per_entry, pick
+from rpca_cli.solvers.lines import Lines
+from rpca_cli.solvers.observations import (
+    Limits,
+    Observations,
+    Sweep,
+    aligned_array,
+    per_entry,
+    pick,
+)
+from rpca_cli.solvers.scattered import ScatteredObservations as ScatteredObservations
 
-_BLOCK = 1 << 22
 # With a smaller share of its entries observed, a matrix is stored as a sparse one.
 _LEAST_DENSE_SHARE = 0.5
 _RUN_BYTES = 2048
@@ -75,10 +82,12 @@ def _packed(matrix: Any, settings: SolverSettings) -> Observations:
             return MaskedObservations(matrix, fraction, generator, settings.threads)
         if masked:
             matrix = with_nan(matrix)
-    entries = observed_entries(matrix, fraction, generator)
-    if entries.nnz == 0:
+        rows = Lines.drawn(matrix, fraction, generator)
+    else:
+        rows = Lines.of_sparse(observed_entries(matrix, fraction, generator))
+    if not rows.counts.any():
         raise InputError("No entry is observed. Give more data, or raise --subsample.")
-    return ScatteredObservations(entries, settings.threads)
+    return ScatteredObservations(rows, settings.threads)
 
 
 def observed_entries(matrix: Any, fraction: float, generator: np.random.Generator) -> Any:
@@ -86,9 +95,7 @@ def observed_entries(matrix: Any, fraction: float, generator: np.random.Generato
     import scipy.sparse
 
     if isinstance(matrix, np.ndarray):
-        step = max(1, _BLOCK // matrix.shape[1])
-        blocks = (matrix[low : low + step] for low in range(0, len(matrix), step))
-        return scipy.sparse.vstack([_from_dense(b, fraction, generator) for b in blocks], "csr")
+        return Lines.drawn(matrix, fraction, generator).to_sparse()
     if fraction == 1:
         return matrix
     entries = matrix.tocoo()
@@ -96,18 +103,6 @@ def observed_entries(matrix: Any, fraction: float, generator: np.random.Generato
     return scipy.sparse.csr_array(
         (entries.data[kept], (entries.row[kept], entries.col[kept])), shape=matrix.shape
     )
-
-
-def _from_dense(block: Array, fraction: float, generator: np.random.Generator) -> Any:
-    import scipy.sparse
-
-    seen = ~np.isnan(block)
-    if fraction < 1:
-        seen &= generator.random(block.shape, np.float32) < fraction
-    starts = np.concatenate([[0], np.cumsum(seen.sum(axis=1))]).astype(np.int32)
-    columns = np.nonzero(seen)[1].astype(np.int32)
-    values = block[seen].astype(np.result_type(block.dtype, np.float32))
-    return scipy.sparse.csr_array((values, columns, starts), shape=block.shape)
 
 
 def run_length(rows: int, fraction: float, itemsize: int) -> int | None:
@@ -145,7 +140,7 @@ class TiledObservations(Observations):
         self._columns = filled.ravel().astype(np.uint32)
         self._starts = np.arange(tiles + 1) * filled.shape[1]
         stored = np.uint8 if matrix.dtype == np.uint8 else self.dtype
-        self._values = _aligned((filled.size, length), np.dtype(stored))
+        self._values = aligned_array((filled.size, length), np.dtype(stored))
         heights = np.minimum(length, rows - length * np.arange(tiles))
         self.row_counts = np.full(rows, chosen.shape[1])
         self.column_counts = np.bincount(
@@ -173,7 +168,7 @@ class TiledObservations(Observations):
     def sweep(self, factors: Factors, limits: Limits, probes: Factors, clip: bool = False) -> Sweep:
         rows, columns = self.shape
         width = probes.rank
-        row_sums = _aligned((width + 1, self._stride), self.dtype)
+        row_sums = aligned_array((width + 1, self._stride), self.dtype)
         column_sums = np.zeros((self._parts, columns + 1, width + 1), self.dtype)
         left, row_limits = self._padded(factors.left.T), self._padded(limits.rows[None])
         left_probe = left if probes.left is factors.left else self._padded(probes.left.T)
@@ -199,7 +194,7 @@ class TiledObservations(Observations):
                 right_probe,
                 row_sums,
                 column_sums[part],
-                _aligned((GROUP, self._length), self.dtype),
+                aligned_array((GROUP, self._length), self.dtype),
             )
 
         energy = np.sum(mapped(sweep_part, range(self._parts), self._threads))
@@ -227,7 +222,7 @@ class TiledObservations(Observations):
         return extended
 
     def _padded(self, wide: Array) -> Array:
-        padded = _aligned((len(wide), self._stride), self.dtype, np.empty)
+        padded = aligned_array((len(wide), self._stride), self.dtype, np.empty)
         padded[:, : wide.shape[1]], padded[:, wide.shape[1] :] = wide, 0
         return padded
 
@@ -250,7 +245,7 @@ class TiledObservations(Observations):
 
         def select(first: int, last: int) -> None:
             lanes = VECTOR_BYTES // self.dtype.itemsize
-            sizes = _aligned((self._starts[1], lanes), self.dtype)
+            sizes = aligned_array((self._starts[1], lanes), self.dtype)
             select_in_rows(
                 self._values,
                 self._starts,
@@ -284,7 +279,7 @@ class TiledObservations(Observations):
                 right[first:],
                 allowed[first:],
                 close,
-                _aligned((1, self._stride), self.dtype, np.empty)[0],
+                aligned_array((1, self._stride), self.dtype, np.empty)[0],
                 limits[first:last],
             )
 
@@ -304,14 +299,6 @@ class TiledObservations(Observations):
         rows = run // self._starts[1] * self._length + offset
         real = (rows < self.shape[0]) & (self._columns[run] < self.shape[1])
         return rows[real], self._columns[run[real]], self._values[run[real], offset[real]]
-
-
-def _aligned(shape: tuple[int, int], dtype: np.dtype[Any], make: Any = np.zeros) -> Array:
-    """An array aligned to a vector: a load across two cache lines costs twice as much."""
-    size = shape[0] * shape[1] * dtype.itemsize
-    raw: Array = make(size + VECTOR_BYTES, np.uint8)
-    skipped = -raw.ctypes.data % VECTOR_BYTES
-    return raw[skipped : skipped + size].view(dtype).reshape(shape)
 
 
 def _choose_columns(
@@ -438,86 +425,3 @@ class _NormalEquations:
                 solved[i] -= lower[k, i] * solved[k]
             solved[i] /= lower[i, i]
         return times(solved.T, turn)
-
-
-class ScatteredObservations(Observations):
-    """`matrix` is a SciPy sparse matrix whose stored entries, zeros too, are the observed ones."""
-
-    def __init__(self, matrix: Any, threads: int | None = None) -> None:
-        self.shape = matrix.shape
-        self.dtype = np.result_type(matrix.dtype, np.float32)
-        self._by_row = matrix.tocsr().astype(self.dtype, copy=False)
-        self._by_column = self._by_row.T.tocsr()
-        self.row_counts = np.diff(self._by_row.indptr)
-        self.column_counts = np.diff(self._by_column.indptr)
-        self._threads = thread_count(threads, 8 * self._by_row.nnz)
-
-    def sweep(self, factors: Factors, limits: Limits, probes: Factors, clip: bool = False) -> Sweep:
-        left, right = self._contiguous(factors)
-        left_probe, right_probe = (
-            (left, right)
-            if probes.left is factors.left and probes.right is factors.right
-            else self._contiguous(probes)
-        )
-        energies = np.zeros(max(self.shape))
-
-        def side(lines: Any, own: Array, other: Array, bounds: Limits, probe: Array) -> Array:
-            sums = np.zeros((len(own), probe.shape[1] + 1), self.dtype)
-            stored = lines.data, lines.indptr, lines.indices
-            in_parallel(
-                lambda first, last: sweep_lines(
-                    *stored, first, last, own, other, *bounds, clip, probe, sums, energies
-                ),
-                len(own),
-                self._threads,
-            )
-            return sums
-
-        rows = side(self._by_row, left, right, limits, right_probe)
-        columns = side(
-            self._by_column, right, left, Limits(limits.columns, limits.rows), left_probe
-        )
-        return Sweep.from_sums(rows, columns, energies[: len(columns)].sum())
-
-    def exact_limits(self, factors: Factors, levels: tuple[float, float]) -> Limits:
-        def side(lines: Any, oriented: Factors, level: float) -> Array:
-            sizes = np.abs(self._residuals(lines, oriented))
-            limits = np.zeros(lines.shape[0], self.dtype)
-            in_parallel(
-                lambda first, last: select_in_lines(
-                    sizes, lines.indptr, first, last, float(level), limits
-                ),
-                len(limits),
-                self._threads,
-            )
-            return limits + self.resolution
-
-        return Limits(
-            side(self._by_row, factors, levels[0]),
-            side(self._by_column, factors.transposed(), levels[1]),
-        )
-
-    def residual_matrix(self, factors: Factors) -> Any:
-        """Y - L on the observed entries, as a sparse matrix."""
-        residuals = self._by_row.copy()
-        residuals.data = self._residuals(self._by_row, factors)
-        return residuals
-
-    def pick_entries(self, generator: np.random.Generator) -> tuple[Array, Array, Array]:
-        entries = pick(self.count, generator)
-        rows = np.searchsorted(self._by_row.indptr, entries, side="right") - 1
-        return rows, self._by_row.indices[entries], self._by_row.data[entries]
-
-    def _residuals(self, lines: Any, factors: Factors) -> Array:
-        own, other = self._contiguous(factors)
-        out = np.empty(lines.nnz, self.dtype)
-        stored = lines.data, lines.indptr, lines.indices
-        in_parallel(
-            lambda first, last: line_residuals(*stored, first, last, own, other, out),
-            len(own),
-            self._threads,
-        )
-        return out
-
-    def _contiguous(self, factors: Factors) -> Factors:
-        return Factors(*(np.ascontiguousarray(factor, self.dtype) for factor in factors))
