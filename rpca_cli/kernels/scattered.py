@@ -138,7 +138,7 @@ def _next_largest(residuals: Any, start: int, end: int, allowed: int, guess: Any
             if from_high == allowed:
                 return trial
         count = _count_from(residuals, start, end, trial)
-        is_stuck = not tries_largest and (count == from_low or count == from_high)
+        is_stuck = not tries_largest and count in (from_low, from_high)
         if count <= allowed:
             high = trial
             from_high = count

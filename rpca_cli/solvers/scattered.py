@@ -24,7 +24,7 @@ from rpca_cli.solvers.observations import Limits, Observations, Side, Sweep, ali
 _CHUNK_ENTRIES = 1 << 18
 # Column sums are added up by part and not by thread, so the thread count changes no digit.
 _MOST_PARTS = 16
-_LEAST_PART_ENTRIES = 1 << 15
+_LEAST_PART_ENTRIES = 1 << 17
 # Each part has its own column sums, which must cost little beside its entries.
 _LEAST_PART_ENTRIES_PER_COLUMN = 16
 # The rows of a factor that all lines of a chunk visit together fit in a second-level cache.
