@@ -1,6 +1,7 @@
 """Scattered entries in padded lines: drawn from a dense matrix, or copied from a sparse one."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,13 @@ import numpy as np
 
 from rpca_cli.kernels.packing import pack_chosen, transpose_lines
 from rpca_cli.kernels.scattered import LINE_MULTIPLE
+from rpca_cli.kernels.threads import pipelined, thread_count
 from rpca_cli.solvers.base import Array
 
 # A dense matrix is sampled in blocks of this size, whose random numbers stay in the cache.
 _DRAWN_ENTRIES = 1 << 19
+# A random float32 is made from this many of a word's 32 bits.
+_FLOAT_BITS = 24
 
 
 @dataclass(frozen=True)
@@ -31,26 +35,34 @@ class Lines:
     length: int
 
     @classmethod
-    def drawn(cls, matrix: Array, fraction: float, generator: np.random.Generator) -> "Lines":
-        """Each entry of `matrix`, (rows, columns), that is not NaN, with probability `fraction`."""
+    def drawn(
+        cls,
+        matrix: Array,
+        fraction: float,
+        generator: np.random.Generator,
+        threads: int | None = 1,
+    ) -> "Lines":
+        """The papers' Bernoulli sample of a dense matrix.
+
+        Args:
+            matrix: (rows, columns), with NaN for what is missing.
+            fraction: The probability with which each other entry is kept.
+            generator: Gives a number for each entry, row by row.
+            threads: The most threads to use, or None for one a core. It does not change the sample.
+        """
         rows, columns = matrix.shape
-        stored = _stored_type(matrix.dtype)
-        step = max(1, _DRAWN_ENTRIES // columns)
-        blocks = []
-        for low in range(0, rows, step):
-            block = np.asarray(matrix[low : low + step], stored)
-            if fraction < 1:
-                chosen = generator.random(block.shape, np.float32) < fraction
-            else:
-                chosen = np.ones(block.shape, bool)
-            if block.dtype.kind == "f":
-                chosen &= ~np.isnan(block)
-            counts = np.bitwise_count(np.packbits(chosen, axis=1)).sum(axis=1, dtype=np.int64)
-            starts = _padded_starts(counts)
-            values = np.empty(starts[-1], stored)
-            indices = np.empty(starts[-1] + 1, np.uint32)
-            pack_chosen(block, chosen, starts, values, indices)
-            blocks.append((values, indices[:-1], counts))
+        # An even number of rows uses both halves of every random number.
+        step = 2 * max(1, _DRAWN_ENTRIES // (2 * columns))
+        chosen: dict[int, Array] = {}
+
+        def choose(low: int) -> None:
+            chosen[low] = _bernoulli((min(step, rows - low), columns), fraction, generator)
+
+        def pack(low: int) -> tuple[Array, Array, Array]:
+            return _packed_block(matrix[low : low + step], chosen.pop(low))
+
+        threads = thread_count(threads, matrix.size)
+        blocks = pipelined(lambda _: None, choose, pack, range(0, rows, step), threads)
         values, indices, counts = map(np.concatenate, zip(*blocks, strict=True))
         return cls(values, indices, counts, columns)
 
@@ -116,6 +128,30 @@ class Lines:
         columns = self.indices[is_entry].astype(integer)
         starts = np.concatenate([[0], np.cumsum(self.counts)]).astype(integer)
         return scipy.sparse.csr_array((values, columns, starts), shape=shape)
+
+
+def _bernoulli(shape: tuple[int, int], fraction: float, generator: np.random.Generator) -> Array:
+    """`generator.random(shape, np.float32) < fraction`, without forming the floats."""
+    bound = math.ceil(float(np.float32(fraction)) * 2**_FLOAT_BITS)
+    if bound >= 2**_FLOAT_BITS:
+        return np.ones(shape, bool)
+    size = math.prod(shape)
+    pairs = generator.integers(2**64, size=(size + 1) // 2, dtype=np.uint64)
+    words = pairs.astype("<u8", copy=False).view("<u4")[:size]
+    return words.reshape(shape) < bound << (32 - _FLOAT_BITS)
+
+
+def _packed_block(block: Array, chosen: Array) -> tuple[Array, Array, Array]:
+    """The values, indices and counts of the lines that hold the `chosen` entries of `block`."""
+    block = np.asarray(block, _stored_type(block.dtype))
+    if block.dtype.kind == "f" and np.isnan(block.min()):
+        chosen &= ~np.isnan(block)
+    counts = np.bitwise_count(np.packbits(chosen, axis=1)).sum(axis=1, dtype=np.int64)
+    starts = _padded_starts(counts)
+    values = np.empty(starts[-1], block.dtype)
+    indices = np.empty(starts[-1] + 1, np.uint32)
+    pack_chosen(block, chosen, starts, values, indices)
+    return values, indices[:-1], counts
 
 
 def _stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -82,7 +82,7 @@ def _packed(matrix: Any, settings: SolverSettings) -> Observations:
             return MaskedObservations(matrix, fraction, generator, settings.threads)
         if masked:
             matrix = with_nan(matrix)
-        rows = Lines.drawn(matrix, fraction, generator)
+        rows = Lines.drawn(matrix, fraction, generator, settings.threads)
     else:
         rows = Lines.of_sparse(observed_entries(matrix, fraction, generator))
     if not rows.counts.any():

@@ -168,6 +168,14 @@ def test_a_sample_is_the_bernoulli_draw(dtype, order, fraction, monkeypatch):
     np.testing.assert_array_equal(as_dense(rows.transposed().to_sparse()), expected.T)
 
 
+def test_the_thread_count_does_not_change_the_sample(monkeypatch):
+    monkeypatch.setattr(lines, "_DRAWN_ENTRIES", 5000)
+    matrix = np.random.default_rng(0).integers(0, 200, (2001, 401), np.uint8)
+    rows = Lines.drawn(matrix, 0.2, np.random.default_rng(1), threads=4)
+    expected = twins.drawn(matrix, 0.2, np.random.default_rng(1))
+    np.testing.assert_array_equal(as_dense(rows.to_sparse()), expected)
+
+
 def test_a_drawn_sample_is_swept_like_missing_entries():
     generator = np.random.default_rng(0)
     matrix = generator.integers(0, 40, (45, 130)).astype(np.uint8).T
