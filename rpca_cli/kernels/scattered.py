@@ -29,6 +29,8 @@ from rpca_cli.kernels.lanes import if_greater, load, magnitude, store, tally, to
 LINE_MULTIPLE = 8
 # A search for a limit interpolates for this many steps, and then bisects.
 _INTERPOLATED_STEPS = 8
+# In a line of n entries, a search starts this many nths above the guess.
+_GUESS_MARGIN = 0.5
 
 
 @kernel
@@ -169,17 +171,25 @@ def select_in_lines(residuals: Any, starts: Any, allowed: Any, limits: Any) -> N
         residuals: As `line_residuals` writes them.
         starts: Where each line starts, and where the last ends, (lines + 1,).
         allowed: A count for each line, (lines,).
-        limits: The result, (lines,). It is zero for a line with no more than `allowed` entries.
+        limits: Holds a guess for each line, or zero, and is set to the result, (lines,). That is
+            zero for a line with no more than `allowed` entries. A good guess saves time.
     """
-    # Neighbouring pixels and frames have similar limits, so each is the guess for the next.
-    guess = residuals.dtype.type(1)
+    number = residuals.dtype.type
+    found = number(1)
     for line in range(limits.size):
         start = starts[line] - starts[0]
         end = starts[line + 1] - starts[0]
-        limits[line] = 0
-        if allowed[line] < end - start:
-            guess = _next_largest(residuals, start, end, allowed[line], guess)
-            limits[line] = guess
+        if allowed[line] >= end - start:
+            limits[line] = 0
+            continue
+        if limits[line] > 0:
+            # A search ends at once if it starts between the limit and the next larger size.
+            guess = number(limits[line] * (1 + _GUESS_MARGIN / (end - start)))
+        else:
+            # Neighbouring pixels and frames have similar limits.
+            guess = found
+        found = _next_largest(residuals, start, end, allowed[line], guess)
+        limits[line] = found
 
 
 @kernel

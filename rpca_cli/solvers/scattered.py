@@ -52,6 +52,8 @@ class ScatteredObservations(Observations):
         self.column_counts = self._rows.crossing_counts
         self._threads = thread_count(threads, _DENSE_ENTRIES_PER_ENTRY * self.count)
         self._row_parts = _parts(self._rows)
+        # The last exact limits speed up the search for the next, and do not change its result.
+        self._guesses = self.uniform_limits(0.0)
 
     @functools.cached_property
     def _columns(self) -> Lines:
@@ -63,8 +65,8 @@ class ScatteredObservations(Observations):
     def exact_limits(self, factors: Factors, levels: tuple[float, float]) -> Limits:
         padded = self._padded(factors)
         return Limits(
-            self._line_limits(self._rows, padded, levels[0]),
-            self._line_limits(self._columns, padded.transposed(), levels[1]),
+            self._line_limits(self._rows, padded, levels[0], self._guesses.rows),
+            self._column_limits(padded, levels[1]),
         )
 
     def exact_sweep(
@@ -79,7 +81,7 @@ class ScatteredObservations(Observations):
         padded = self._padded(factors)
         limits = Limits(
             np.full(self.shape[0], least_row_limit, self.dtype),
-            self._line_limits(self._columns, padded.transposed(), levels[1]),
+            self._column_limits(padded, levels[1]),
         )
         return limits, self._sweep(factors, padded, limits, probes, clip, row_level=levels[0])
 
@@ -101,6 +103,7 @@ class ScatteredObservations(Observations):
         row_sums = aligned_array((rows, left_probe.shape[1]), self.dtype)
         rows_beyond = np.empty(rows, self.dtype)
         margin = 0.0 if row_level is None else self.resolution
+        allowed = _allowed(self._rows, row_level or 0.0)
 
         def sweep_part(chunks: list[slice]) -> tuple[Array, Array, float]:
             column_sums = aligned_array((columns + 1, right_probe.shape[1]), self.dtype)
@@ -108,7 +111,8 @@ class ScatteredObservations(Observations):
             energy = 0.0
             for chunk, starts, residuals in _residuals(self._rows, padded, chunks):
                 if row_level is not None:
-                    exact = _selected(residuals, starts, self.row_counts[chunk], row_level)
+                    exact = self._guesses.rows[chunk]
+                    select_in_lines(residuals, starts, allowed[chunk], exact)
                     np.maximum(row_limits[chunk], exact + margin, out=row_limits[chunk])
                 energy += sweep_lines(
                     residuals,
@@ -138,17 +142,20 @@ class ScatteredObservations(Observations):
             math.sqrt(energy),
         )
 
-    def _line_limits(self, lines: Lines, padded: Factors, level: float) -> Array:
-        """The exact limit of each of `lines`, whose own factor is `padded.left`."""
-        limits = np.empty(len(lines.counts), self.dtype)
+    def _column_limits(self, padded: Factors, level: float) -> Array:
+        return self._line_limits(self._columns, padded.transposed(), level, self._guesses.columns)
+
+    def _line_limits(self, lines: Lines, padded: Factors, level: float, guesses: Array) -> Array:
+        """The exact limit of each of `lines`, whose own factor is the left. Updates `guesses`."""
+        allowed = _allowed(lines, level)
 
         def select(chunks: list[slice]) -> None:
             for chunk, starts, residuals in _residuals(lines, padded, chunks):
-                limits[chunk] = _selected(residuals, starts, lines.counts[chunk], level)
+                select_in_lines(residuals, starts, allowed[chunk], guesses[chunk])
 
         mapped(select, _parts(lines), self._threads)
         # Residuals that differ from a limit by rounding alone tie with it.
-        return limits + self.resolution
+        return guesses + self.resolution
 
     def residual_matrix(self, factors: Factors) -> Any:
         """Y - L on the observed entries, as a sparse matrix in compressed rows."""
@@ -207,8 +214,6 @@ def _residuals(
         yield chunk, starts, residuals
 
 
-def _selected(residuals: Array, starts: Array, counts: Array, level: float) -> Array:
-    """The least limit that at most the fraction `level` of each line's `counts` entries exceed."""
-    limits = np.empty(len(counts), residuals.dtype)
-    select_in_lines(residuals, starts, (level * counts).astype(np.int64), limits)
-    return limits
+def _allowed(lines: Lines, level: float) -> Array:
+    """How many of each line's entries may exceed its limit, if the fraction `level` may."""
+    return (level * lines.counts).astype(np.int64)

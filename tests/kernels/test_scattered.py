@@ -99,9 +99,9 @@ SIZES = {
 }
 
 
-def selected(residuals, level):
+def selected(residuals, level, guesses=0):
     rows, length = residuals.shape
-    limits = np.empty(rows, residuals.dtype)
+    limits = np.full(rows, guesses, residuals.dtype)
     allowed = np.full(rows, int(level * length))
     select_in_lines(residuals.ravel(), np.arange(rows + 1) * length, allowed, limits)
     return limits
@@ -113,7 +113,9 @@ def selected(residuals, level):
 def test_a_limit_is_the_order_statistic_to_the_last_bit(dtype, kind, vectors, level):
     generator = np.random.default_rng(vectors)
     residuals = SIZES[kind](generator, (20, vectors * LINE_MULTIPLE)).astype(dtype)
-    np.testing.assert_array_equal(selected(residuals, level), twins.line_limits(residuals, level))
+    expected = twins.line_limits(residuals, level)
+    for guesses in (0, expected, expected * 0.99, expected[::-1], np.inf, np.nan):
+        np.testing.assert_array_equal(selected(residuals, level, guesses), expected)
 
 
 @pytest.mark.parametrize("overflow", [np.inf, np.nan])
