@@ -24,13 +24,28 @@ from rpca_cli.kernels.groups import (
     totals,
 )
 from rpca_cli.kernels.jit import inner_loop, kernel
-from rpca_cli.kernels.lanes import if_greater, load, magnitude, store, tally, total
+from rpca_cli.kernels.lanes import if_greater, load, magnitude, prefetch, store, tally, total
 
 LINE_MULTIPLE = 8
 # A search for a limit interpolates for this many steps, and then bisects.
 _INTERPOLATED_STEPS = 8
 # In a line of n entries, a search starts this many nths above the guess.
 _GUESS_MARGIN = 0.5
+# A factor of more bytes than this outgrows the cache, so its rows are fetched ahead of their use.
+_CACHED_BYTES = 2 << 20
+_ENTRIES_AHEAD = 16
+
+
+@inner_loop
+def _fetch_rows(tall: Any, indices: Any, entry: int) -> None:
+    """Start fetching the rows of `tall` that the group _ENTRIES_AHEAD after `entry` will use."""
+    width = tall.shape[1]
+    ahead = min(entry + _ENTRIES_AHEAD, indices.size - GROUP)
+    for member in range(GROUP):
+        row = index_at(indices, ahead + member) * width
+        prefetch(tall, row)
+        prefetch(tall, row + width // 2)
+        prefetch(tall, row + width - 1)
 
 
 @kernel
@@ -62,6 +77,7 @@ def line_residuals(
     zero = short_splat(own.dtype.type(0))
     like = group_splat(own.dtype.type(0))
     first = starts[0]
+    is_uncached = min(band, len(other)) * width * other.itemsize > _CACHED_BYTES
     band_end = 0
     while band_end < len(other):
         band_end += band
@@ -69,6 +85,8 @@ def line_residuals(
             entry = cursors[line]
             end = starts[line + 1]
             while entry < end and index_at(indices, entry) < band_end:
+                if is_uncached:
+                    _fetch_rows(other, indices, entry)
                 row0 = index_at(indices, entry) * width
                 row1 = index_at(indices, entry + 1) * width
                 row2 = index_at(indices, entry + 2) * width
@@ -232,11 +250,15 @@ def sweep_lines(
     zero = group_splat(number(0))
     one = group_splat(number(1))
     first = starts[0]
+    is_uncached = other_probe.size * other_probe.itemsize > _CACHED_BYTES
     energy = 0.0
     for line in range(own_limits.size):
         own_limit = group_splat(own_limits[line])
         beyond = squares = zero
         for entry in range(starts[line], starts[line + 1], GROUP):
+            if is_uncached:
+                _fetch_rows(other_probe, indices, entry)
+                _fetch_rows(other_sums, indices, entry)
             kept = load(residuals, entry - first, zero)
             size = magnitude(kept)
             other_limit = gathered(other_limits, indices, entry)
