@@ -36,6 +36,16 @@ def group_splat(typing: Any, number: Any) -> Any:
 
 
 @instruction
+def lane_count(typing: Any, vector: Any) -> Any:
+    """The number of lanes. It is a constant to the compiler, which an array's item size is not."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant(types.intp, vector.lanes)
+
+    return types.intp(vector), emit
+
+
+@instruction
 def lane(typing: Any, vector: Any, place: Any) -> Any:
     """The number in lane `place`."""
 

@@ -19,6 +19,7 @@ from rpca_cli.kernels.groups import (
     group_splat,
     index_at,
     lane,
+    lane_count,
     short_splat,
     tallied_total,
     totals,
@@ -48,6 +49,37 @@ def _fetch_rows(tall: Any, indices: Any, entry: int) -> None:
         prefetch(tall, row + width - 1)
 
 
+@inner_loop
+def _residuals(values: Any, indices: Any, entry: int, own: Any, line: int, other: Any) -> Any:
+    """The group vector of Y - L from `entry` on, which is in `line`."""
+    width = own.shape[1]
+    row0 = index_at(indices, entry) * width
+    row1 = index_at(indices, entry + 1) * width
+    row2 = index_at(indices, entry + 2) * width
+    row3 = index_at(indices, entry + 3) * width
+    fit0 = fit1 = fit2 = fit3 = zero = short_splat(own.dtype.type(0))
+    lanes = lane_count(zero)
+    k = 0
+    # Two vectors hold the usual ranks, and are quicker outside the loop.
+    if width >= 2 * lanes:
+        front = load(own, line * width, zero)
+        back = load(own, line * width + lanes, zero)
+        fit0 = front * load(other, row0, zero) + back * load(other, row0 + lanes, zero)
+        fit1 = front * load(other, row1, zero) + back * load(other, row1 + lanes, zero)
+        fit2 = front * load(other, row2, zero) + back * load(other, row2 + lanes, zero)
+        fit3 = front * load(other, row3, zero) + back * load(other, row3 + lanes, zero)
+        k = 2 * lanes
+    while k < width:
+        weights = load(own, line * width + k, zero)
+        fit0 = fit0 + weights * load(other, row0 + k, zero)
+        fit1 = fit1 + weights * load(other, row1 + k, zero)
+        fit2 = fit2 + weights * load(other, row2 + k, zero)
+        fit3 = fit3 + weights * load(other, row3 + k, zero)
+        k += lanes
+    fits = totals(fit0, fit1, fit2, fit3)
+    return load(values, entry, fits) - fits
+
+
 @kernel
 def line_residuals(
     values: Any,
@@ -72,12 +104,8 @@ def line_residuals(
         cursors: A copy of `starts`, which is used up.
         residuals: The result, from entry `starts[0]` on.
     """
-    width = own.shape[1]
-    lanes = SHORT_VECTOR_BYTES // own.itemsize
-    zero = short_splat(own.dtype.type(0))
-    like = group_splat(own.dtype.type(0))
     first = starts[0]
-    is_uncached = min(band, len(other)) * width * other.itemsize > _CACHED_BYTES
+    is_uncached = min(band, len(other)) * other.shape[1] * other.itemsize > _CACHED_BYTES
     band_end = 0
     while band_end < len(other):
         band_end += band
@@ -87,21 +115,9 @@ def line_residuals(
             while entry < end and index_at(indices, entry) < band_end:
                 if is_uncached:
                     _fetch_rows(other, indices, entry)
-                row0 = index_at(indices, entry) * width
-                row1 = index_at(indices, entry + 1) * width
-                row2 = index_at(indices, entry + 2) * width
-                row3 = index_at(indices, entry + 3) * width
-                fit0 = fit1 = fit2 = fit3 = zero
-                k = 0
-                while k < width:
-                    weights = load(own, line * width + k, zero)
-                    fit0 = fit0 + weights * load(other, row0 + k, zero)
-                    fit1 = fit1 + weights * load(other, row1 + k, zero)
-                    fit2 = fit2 + weights * load(other, row2 + k, zero)
-                    fit3 = fit3 + weights * load(other, row3 + k, zero)
-                    k += lanes
-                residual = load(values, entry, like) - totals(fit0, fit1, fit2, fit3)
-                store(residuals, entry - first, residual)
+                store(
+                    residuals, entry - first, _residuals(values, indices, entry, own, line, other)
+                )
                 entry += GROUP
             cursors[line] = entry
 
@@ -111,7 +127,7 @@ def _count_from(residuals: Any, start: int, end: int, bound: Any) -> int:
     """How many of the residuals from `start` to `end` have a size of `bound` or more."""
     bounds = short_splat(bound)
     smaller = short_splat(residuals.dtype.type(0))
-    for entry in range(start, end, SHORT_VECTOR_BYTES // residuals.itemsize):
+    for entry in range(start, end, lane_count(bounds)):
         smaller = tally(smaller, bounds, magnitude(load(residuals, entry, bounds)))
     return end - start - tallied_total(smaller)
 
@@ -119,8 +135,8 @@ def _count_from(residuals: Any, start: int, end: int, bound: Any) -> int:
 @inner_loop
 def _largest_under(residuals: Any, start: int, end: int, bound: Any) -> Any:
     """The largest size under `bound` among the residuals from `start` to `end`, or else zero."""
-    lanes = SHORT_VECTOR_BYTES // residuals.itemsize
     bounds = short_splat(bound)
+    lanes = lane_count(bounds)
     largest = zero = short_splat(residuals.dtype.type(0))
     for entry in range(start, end, lanes):
         size = magnitude(load(residuals, entry, zero))
@@ -181,6 +197,17 @@ def _next_largest(residuals: Any, start: int, end: int, allowed: int, guess: Any
             trial = number(math.sqrt(low) * math.sqrt(high))
 
 
+@inner_loop
+def _limit(residuals: Any, start: int, end: int, allowed: int, last: Any, neighbour: Any) -> Any:
+    """A line's limit. The search starts from its `last` one or, if that is zero, a neighbour's."""
+    number = residuals.dtype.type
+    if allowed >= end - start:
+        return number(0)
+    # A search ends at once if it starts between the limit and the next larger size.
+    guess = number(last * (1 + _GUESS_MARGIN / (end - start))) if last > 0 else neighbour
+    return _next_largest(residuals, start, end, allowed, guess)
+
+
 @kernel
 def select_in_lines(residuals: Any, starts: Any, allowed: Any, limits: Any) -> None:
     """Write, for each line, the least size that at most `allowed` of its residuals exceed.
@@ -192,29 +219,22 @@ def select_in_lines(residuals: Any, starts: Any, allowed: Any, limits: Any) -> N
         limits: Holds a guess for each line, or zero, and is set to the result, (lines,). That is
             zero for a line with no more than `allowed` entries. A good guess saves time.
     """
-    number = residuals.dtype.type
-    found = number(1)
+    found = residuals.dtype.type(1)
     for line in range(limits.size):
         start = starts[line] - starts[0]
         end = starts[line + 1] - starts[0]
-        if allowed[line] >= end - start:
-            limits[line] = 0
-            continue
-        if limits[line] > 0:
-            # A search ends at once if it starts between the limit and the next larger size.
-            guess = number(limits[line] * (1 + _GUESS_MARGIN / (end - start)))
-        else:
-            # Neighbouring pixels and frames have similar limits.
-            guess = found
-        found = _next_largest(residuals, start, end, allowed[line], guess)
+        found = _limit(residuals, start, end, allowed[line], limits[line], found)
         limits[line] = found
 
 
 @kernel
 def sweep_lines(
-    residuals: Any,
+    values: Any,
     indices: Any,
     starts: Any,
+    own: Any,
+    other: Any,
+    selection: Any,
     own_limits: Any,
     other_limits: Any,
     clip: bool,
@@ -224,13 +244,18 @@ def sweep_lines(
     other_sums: Any,
     own_beyond: Any,
     other_beyond: Any,
+    residuals: Any,
 ) -> float:
     """With D the thresholded residual of some lines, add its products with both probes to the sums.
 
     Args:
-        residuals: As `line_residuals` writes them.
-        indices: The crossing lines of all entries, (entries,).
+        values: The entries of all lines, (entries,), as bytes or in the factors' type.
+        indices: Their crossing lines, (entries,).
         starts: Where each of these lines starts, and where the last ends, (lines + 1,).
+        own: These lines' factor, (lines, padded rank).
+        other: The crossing lines' factor, (crossing lines + 1, padded rank).
+        selection: None, or the `allowed` and `limits` of `select_in_lines` and a margin. Then each
+            of `own_limits` is first raised, in place, to the line's exact limit plus the margin.
         own_limits: (lines,), none negative.
         other_limits: (crossing lines + 1,).
         clip: Whether an entry beyond both limits becomes the larger, with its sign, or zero.
@@ -240,26 +265,39 @@ def sweep_lines(
         other_sums: Gains D.T @ own_probe, (crossing lines + 1, padded width).
         own_beyond: Is set to each line's count beyond its own limit, (lines,).
         other_beyond: Gains each crossing line's count beyond its limit, (crossing lines + 1,).
+        residuals: Scratch space for the longest line.
 
     Returns:
         The sum of D's squares.
     """
     number = residuals.dtype.type
     width = own_probe.shape[1]
+    # With a constant here, the compiler would unroll the loop over the width, which is slower.
     lanes = SHORT_VECTOR_BYTES // residuals.itemsize
     zero = group_splat(number(0))
     one = group_splat(number(1))
-    first = starts[0]
-    is_uncached = other_probe.size * other_probe.itemsize > _CACHED_BYTES
+    is_uncached = max(other.size, other_probe.size) * other.itemsize > _CACHED_BYTES
+    found = number(1)
     energy = 0.0
     for line in range(own_limits.size):
-        own_limit = group_splat(own_limits[line])
-        beyond = squares = zero
-        for entry in range(starts[line], starts[line + 1], GROUP):
+        start = starts[line]
+        end = starts[line + 1]
+        for entry in range(start, end, GROUP):
             if is_uncached:
+                _fetch_rows(other, indices, entry)
                 _fetch_rows(other_probe, indices, entry)
                 _fetch_rows(other_sums, indices, entry)
-            kept = load(residuals, entry - first, zero)
+            store(residuals, entry - start, _residuals(values, indices, entry, own, line, other))
+        if selection is not None:
+            allowed, exact, margin = selection
+            found = _limit(residuals, 0, end - start, allowed[line], exact[line], found)
+            exact[line] = found
+            own_limits[line] = max(own_limits[line], found + margin)
+
+        own_limit = group_splat(own_limits[line])
+        beyond = squares = zero
+        for entry in range(start, end, GROUP):
+            kept = load(residuals, entry - start, zero)
             size = magnitude(kept)
             other_limit = gathered(other_limits, indices, entry)
             limit = if_greater(own_limit, other_limit, own_limit, other_limit)

@@ -7,14 +7,13 @@ need the entries by column, so that second copy is made when they are first aske
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rpca_cli.kernels.groups import SHORT_VECTOR_BYTES
-from rpca_cli.kernels.scattered import line_residuals, select_in_lines, sweep_lines
+from rpca_cli.kernels.scattered import LINE_MULTIPLE, line_residuals, select_in_lines, sweep_lines
 from rpca_cli.kernels.threads import mapped, thread_count
 from rpca_cli.solvers.base import Array, Factors
 from rpca_cli.solvers.lines import Lines
@@ -29,7 +28,7 @@ _LEAST_PART_ENTRIES = 1 << 17
 _LEAST_PART_ENTRIES_PER_COLUMN = 16
 # The rows of a factor that all lines of a chunk visit together fit in a second-level cache.
 _BAND_BYTES = 192 << 10
-# A band is widened until a typical line has this many entries in it.
+# Bands are used only if a typical line has this many entries in each.
 _LEAST_BAND_ENTRIES = 64
 # A scattered entry takes about as long as this many dense ones.
 _DENSE_ENTRIES_PER_ENTRY = 8
@@ -102,32 +101,31 @@ class ScatteredObservations(Observations):
         column_limits = np.append(limits.columns, 0).astype(self.dtype)
         row_sums = aligned_array((rows, left_probe.shape[1]), self.dtype)
         rows_beyond = np.empty(rows, self.dtype)
-        margin = 0.0 if row_level is None else self.resolution
-        allowed = _allowed(self._rows, row_level or 0.0)
+        allowed = None if row_level is None else _allowed(self._rows, row_level)
+        margin = self.dtype.type(self.resolution)
+        longest = int(self.row_counts.max()) + LINE_MULTIPLE
 
-        def sweep_part(chunks: list[slice]) -> tuple[Array, Array, float]:
+        def sweep_part(part: slice) -> tuple[Array, Array, float]:
             column_sums = aligned_array((columns + 1, right_probe.shape[1]), self.dtype)
             columns_beyond = np.zeros(columns + 1, self.dtype)
-            energy = 0.0
-            for chunk, starts, residuals in _residuals(self._rows, padded, chunks):
-                if row_level is not None:
-                    exact = self._guesses.rows[chunk]
-                    select_in_lines(residuals, starts, allowed[chunk], exact)
-                    np.maximum(row_limits[chunk], exact + margin, out=row_limits[chunk])
-                energy += sweep_lines(
-                    residuals,
-                    self._rows.indices,
-                    starts,
-                    row_limits[chunk],
-                    column_limits,
-                    clip,
-                    left_probe[chunk],
-                    right_probe,
-                    row_sums[chunk],
-                    column_sums,
-                    rows_beyond[chunk],
-                    columns_beyond,
-                )
+            energy = sweep_lines(
+                self._rows.values,
+                self._rows.indices,
+                self._rows.starts[part.start : part.stop + 1],
+                padded.left[part],
+                padded.right,
+                None if allowed is None else (allowed[part], self._guesses.rows[part], margin),
+                row_limits[part],
+                column_limits,
+                clip,
+                left_probe[part],
+                right_probe,
+                row_sums[part],
+                column_sums,
+                rows_beyond[part],
+                columns_beyond,
+                aligned_array((1, longest), self.dtype, np.empty)[0],
+            )
             return column_sums, columns_beyond, energy
 
         parts = mapped(sweep_part, self._row_parts, self._threads)
@@ -149,11 +147,11 @@ class ScatteredObservations(Observations):
         """The exact limit of each of `lines`, whose own factor is the left. Updates `guesses`."""
         allowed = _allowed(lines, level)
 
-        def select(chunks: list[slice]) -> None:
-            for chunk, starts, residuals in _residuals(lines, padded, chunks):
-                select_in_lines(residuals, starts, allowed[chunk], guesses[chunk])
+        def select(chunk: slice) -> None:
+            starts, residuals = _residuals(lines, padded, chunk)
+            select_in_lines(residuals, starts, allowed[chunk], guesses[chunk])
 
-        mapped(select, _parts(lines), self._threads)
+        mapped(select, _chunks(lines), self._threads)
         # Residuals that differ from a limit by rounding alone tie with it.
         return guesses + self.resolution
 
@@ -162,11 +160,11 @@ class ScatteredObservations(Observations):
         padded = self._padded(factors)
         values = np.empty(self._rows.values.size, self.dtype)
 
-        def fill(chunks: list[slice]) -> None:
-            for _, starts, residuals in _residuals(self._rows, padded, chunks):
-                values[starts[0] : starts[-1]] = residuals
+        def fill(chunk: slice) -> None:
+            starts, residuals = _residuals(self._rows, padded, chunk)
+            values[starts[0] : starts[-1]] = residuals
 
-        mapped(fill, self._row_parts, self._threads)
+        mapped(fill, _chunks(self._rows), self._threads)
         return replace(self._rows, values=values).to_sparse()
 
     def pick_entries(self, generator: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -185,33 +183,38 @@ class ScatteredObservations(Observations):
         return padded
 
 
-def _parts(lines: Lines) -> list[list[slice]]:
-    """Ranges of lines with about equal numbers of entries: the chunks of each part."""
-    entries = int(lines.starts[-1])
+def _parts(lines: Lines) -> list[slice]:
+    """The ranges of lines that a sweep shares out among threads."""
     least = max(_LEAST_PART_ENTRIES, _LEAST_PART_ENTRIES_PER_COLUMN * lines.length)
+    most = min(max(lines.values.size // least, 1), _MOST_PARTS)
     # A power of two divides evenly among the usual numbers of threads.
-    parts = 2 ** int(math.log2(min(max(entries // least, 1), _MOST_PARTS)))
-    per_part = entries // (parts * _CHUNK_ENTRIES) + 1
-    edges = np.searchsorted(lines.starts, np.linspace(0, entries, parts * per_part + 1))
+    return _split(lines, 2 ** int(math.log2(most)))
+
+
+def _chunks(lines: Lines) -> list[slice]:
+    """The ranges of lines whose residuals are formed together."""
+    return _split(lines, lines.values.size // _CHUNK_ENTRIES + 1)
+
+
+def _split(lines: Lines, count: int) -> list[slice]:
+    """`count` ranges of lines, with about equal numbers of entries."""
+    edges = np.searchsorted(lines.starts, np.linspace(0, lines.values.size, count + 1))
     edges[-1] = len(lines.counts)
-    chunks = [slice(first, last) for first, last in itertools.pairwise(edges.tolist())]
-    return [chunks[first : first + per_part] for first in range(0, len(chunks), per_part)]
+    return [slice(first, last) for first, last in itertools.pairwise(edges.tolist())]
 
 
-def _residuals(
-    lines: Lines, padded: Factors, chunks: list[slice]
-) -> Iterator[tuple[slice, Array, Array]]:
-    """Each chunk, with its lines' starts and their residuals. The lines' factor is the left."""
+def _residuals(lines: Lines, padded: Factors, chunk: slice) -> tuple[Array, Array]:
+    """The starts and the residuals of a chunk of lines, whose own factor is the left."""
     own, other = padded
-    places_per_entry = len(lines.counts) * lines.length // max(lines.values.size, 1)
-    band = max(_BAND_BYTES // max(other[0].nbytes, 1), _LEAST_BAND_ENTRIES * places_per_entry, 1)
-    for chunk in chunks:
-        starts = lines.starts[chunk.start : chunk.stop + 1]
-        residuals = aligned_array((1, starts[-1] - starts[0]), own.dtype, np.empty)[0]
-        line_residuals(
-            lines.values, lines.indices, starts, own[chunk], other, band, starts.copy(), residuals
-        )
-        yield chunk, starts, residuals
+    band = max(_BAND_BYTES // max(other[0].nbytes, 1), 1)
+    if band * lines.values.size < _LEAST_BAND_ENTRIES * len(lines.counts) * lines.length:
+        band = len(other)
+    starts = lines.starts[chunk.start : chunk.stop + 1]
+    residuals = aligned_array((1, starts[-1] - starts[0]), own.dtype, np.empty)[0]
+    line_residuals(
+        lines.values, lines.indices, starts, own[chunk], other, band, starts.copy(), residuals
+    )
+    return starts, residuals
 
 
 def _allowed(lines: Lines, level: float) -> Array:

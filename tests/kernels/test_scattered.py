@@ -80,11 +80,18 @@ def test_an_exact_sweep_sets_aside_what_the_paper_does(dtype, shape, rank, level
 def test_parts_chunks_and_bands_cover_every_entry_once(dtype, monkeypatch):
     monkeypatch.setattr(scattered, "_CHUNK_ENTRIES", 50)
     monkeypatch.setattr(scattered, "_LEAST_PART_ENTRIES", 100)
-    monkeypatch.setattr(scattered, "_BAND_BYTES", 1)
-    monkeypatch.setattr(scattered, "_LEAST_BAND_ENTRIES", 3)
+    monkeypatch.setattr(scattered, "_LEAST_PART_ENTRIES_PER_COLUMN", 1)
+    monkeypatch.setattr(scattered, "_BAND_BYTES", 700)
+    monkeypatch.setattr(scattered, "_LEAST_BAND_ENTRIES", 1)
     generator = np.random.default_rng(0)
     data, matrix = sample(generator, (301, 77), 0.3, dtype)
     assert_exact_sweep_matches(data, matrix, generator, 5, (0.2, 0.3))
+
+
+def test_a_factor_that_outgrows_the_cache_gives_the_same_sweep():
+    generator = np.random.default_rng(0)
+    data, matrix = sample(generator, (12, 40_000), 0.001, np.float64)
+    assert_exact_sweep_matches(data, matrix, generator, 10, (0.2, 0.3))
 
 
 SIZES = {
