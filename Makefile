@@ -5,8 +5,8 @@ TABLES ?= clips hard field moving solver disturbances
 BIN := .venv/bin
 
 .PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams bench-mattes \
-	bench-plain bench-methods bench-events bench-planted bench-tracks quality configs interrupts \
-	train lock
+	bench-plain bench-methods bench-events bench-planted bench-subsampling bench-tracks quality \
+	configs interrupts train lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -47,6 +47,9 @@ bench-events: .venv/.installed-dev .venv-peers/.installed
 
 bench-planted: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.planted $(DATA)
+
+bench-subsampling: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.subsampling $(DATA)/clips/Bootstrap/video.mp4 $(ROWS)
 
 bench-tracks: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.tanks .venv-peers/tanks .venv-peers/bin/python
