@@ -31,7 +31,9 @@ def correct_limits(
     number = limits.dtype.type
     one = number(1)
     for line in range(limits.size):
-        share, aim, gain = shares[line], number(0.5) * (least[line] + most[line]), gains[line]
+        share = shares[line]
+        aim = number(0.5) * (least[line] + most[line])
+        gain = gains[line]
         # Approximates the ratio of the normal quantiles at `aim` and at `share`.
         rise = min((one - aim) * (one + share) / ((one + aim) * (one - share)), number(4))
         fall = slope * (aim - share) / (aim + share)
@@ -57,7 +59,9 @@ def shrink_and_update(
     on by `overshoot` times its step. Returns |M - L - S|^2, |Y / mu|^2 and |M - L|_1.
     """
     number = state.dtype.type
-    old, further, zero = number(carry), number(overshoot), number(0)
+    old = number(carry)
+    further = number(overshoot)
+    zero = number(0)
     misfit = dual = distance = 0.0
     for row in range(data.shape[0]):
         limit = number(limits[row])

@@ -1,6 +1,6 @@
 """How the observed entries of a matrix are stored for a solve, and how a subsample is drawn.
 
-`observe` chooses among dense tiles, tiles with a bit for each missing entry, and a sparse matrix.
+`observe` chooses among dense tiles, tiles with a bit for each missing entry, and scattered lines.
 """
 
 import functools
@@ -41,7 +41,7 @@ _ENTRIES_PER_PART = 1 << 21
 # Each line's normal equations hold r (r + 1) / 2 numbers. Beyond this rank, and with entries
 # missing at random, they cost more than the iterations that they save.
 _MOST_NORMAL_RANK = 8
-# A further ridge on all components but the first, which grows with a line's missing share.
+# A further ridge on all but the leading component, which grows with a line's missing share.
 LESSER_RIDGE = 0.2
 # Normal equations are formed again once a factor's column space has turned by this sine.
 _STALE_TURN = 0.2
