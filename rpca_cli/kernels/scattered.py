@@ -123,7 +123,7 @@ def line_residuals(
 
 
 @inner_loop
-def _count_from(residuals: Any, start: int, end: int, bound: Any) -> int:
+def _count_from(residuals: Any, start: int, end: int, bound: Any) -> Any:
     """How many of the residuals from `start` to `end` have a size of `bound` or more."""
     bounds = short_splat(bound)
     smaller = short_splat(residuals.dtype.type(0))

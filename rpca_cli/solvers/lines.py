@@ -138,7 +138,8 @@ def _bernoulli(shape: tuple[int, int], fraction: float, generator: np.random.Gen
     size = math.prod(shape)
     pairs = generator.integers(2**64, size=(size + 1) // 2, dtype=np.uint64)
     words = pairs.astype("<u8", copy=False).view("<u4")[:size]
-    return words.reshape(shape) < bound << (32 - _FLOAT_BITS)
+    chosen: Array = words.reshape(shape) < (bound << (32 - _FLOAT_BITS))
+    return chosen
 
 
 def _packed_block(block: Array, chosen: Array) -> tuple[Array, Array, Array]:
