@@ -239,7 +239,8 @@ def separate_frames(
 class _Warner:
     """Issues each warning once, as early as it is known."""
 
-    def __init__(self, pipeline: Pipeline, clip: Clip) -> None:
+    def __init__(self, pipeline: Pipeline, clip: Clip, plain: bool) -> None:
+        self._plain = plain
         self._faults, self._source = pipeline.source.faults, clip.source
         self._told: set[str] = set()
 
@@ -248,7 +249,7 @@ class _Warner:
             self._warn(result.window.all_warnings())
 
     def on_window(self, window: WindowResult) -> None:
-        doubts = warnings_about(window.checker.doubtful, window.checker.ignored)
+        doubts = warnings_about(window.checker.doubtful, window.checker.ignored, self._plain)
         self._warn([*window.all_warnings(), *doubts])
 
     def _warn(self, messages: list[str]) -> None:
@@ -263,7 +264,7 @@ def _separated(pipeline: Pipeline, clip: Clip, plain: bool) -> Iterator[Separate
         planes = clip.format.planes(pixels)
         return cv2.merge(planes) if len(planes) > 1 else planes[0].copy()
 
-    with contextlib.closing(pipeline.run([_Warner(pipeline, clip)])) as results:
+    with contextlib.closing(pipeline.run([_Warner(pipeline, clip, plain)])) as results:
         for result in results:
             mask, foreground = result.mask > 0, picture(result.frame.pixels)
             foreground[~mask] = 0

@@ -229,11 +229,11 @@ def write_part_notes(run: Run, findings: Findings, first: Timing, following: Tim
 def diagnose(report: Mapping[str, Any]) -> list[str]:
     """What makes a whole clip's result unlikely to be of use, and what to try."""
     motion, frames = report["motion"], report["input"]["frames"]
-    if told := list(warnings_about(report["doubtful"], report["ignored_frames"])):
+    is_plain = report["settings"]["plain"]
+    if told := list(warnings_about(report["doubtful"], report["ignored_frames"], is_plain)):
         return told
     if frames < 2 or not motion:
         return []
-    is_plain = report["settings"].get("plain")
     if motion["frames_mostly_full"] > frames / 2:
         remedy = (
             "a higher --threshold" if is_plain else "--sensitivity 0.5, --rank 4 or --background"

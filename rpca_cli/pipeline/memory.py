@@ -40,8 +40,8 @@ _CHANGE_BYTES = 8
 _NETWORK_BYTES = 240
 _FACTOR_COPIES = 11
 _UNKNOWN_SOLVER = 24
-# A published subsample keeps a value and an index by row and by column, a residual and its size.
-_SCATTERED_ENTRY_BYTES = 24
+# Measured for each entry of a published subsample of float32. One of bytes takes 11.
+_SCATTERED_ENTRY_BYTES = 18
 # A decoding thread holds the frame that it is making, and its tables.
 _DECODER_THREAD_FRAMES = 2
 # With --plain: the highest rank that is estimated, and the solver's copies of its left factor.
@@ -207,7 +207,7 @@ def _plain_entry_bytes(layout: FrameFormat, settings: Settings, solver: Solver) 
     total: float = stored + getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + stored - 1
     if "rank" not in solver.accepts:
         total += _FULL_RANK_BASIS_BYTES
-    if (share := sampled_share(solver, settings)) < 1:
+    if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
         total += share * _SCATTERED_ENTRY_BYTES
     return total
 

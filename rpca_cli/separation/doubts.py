@@ -38,6 +38,13 @@ ADVICE = {
         "Try a higher --rank, a shorter --window, or --scale 0.5."
     ),
 }
+# For --plain, which takes neither --background nor a saved model.
+_PLAIN_ADVICE = ADVICE | {
+    "still_mask": (
+        "A large mask stands still in {}. If no object is there, L holds one that has left. The "
+        "default pipeline keeps such objects out of L: add --no-plain."
+    )
+}
 _IGNORED = {
     "no_view": "The scene is not to be seen in {}, as with a lost signal or a covered lens.",
     "frozen": "The picture is frozen in {}.",
@@ -146,7 +153,9 @@ def joined_runs(runs: Iterable[FrameRun]) -> list[FrameRun]:
     return joined
 
 
-def warnings_about(doubtful: Sequence[FrameRun], ignored: Sequence[FrameRun]) -> Iterator[str]:
+def warnings_about(
+    doubtful: Sequence[FrameRun], ignored: Sequence[FrameRun], plain: bool
+) -> Iterator[str]:
     """One for the doubtful frames, by the cause that most have, and one for the ignored."""
     if doubtful:
         counts: Counter[str] = Counter()
@@ -157,7 +166,8 @@ def warnings_about(doubtful: Sequence[FrameRun], ignored: Sequence[FrameRun]) ->
         more = f" {others} more are doubtful for other causes, which the report lists." * bool(
             others
         )
-        yield ADVICE[cause].format(_named(doubtful, cause)) + more
+        advice = _PLAIN_ADVICE if plain else ADVICE
+        yield advice[cause].format(_named(doubtful, cause)) + more
     # What --quick passes over is what was asked for.
     if causes := dict.fromkeys(run["cause"] for run in ignored if run["cause"] != PASSED_OVER):
         told = " ".join(_IGNORED[cause].format(_named(ignored, cause)) for cause in causes)

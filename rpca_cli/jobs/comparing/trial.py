@@ -159,7 +159,8 @@ class _Run:
     def on_window(self, window: WindowResult) -> None:
         self._windows += 1
         self.warnings += window.all_warnings()
-        self.warnings += warnings_about(window.checker.doubtful, window.checker.ignored)
+        plain = self._contender.settings.plain
+        self.warnings += warnings_about(window.checker.doubtful, window.checker.ignored, plain)
         solution = window.model.summary.solution
         if solution is None:
             return

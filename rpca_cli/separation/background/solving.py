@@ -23,6 +23,8 @@ from rpca_cli.solvers.storage import SharedMatrix
 
 # A step of this share of the background's norm is about a tenth of a grey level.
 _VIDEO_TOL = 1e-3
+# With this, alm's L is about a tenth of a grey level from the convex program's optimum.
+_CONVEX_TOL = 1e-6
 _VIDEO_MAX_ITER = 100
 _VIDEO_CORRUPTION = 0.1
 _SHARPENING_STEPS = 3
@@ -106,8 +108,9 @@ class SolverCall:
         )
         published = given.variant == "paper"
         if start is None and "rank" not in accepts:
-            # Such a method's L is defined by its optimum, which its own limits are set to reach.
-            settings = replace(settings, tol=given.tol, max_iter=given.max_iter)
+            # Such a method's L is defined by its optimum, so it runs until it is near that.
+            tol = given.tol or (None if published else _CONVEX_TOL)
+            settings = replace(settings, tol=tol, max_iter=given.max_iter)
         with self.stopwatch.solving():
             solution = self.solver.solve(matrix, settings, None if published else start)
         if solution.stop_reason is StopReason.DIVERGED:
