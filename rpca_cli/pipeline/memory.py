@@ -149,6 +149,16 @@ def shortest_plain_window(settings: Settings) -> int:
     return max(min(_LEAST_SAMPLES, settings.window), settings.rank or 0)
 
 
+def asked_plain_window(settings: Settings, frames: int | None) -> int | None:
+    """The length that the options give the windows of --plain, for an input of so many `frames`.
+
+    A file is one matrix unless --window is given, and gets None. A stream may never end.
+    """
+    if frames is not None and settings.window == Settings.window:
+        return None
+    return max(settings.window, shortest_plain_window(settings))
+
+
 def plan_plain_memory(
     grids: Grids,
     settings: Settings,
@@ -194,10 +204,7 @@ def plan_plain_memory(
             needed = fixed + column * min(2 * shortest, frames or math.inf)
             raise _too_little_memory(layout, needed, limit)
         plan = plan._replace(most_rank=plan.most_rank - 1, encoder_threads=1, mask_threads=1)
-    # A file is one matrix unless --window is given. A stream may never end.
-    if frames is None or settings.window != Settings.window:
-        longest = min(longest, max(settings.window, shortest))
-    return plan._replace(window=longest)
+    return plan._replace(window=min(longest, asked_plain_window(settings, frames) or longest))
 
 
 def _plain_entry_bytes(layout: FrameFormat, settings: Settings, solver: Solver) -> float:

@@ -8,7 +8,12 @@ from collections.abc import Callable, Generator, Iterator
 import numpy as np
 
 from rpca_cli.media.frames import Frame, Timing
-from rpca_cli.pipeline.memory import DECODER_FRAMES, MemoryPlan, shortest_plain_window
+from rpca_cli.pipeline.memory import (
+    DECODER_FRAMES,
+    MemoryPlan,
+    asked_plain_window,
+    shortest_plain_window,
+)
 from rpca_cli.pipeline.sources import WindowSource
 from rpca_cli.pipeline.windows import Window
 from rpca_cli.separation.background.model import SceneModel
@@ -82,17 +87,21 @@ class WholeWindows(WindowSource):
                 add(ahead.popleft())
         return matrix[: len(timings)], timings
 
+    @property
+    def _is_limited_by_memory(self) -> bool:
+        return self.plan.window != asked_plain_window(self._settings, self._clip.expected_frames)
+
     def _window_length(self) -> int:
         """As long as the plan allows, or shorter if that makes the remaining windows equal."""
         longest = self.plan.window
         remaining = (self._clip.expected_frames or 0) - self.count
-        if remaining <= longest or longest == self._settings.window:
+        if remaining <= longest or not self._is_limited_by_memory:
             return longest
         return math.ceil(remaining / math.ceil(remaining / longest))
 
     def _warnings_about_windows(self, count: int) -> list[str]:
         solved = f"was solved in {count} windows, each with an L of its own"
-        if self.plan.window != self._settings.window:
+        if self._is_limited_by_memory:
             return [
                 f"The matrix does not fit in {self.plan.limit >> 20}M of memory, so it {solved}. "
                 "For one matrix, raise --max-memory, or use --gray or --scale."

@@ -119,6 +119,12 @@ def test_an_s_that_is_not_sparse_is_reported():
     assert any("S is not sparse" in warning for warning in separated(pan)[0]["warnings"])
 
 
+@pytest.mark.parametrize(("share", "is_too_thin"), [(0.07, True), (0.2, False)])
+def test_a_subsample_that_is_too_thin_is_reported(share, is_too_thin):
+    warnings = separated(GREY, subsample=share)[0]["warnings"]
+    assert any("Raise --subsample" in warning for warning in warnings) == is_too_thin
+
+
 def test_the_videos_and_the_factors_show_l_and_s():
     outputs = "arrays,background,foreground,factors,panorama"
     _, low_rank, sparse = separated(GREY, outputs=outputs, lossless=True, rank=3)
@@ -166,6 +172,12 @@ def test_windows_that_were_asked_for_leave_no_stub(window, lengths):
     said = [warning for warning in report["warnings"] if "windows" in warning]
     assert len(said) == (len(lengths) > 1)
     assert all(f"in {len(lengths)} windows" in warning for warning in said)
+
+
+def test_a_window_holds_at_least_as_many_frames_as_the_rank():
+    report = separated(GREY, window=8, rank=20, max_iter=1)[0]
+    assert [window["frames"] for window in report["windows"]] == [20, 20, 20]
+    assert any("raise --window" in warning for warning in report["warnings"])
 
 
 def test_a_file_longer_than_the_default_window_is_one_matrix():

@@ -28,7 +28,9 @@ _CONVEX_TOL = 1e-6
 _VIDEO_MAX_ITER = 100
 _VIDEO_CORRUPTION = 0.1
 _SHARPENING_STEPS = 3
+# How many of each pixel's entries a subsample needs, for a paper's start and for a tuned one.
 _LEAST_PUBLISHED_ENTRIES = 20
+_LEAST_UNAIDED_ENTRIES = 5
 _TOO_FEW_ENTRIES = (
     "The subsample sees each pixel too few times for the published start, so the background "
     "will be speckled. Raise --subsample, or use --variant tuned."
@@ -126,6 +128,11 @@ class SolverCall:
             )
         if published and share < 1 and share * columns < _LEAST_PUBLISHED_ENTRIES:
             warnings.append(_TOO_FEW_ENTRIES)
+        elif start is None and share < 1 and share * columns < _LEAST_UNAIDED_ENTRIES:
+            warnings.append(
+                f"The subsample sees a pixel in only {share * columns:.2g} of the {columns} frames "
+                "on average, so L will be wrong in places. Raise --subsample."
+            )
         return MatrixSolution(
             factors=solution.factors,
             iterations=solution.iterations,
