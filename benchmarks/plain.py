@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import SAMPLE, print_rows, separate
+from rpca_cli.kernels.threads import blas_threads
 from rpca_cli.outputs.formats import Row
 from rpca_cli.solvers.base import Array
 
@@ -54,7 +55,9 @@ def algorithm_rows(data: Path, folder: Path) -> Iterator[Row]:
         columns = report["solver"]["columns"]
         ours = np.load(folder / "low_rank.npy").reshape(columns, -1).T
         matrix = np.rint(ours + np.load(folder / "sparse.npy").reshape(columns, -1).T)
-        expected = algorithm_1(matrix.astype(float))
+        # Threads make so small an SVD slower.
+        with blas_threads(1):
+            expected = algorithm_1(matrix.astype(float))
         yield {
             "clip": name,
             "matrix": f"{len(matrix)} x {columns}",

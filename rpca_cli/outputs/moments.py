@@ -16,9 +16,12 @@ from rpca_cli.outputs.sink import Report, Run
 from rpca_cli.outputs.videos import view
 from rpca_cli.pipeline.results import FrameResult
 from rpca_cli.separation.images import spread_out
+from rpca_cli.settings.video import Settings
 
 PANES = ("input", "background", "foreground")
 _MOST_MOMENTS = 24
+# These are shown only if a video turns out not to play, so few are worth their time.
+_MOST_BESIDE_VIDEOS = 6
 _LEAST_SPACING_FRAMES = 5
 _PICTURE_SIDE_PIXELS = 400
 
@@ -31,12 +34,15 @@ class Moments:
 
     Args:
         run: The job.
-        plain: Whether the foreground is S.
+        settings: Its options.
     """
 
-    def __init__(self, run: Run, plain: bool) -> None:
-        self._views = [view(name, run.format, plain=plain) for name in PANES]
-        spacing = math.ceil(run.expected_frames / _MOST_MOMENTS)
+    def __init__(self, run: Run, settings: Settings) -> None:
+        self._views = [view(name, run.format, plain=settings.plain) for name in PANES]
+        has_videos = {"background", "foreground"} <= set(settings.outputs) and not settings.lossless
+        is_seekable = has_videos and link_to_input(run) is not None
+        self._most = _MOST_BESIDE_VIDEOS if is_seekable else _MOST_MOMENTS
+        spacing = math.ceil(run.expected_frames / self._most)
         self._spacing = max(_LEAST_SPACING_FRAMES, spacing)
         self._frames_seen = 0
         self.kept: list[Moment] = []
@@ -51,7 +57,7 @@ class Moments:
             for layout, draw in self._views
         ]
         self.kept.append(moment_at(result.timing) | {"pictures": pictures})
-        if len(self.kept) > _MOST_MOMENTS:
+        if len(self.kept) > self._most:
             # The input is longer than expected.
             self.kept = self.kept[::2]
             self._spacing *= 2

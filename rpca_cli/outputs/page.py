@@ -48,7 +48,7 @@ class PageSink(Sink):
         return bool(asked) and asked <= _OUTPUTS_ABOUT_OBJECTS
 
     def open(self) -> None:
-        self._moments = Moments(self.run, self.settings.plain)
+        self._moments = Moments(self.run, self.settings)
         # A scan decodes few frames, and needs the background of only the busiest.
         self._keeps_moments = not (self._events_lead or self.settings.quick)
         self._busiest: FrameResult | None = None
