@@ -5,7 +5,10 @@ import time
 
 
 class WorkingClock:
-    """Wall and CPU time, less what compiling kernels and loading compiled ones has taken."""
+    """Wall and CPU time, less what compiling kernels and loading compiled ones has taken.
+
+    A listener on Numba's compiler, in `kernels/jit.py`, calls `pause` and `resume`.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

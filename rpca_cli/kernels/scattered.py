@@ -30,7 +30,7 @@ from rpca_cli.kernels.lanes import if_greater, load, magnitude, prefetch, store,
 LINE_MULTIPLE = 8
 # A search for a limit interpolates for this many steps, and then bisects.
 _INTERPOLATED_STEPS = 8
-# In a line of n entries, a search starts this many nths above the guess.
+# A search starts above its guess by this share of it, divided by the entries in the line.
 _GUESS_MARGIN = 0.5
 # A factor of more bytes than this outgrows the cache, so its rows are fetched ahead of their use.
 _CACHED_BYTES = 2 << 20
@@ -38,15 +38,15 @@ _ENTRIES_AHEAD = 16
 
 
 @inner_loop
-def _fetch_rows(tall: Any, indices: Any, entry: int) -> None:
-    """Start fetching the rows of `tall` that the group _ENTRIES_AHEAD after `entry` will use."""
-    width = tall.shape[1]
+def _fetch_rows(factor: Any, indices: Any, entry: int) -> None:
+    """Start fetching the rows of `factor` that are used _ENTRIES_AHEAD entries from now."""
+    width = factor.shape[1]
     ahead = min(entry + _ENTRIES_AHEAD, indices.size - GROUP)
     for member in range(GROUP):
         row = index_at(indices, ahead + member) * width
-        prefetch(tall, row)
-        prefetch(tall, row + width // 2)
-        prefetch(tall, row + width - 1)
+        prefetch(factor, row)
+        prefetch(factor, row + width // 2)
+        prefetch(factor, row + width - 1)
 
 
 @inner_loop
@@ -258,9 +258,10 @@ def sweep_lines(
             of `own_limits` is first raised, in place, to the line's exact limit plus the margin.
         own_limits: (lines,), none negative.
         other_limits: (crossing lines + 1,).
-        clip: Whether an entry beyond both limits becomes the larger, with its sign, or zero.
-        own_probe: (lines, padded width).
-        other_probe: (crossing lines + 1, padded width).
+        clip: If true, an entry beyond both limits becomes the larger limit, with its own sign.
+            If false, it becomes zero.
+        own_probe: What D.T is multiplied by, usually `own` itself, (lines, padded width).
+        other_probe: What D is multiplied by, (crossing lines + 1, padded width).
         own_sums: Gains D @ other_probe, (lines, padded width).
         other_sums: Gains D.T @ own_probe, (crossing lines + 1, padded width).
         own_beyond: Is set to each line's count beyond its own limit, (lines,).

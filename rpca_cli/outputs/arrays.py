@@ -21,7 +21,10 @@ _SCRATCH_BYTES = 48
 
 
 class ArraysSink(Sink):
-    """The two arrays add up to the frames, in grey or RGB and in the frames' own units."""
+    """The two arrays add up to the frames, in grey or RGB and in the frames' own units.
+
+    With --plain, L is the solver's own. Otherwise it is the background as the video shows it.
+    """
 
     needs = Needs(pictures=True, scratch=_SCRATCH_BYTES)
     can_join = True
@@ -45,12 +48,13 @@ class ArraysSink(Sink):
         return _GrowingStack(file, shape)
 
     def on_frame(self, result: FrameResult) -> None:
-        own, layout = self.run.format, self._layout
+        frame_layout = self.run.format
+        layout = self._layout
         with self.run.stopwatch.stage("encode"):
             low_rank = result.low_rank
-            if own != layout:
-                low_rank = convert(result.background, own, layout).astype(np.float32)
-            sparse = convert(result.frame.pixels, own, layout) - low_rank
+            if frame_layout != layout:
+                low_rank = convert(result.background, frame_layout, layout).astype(np.float32)
+            sparse = convert(result.frame.pixels, frame_layout, layout) - low_rank
             self._stacks[LOW_RANK].add_frame(np.dstack(layout.planes(low_rank)))
             self._stacks[SPARSE].add_frame(np.dstack(layout.planes(sparse)))
 

@@ -30,7 +30,7 @@ Moment = dict[str, Any]
 
 
 class Moments:
-    """Is shown every result, and keeps pictures of a few.
+    """Keeps pictures of a few evenly spaced frames.
 
     Args:
         run: The job.
@@ -64,18 +64,18 @@ class Moments:
 
 
 def moment_at(timing: Timing) -> Moment:
-    """One without pictures."""
+    """A frame's number and time."""
     return {"frame": timing.number, "time": float(timing.time)}
 
 
 def joined_moments(parts: Iterable[bytes]) -> list[Moment]:
-    """An even choice of those that a video's parts left, each as a JSON list."""
+    """An even choice of the moments of a video that a cluster did in parts, each a JSON list."""
     moments = [moment for part in parts for moment in json.loads(part)]
     return [moments[index] for index in spread_out(len(moments), _MOST_MOMENTS)]
 
 
 def viewer_data(run: Run, report: Report, moments: list[Moment], busiest: Moment) -> dict[str, Any]:
-    """What the viewer's script needs. It opens at `busiest`, whose pictures the page has."""
+    """What the viewer's script needs. It opens at `busiest`, the frame with most foreground."""
     start = report["input"]["start_time"]
     original = link_to_input(run)
     videos = []

@@ -152,7 +152,8 @@ def shortest_plain_window(settings: Settings) -> int:
 def asked_plain_window(settings: Settings, frames: int | None) -> int | None:
     """The length that the options give the windows of --plain, for an input of so many `frames`.
 
-    A file is one matrix unless --window is given, and gets None. A stream may never end.
+    A file is one matrix and gets None, unless --window has another value than its default.
+    A stream may never end, so it always has windows.
     """
     if frames is not None and settings.window == Settings.window:
         return None
@@ -184,7 +185,7 @@ def plan_plain_memory(
         window=settings.window,
         mask_threads=min(4, threads),
     )
-    column = layout.size * _plain_entry_bytes(layout, settings, solver)
+    column_bytes = layout.size * _plain_entry_bytes(layout, settings, solver)
     shortest = shortest_plain_window(settings)
     while True:
         rank = settings.rank or plan.most_rank
@@ -192,7 +193,7 @@ def plan_plain_memory(
         # Results that wait for an encoder hold their columns of L, as floats.
         fixed += 2 * BATCH_BYTES + 4 * layout.size * (plan.queue_depth + 3 * plan.mask_threads)
         fixed += max(_PLAIN_FACTOR_COPIES * rank * 4 * layout.size, 2 * STILL_FRAMES * frame)
-        room = int((limit - fixed) / column)
+        room = int((limit - fixed) / column_bytes)
         if frames is not None and frames <= room:
             longest = max(frames, room - shortest)
             break
@@ -201,7 +202,7 @@ def plan_plain_memory(
         if longest >= shortest:
             break
         if plan.most_rank == 1:
-            needed = fixed + column * min(2 * shortest, frames or math.inf)
+            needed = fixed + column_bytes * min(2 * shortest, frames or math.inf)
             raise _too_little_memory(layout, needed, limit)
         plan = plan._replace(most_rank=plan.most_rank - 1, encoder_threads=1, mask_threads=1)
     return plan._replace(window=min(longest, asked_plain_window(settings, frames) or longest))
@@ -210,8 +211,9 @@ def plan_plain_memory(
 def _plain_entry_bytes(layout: FrameFormat, settings: Settings, solver: Solver) -> float:
     """What each entry of the matrix takes while it is solved."""
     stored = matrix_dtype(layout).itemsize
-    # Solvers state their need for a matrix of bytes, of which they make one copy.
-    total: float = stored + getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + stored - 1
+    # Solvers state their need for a matrix of bytes. Their one copy of it is larger for floats.
+    working: float = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + (stored - 1)
+    total = stored + working
     if "rank" not in solver.accepts:
         total += _FULL_RANK_BASIS_BYTES
     if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:

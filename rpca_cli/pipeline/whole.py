@@ -22,7 +22,7 @@ from rpca_cli.solvers.base import Array
 
 
 class WholeWindows(WindowSource):
-    """One window if the memory plan allows it, and otherwise several of about equal length."""
+    """Makes one window of a whole file, unless --window or the memory limit asks for several."""
 
     def _planned(self, plan_for: Callable[[int | None, int], MemoryPlan]) -> MemoryPlan:
         return plan_for(self._clip.expected_frames, DECODER_FRAMES)
@@ -32,7 +32,7 @@ class WholeWindows(WindowSource):
         with self._reading_once() as frames:
             frames = self._reported(frames)
             ahead: deque[Frame] = deque()
-            for count in itertools.count(1):
+            for number in itertools.count(1):
                 matrix, timings = self._read_window(frames, ahead, shortest)
                 self.check_faults()
                 if not timings:
@@ -41,10 +41,10 @@ class WholeWindows(WindowSource):
                 window.matrix = matrix
                 del matrix
                 is_last = not ahead
-                if is_last and count == 1:
+                if is_last and number == 1:
                     self._refuse_rank_above(window.frames)
-                if is_last and count > 1:
-                    window.warnings += self._warnings_about_windows(count)
+                if is_last and number > 1:
+                    window.warnings += self._warnings_about_windows(number)
                 yield window
                 window.matrix = None
                 if is_last:
@@ -97,7 +97,8 @@ class WholeWindows(WindowSource):
         remaining = (self._clip.expected_frames or 0) - self.count
         if remaining <= longest or not self._is_limited_by_memory:
             return longest
-        return math.ceil(remaining / math.ceil(remaining / longest))
+        even_length = math.ceil(remaining / math.ceil(remaining / longest))
+        return max(even_length, shortest_plain_window(self._settings))
 
     def _warnings_about_windows(self, count: int) -> list[str]:
         solved = f"was solved in {count} windows, each with an L of its own"

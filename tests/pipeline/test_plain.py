@@ -113,6 +113,13 @@ def test_the_rank_is_the_number_of_lights(lamps):
     assert separated(frames.clip(0, 255).astype(np.uint8))[0]["solver"]["rank"] == lamps
 
 
+def test_a_lamp_that_flickers_with_every_frame_gets_a_component():
+    lamp = np.random.default_rng(0).integers(0, 40, (48, 64), np.uint8)
+    frames = np.tile(GREY[:50] // 2, (4, 1, 1))
+    frames[1::2] += lamp
+    assert separated(frames)[0]["solver"]["rank"] == 2
+
+
 def test_an_s_that_is_not_sparse_is_reported():
     scene = np.random.default_rng(0).integers(0, 256, (48, 64), np.uint8)
     pan = np.array([np.roll(scene, shift, axis=1) for shift in range(30)])

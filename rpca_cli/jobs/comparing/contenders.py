@@ -16,7 +16,7 @@ from rpca_cli.solvers.registry import find_solver, method_names, own_options, so
 _ALWAYS_RUN = ("mog2", "median")
 # Besides the options of the group Input.
 _BASELINE_OPTIONS = ("roi", "ignore", "threads")
-# A baseline does not read these, but it does what they ask.
+# These need no warning for a baseline, which always runs unaided and in little memory.
 _MET_BY_BASELINES = ("plain", "max_memory")
 
 
@@ -66,8 +66,10 @@ def plan_contenders(
     for name in dict.fromkeys([*(methods or method_names()), *_ALWAYS_RUN]):
         if name not in known:
             raise UsageError(f"There is no method {name!r}. {suggestion(name, known)}")
-        swept = [replace(settings, subsample=share) for share in shares] or [settings]
-        # The smallest share is the one that a method without a subsample fails to honour.
+        swept = [replace(settings, subsample=share) for share in dict.fromkeys(shares)] or [
+            settings
+        ]
+        # A method that takes no subsample is offered the smallest, so that a warning tells of it.
         sparsest = min(swept, key=lambda chosen: chosen.subsample or 1)
         if name in BASELINES:
             contenders.append(_baseline(name, sparsest))
@@ -82,7 +84,7 @@ def _method(name: str, settings: Settings) -> Contender:
     solver = find_solver(name)
     refused = set(METHOD_OPTIONS - solver.accepts)
     if name == "alm":
-        # It takes only a corruption of 0, which would turn it into plain completion.
+        # It takes only a corruption of 0, which would turn it into matrix completion.
         refused.add("corruption")
     known = own_options(solver)
     parameters = [text for text in settings.solver_option if text.partition("=")[0] in known]

@@ -1,7 +1,8 @@
 """The background of --plain: the solver's own L for a matrix that holds every frame.
 
 This is Y = L + S as the papers run it on video (Candes, Li, Ma and Wright 2011, section 4.3).
-The solver gets no start and no missing entries, and its L is kept at whatever rank it has.
+The solver gets every entry and no initial factors, and its L is kept at whatever rank it has.
+Frames are stored as rows, and the solver is given the transpose, in which they are columns.
 """
 
 import itertools
@@ -76,9 +77,10 @@ class PlainBackground:
         )
         self.warnings = []
         if self.summary.noise > _MISFIT_LEVELS:
+            option = "a higher --rank" if "rank" in solve.solver.accepts else "another --method"
             self.warnings.append(
                 f"S is not sparse: a typical pixel is {self.summary.noise:.0f} grey levels from L. "
-                "If the light changes, raise --rank; if the camera moves, add --no-plain."
+                f"If the light changes, try {option}; if the camera moves, add --no-plain."
             )
 
     def _measure_noise(self, matrix: Array) -> float:
@@ -151,7 +153,7 @@ class _Column(Prediction):
 
 
 def _ordered_components(factors: Factors) -> tuple[Array, Array]:
-    """The same L, with the strongest component first. None is dropped.
+    """The same L, with the strongest component first. Every component is kept.
 
     Returns:
         A basis of shape (rank, samples), whose rows have unit mean square, and the coefficients,

@@ -12,7 +12,7 @@ from rpca_cli.solvers.base import Array
 from rpca_cli.solvers.staged_start import staged_start
 from rpca_cli.solvers.storage import observe
 
-# A component is kept if it lowers the median residual by this much, in grey levels of 255.
+# A component is kept if it lowers the median residual by this many 8-bit grey levels.
 _LEAST_GAIN_LEVELS = 1.0
 # With fewer frames than this for each component, the components fit objects and noise.
 _FRAMES_PER_COMPONENT = 6
@@ -32,7 +32,11 @@ def estimate_rank(matrix: Array, most: int, grey_level: float, seed: int) -> int
     generator = np.random.default_rng(seed)
     frames, samples = matrix.shape
     pixels = generator.choice(samples, min(samples, _SAMPLED_PIXELS), replace=False)
-    sample = matrix[:: max(1, frames // _SAMPLED_FRAMES), pixels].T
+    # One frame is drawn from each run, since a fixed stride could keep step with a flicker.
+    stride = max(1, frames // _SAMPLED_FRAMES)
+    runs = frames // stride
+    rows = stride * np.arange(runs) + generator.integers(stride, size=runs)
+    sample = matrix[np.ix_(rows, pixels)].T
     most = min(most, min(sample.shape) // _FRAMES_PER_COMPONENT)
     if most < 2:
         return 1

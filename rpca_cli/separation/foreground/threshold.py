@@ -26,7 +26,7 @@ class ThresholdSegmenter:
 
     Args:
         grids: The frames' sizes.
-        threshold: In the input's units. None takes each window's from its noise.
+        threshold: In the input's units. By default it is set from each window's noise.
         sensitivity: Divides the threshold.
         min_area: The smallest object, in pixels of the full grid.
         allowed: 255 where foreground may be reported, at full size.
@@ -41,7 +41,7 @@ class ThresholdSegmenter:
     threads: int = 1
 
     def start_window(self, noise: float) -> float:
-        """Chooses a window's threshold.
+        """Chooses a window's threshold. This must come before its frames are segmented.
 
         Args:
             noise: The standard deviation of the window's S, in grey levels of 255.
