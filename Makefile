@@ -5,8 +5,8 @@ TABLES ?= clips hard field moving solver disturbances
 BIN := .venv/bin
 
 .PHONY: demo test test-quick lint bench bench-scaling bench-batch bench-streams bench-mattes \
-	bench-plain bench-methods bench-events bench-planted bench-subsampling bench-tracks quality \
-	configs interrupts train lock
+	bench-plain bench-methods bench-events bench-objects bench-planted bench-subsampling \
+	bench-tracks quality configs interrupts train lock
 
 demo: .venv/.installed
 	$(BIN)/rpca separate sample_videos/street/video.mp4 -o street_rpca --overwrite
@@ -44,6 +44,10 @@ bench-mattes: .venv/.installed-dev .venv-peers/.installed
 
 bench-events: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks.nights .venv-peers/nights .venv-peers/bin/python
+
+bench-objects: .venv/.installed-dev .venv-peers/.installed
+	$(BIN)/python -m benchmarks.real_objects $(DATA) .venv-peers/bin/python events
+	$(BIN)/python -m benchmarks.real_objects $(DATA) .venv-peers/bin/python tracks
 
 bench-planted: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.planted $(DATA)

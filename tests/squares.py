@@ -23,6 +23,18 @@ def squares(count, *visits, size=(48, 64), seed=0):
     return frames, masks
 
 
+def snowy_night(count=60):
+    """Grey frames with a few flakes in each. Someone crosses in frames 20 to 39."""
+    random = np.random.default_rng(0)
+    frames = random.integers(88, 92, (count, 120, 160), np.uint8)
+    for number, frame in enumerate(frames):
+        for y, x in random.integers(0, (110, 155), (2, 2)):
+            frame[y : y + 8, x : x + 4] = 230
+        if 20 <= number < 40:
+            frame[50:80, 6 * (number - 18) : 6 * (number - 15)] = 20
+    return frames
+
+
 def with_beeps(frames, path, sound="aac", *options):
     silent = encode(frames, path.with_name(f"silent-{path.stem}.mkv"), "-c:v", "ffv1")
     beeps = (

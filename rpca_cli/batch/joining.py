@@ -10,8 +10,9 @@ from typing import Any
 
 from rpca_cli.errors import InputError
 from rpca_cli.media.opening import open_source
+from rpca_cli.objects.events import EventDetector
 from rpca_cli.outputs.motion import MotionLog
-from rpca_cli.outputs.report import PART_NOTES, sightings_in, summarise
+from rpca_cli.outputs.report import PART_NOTES, replay_part, summarise
 from rpca_cli.outputs.result import Result
 from rpca_cli.outputs.sink import (
     Findings,
@@ -54,19 +55,20 @@ def join_parts(
         for sink in sinks:
             sink.attach(run)
             sink.open_join(parts)
-        motion = MotionLog(settings, clip.format, sinks)
-        for sighting in itertools.chain.from_iterable(map(sightings_in, folders)):
-            motion.see(sighting)
-        motion.finish()
+        motion = MotionLog()
+        detector = EventDetector(settings, clip.format, sinks)
+        for part_folder in folders:
+            replay_part(part_folder, motion, detector)
+        detector.finish()
         busiest = max(parts, key=lambda part: part.report["motion"]["peak_fraction"])
         report = _join_reports([part.report for part in parts]) | {
             "components": busiest.report.get("components"),
-            "motion": motion.summary(),
+            "motion": motion.summary(detector),
             "files": names,
             **extra,
         }
         pictures = {k: base64.b64decode(v) for k, v in busiest.notes["pictures"].items()}
-        findings = Findings(report, motion.events.ended, motion.curve(), pictures)
+        findings = Findings(report, detector.events, motion.curve(), pictures, detector.dismissed)
         for sink in sinks:
             sink.join(parts, findings)
         summarise(sinks, run, findings)

@@ -9,14 +9,20 @@ from typing import Any, NamedTuple
 
 from rpca_cli.errors import RpcaError
 from rpca_cli.media.names import is_pipe
-from rpca_cli.outputs.store.ownership import CHECKSUMS, REPORT, read_record, remove_working_folder
+from rpca_cli.outputs.store.ownership import (
+    ANIMALS_TABLE,
+    CHECKSUMS,
+    REPORT,
+    read_record,
+    remove_working_folder,
+)
 from rpca_cli.outputs.store.staging import READY, writing_to
 from rpca_cli.pipeline.windows import PARTS_FOLDER, Part
 from rpca_cli.settings.video import Settings
 
 STATE_VERSION = 1
 # Of what a part leaves for the join. A part of another version is done again.
-_PART_VERSION = 3
+_PART_VERSION = 4
 _OF_NOTHING = hashlib.sha256().hexdigest()
 # These change how a run goes, not what it is asked for.
 _NOT_RESULTS = ("threads", "max_memory")
@@ -67,6 +73,9 @@ class Task:
         report = self.earlier_report()
         try:
             if report is None or report["batch"] != self.state():
+                return None
+            # Release 0.3.0 wrote no such table with --animals.
+            if self.settings.measures_animals and ANIMALS_TABLE not in report["files"]:
                 return None
             # A file has been emptied, unless it was written so, as that of no tracks is.
             empty = (name for name in report["files"] if not (self.folder / name).stat().st_size)

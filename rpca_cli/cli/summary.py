@@ -10,7 +10,7 @@ _STOP_REASONS = {"converged": "converged", "max_iter": "stopped at --max-iter"}
 
 def summary_lines(report: Report) -> list[str]:
     """A label and a sentence on each line, for the report of a separation."""
-    lines = _solver_lines(report) | _time_lines(report)
+    lines = _solver_lines(report) | _event_lines(report) | _time_lines(report)
     return [f"{label:<8}{sentence}" for label, sentence in lines.items()]
 
 
@@ -44,6 +44,16 @@ def _matrix_sentence(report: Report) -> str:
     if is_sample or (len(windows) == 1 and solver["columns"] < frames):
         sentence += f"; only a sample of the {frames:,} frames (--plain takes all)"
     return sentence
+
+
+def _event_lines(report: Report) -> dict[str, str]:
+    motion = report["motion"]
+    if "events" not in motion:
+        return {}
+    sentence = f"{motion['events']:,}"
+    if motion["dismissed"]:
+        sentence += f", and {motion['dismissed']:,} dismissed as weather, sway or shake"
+    return {"events": sentence}
 
 
 def _time_lines(report: Report) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import tempfile
 import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -23,13 +24,13 @@ from rpca_cli.media.images.arrays import open_arrays
 from rpca_cli.media.names import is_pipe
 from rpca_cli.media.opening import open_inputs
 from rpca_cli.media.source import simplified
-from rpca_cli.outputs.motion import Listener
-from rpca_cli.outputs.report import Reporter, costs, summarise, write_part_notes
+from rpca_cli.outputs.report import Listener, Reporter, costs, summarise, write_part_notes
 from rpca_cli.outputs.result import STAGES, PathLike, Result, output_folder
 from rpca_cli.outputs.sink import Run, declared_files, needs_of, sinks_for
 from rpca_cli.outputs.store.staging import staged
 from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.loop import Pipeline
+from rpca_cli.pipeline.objects import ObjectStage
 from rpca_cli.pipeline.results import FrameResult, Needs, WindowResult
 from rpca_cli.pipeline.windows import Part
 from rpca_cli.progress import Progress, Stopwatch, no_progress
@@ -123,7 +124,8 @@ def run_separation(
             stack.callback(source.close)
             stack.enter_context(finishing_by(source.close))
         clip = Clip(source, settings, stopwatch)
-        pipeline = Pipeline(clip, settings, needs_of(sinks), stopwatch, progress, part)
+        needs = needs_of(sinks)
+        pipeline = Pipeline(clip, settings, needs, stopwatch, progress, part)
         names, plan = declared_files(sinks, clip.format), pipeline.source.plan
         _check_places(paths, folder, names, settings.save_model)
         stack.enter_context(compiling_ahead(settings))
@@ -138,8 +140,15 @@ def run_separation(
                 for sink in sinks:
                     sink.attach(run)
                     sink.open()
-                reporter = Reporter(run, settings, sinks, on_event)
-                with contextlib.closing(pipeline.run([*sinks, reporter])) as results:
+                reporter = Reporter(run, settings, on_event)
+                scratch = None
+                if settings.animals is not None:
+                    # With no name, so that nothing is left of it however the run ends.
+                    scratch = cleanup.enter_context(tempfile.TemporaryFile(dir=run.folder))
+                objects = ObjectStage(
+                    clip, settings, needs, [*sinks, reporter], scratch, progress, run.is_part
+                )
+                with contextlib.closing(pipeline.run([*sinks, reporter], objects)) as results:
                     deque(results, maxlen=0)
                 if not pipeline.source.count:
                     raise NoFramesError(
@@ -147,7 +156,7 @@ def run_separation(
                         f"{'' if settings.end is None else f' and before --end {settings.end}'}. "
                         "Start earlier."
                     )
-                findings = reporter.findings(pipeline, names, extra or {})
+                findings = reporter.findings(pipeline, objects, names, extra or {})
                 for sink in sinks:
                     sink.close(findings)
             if part:
@@ -166,7 +175,7 @@ def _check_places(paths: Sequence[Path], folder: Path, names: list[str], model: 
 
 
 _FOR_FILES = (
-    *("outputs", "lossless", "save_model", "animals"),
+    *("outputs", "lossless", "save_model", "animals", "zone", "calibrate"),
     *("min_event", "merge_gap", "pad", "any_foreground", "quick"),
 )
 

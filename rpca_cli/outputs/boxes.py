@@ -6,48 +6,49 @@ import cv2
 import numpy as np
 
 from rpca_cli.media.colour import colour_in
-from rpca_cli.media.frames import Box, FrameFormat, Pixels, Timing
-from rpca_cli.outputs.following import TrackedSink, colour_of
-from rpca_cli.outputs.sink import Findings, TrackPoint, open_table
-from rpca_cli.solvers.base import Array
+from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.objects.points import Status, TrackPoint
+from rpca_cli.outputs.paths import colour_of
+from rpca_cli.outputs.sink import Findings, Sink, open_table
+from rpca_cli.pipeline.results import Needs, TrackedFrame
 
 _HEADER = "frame,time,id,x,y,width,height\n"
 
 
-class BoxesSink(TrackedSink):
+class BoxesSink(Sink):
     file = "boxes.csv"
+    needs = Needs(tracks=True)
 
     def open(self) -> None:
         self._table = open_table(self.run, self.path, _HEADER)
 
-    def write(self, timing: Timing, points: Sequence[TrackPoint]) -> None:
-        number, time, _ = timing
-        for id, pose, _ in points:
-            x, y, width, height = _box(np.array(pose[-4:]))
-            self._table.write(f"{number},{float(time):.6f},{id},{x},{y},{width},{height}\n")
+    def on_tracks(self, frame: TrackedFrame) -> None:
+        number, time, _ = frame.timing
+        for point in _placed(frame.points):
+            x, y, width, height = point.pose.box
+            self._table.write(f"{number},{float(time):.6f},{point.id},{x},{y},{width},{height}\n")
 
     def close(self, findings: Findings) -> None:
-        super().close(findings)
         self._table.close()
 
 
-def _box(edges: Array) -> Box:
-    left, top, right, bottom = map(round, edges.tolist())
-    return left, top, max(1, right - left), max(1, bottom - top)
+def _placed(points: Sequence[TrackPoint]) -> list[TrackPoint]:
+    return [point for point in points if point.status is not Status.LOST]
 
 
 # As shares of the frame's longer side, so that they look the same in any player.
-_LINE, _DIGITS = 1 / 600, 1 / 60
+_LINE = 1 / 600
+_DIGITS = 1 / 60
 _LEAST_DIGIT_PIXELS = 8
 
 
-def draw_tracks(pixels: Pixels, layout: FrameFormat, tracks: Sequence[tuple[int, Array]]) -> None:
-    """In place."""
+def draw_tracks(pixels: Pixels, layout: FrameFormat, points: Sequence[TrackPoint]) -> None:
+    """Draw each object's box and id on a frame, in place."""
     side, font = max(layout.width, layout.height), cv2.FONT_HERSHEY_SIMPLEX
     line, digits = max(1, round(side * _LINE)), max(_LEAST_DIGIT_PIXELS, round(side * _DIGITS))
     size = cv2.getFontScaleFromHeight(font, digits)
-    for id, edges in tracks:
-        x, y, width, height = _box(edges)
+    for id, _, pose, _ in _placed(points):
+        x, y, width, height = pose.box
         # Through a stencil, because OpenCV writes text only on 8 bits.
         (across, up), down = cv2.getTextSize(str(id), font, size, line)
         stencil = np.zeros((up + down, across), np.uint8)

@@ -10,8 +10,9 @@ from rpca_cli.media.source import Faults, Source, Stretch
 from rpca_cli.media.writing.excerpts import colours_of, copy_excerpt, finish_excerpt
 from rpca_cli.media.writing.sound import sound_of
 from rpca_cli.media.writing.videos import Encoding, VideoWriter
+from rpca_cli.objects.events import Event
 from rpca_cli.outputs.events import RecordingSink, stretches_in
-from rpca_cli.outputs.sink import Event, Findings, as_os_errors
+from rpca_cli.outputs.sink import Findings, as_os_errors
 from rpca_cli.outputs.store.ownership import CLIPS
 from rpca_cli.progress import Progress
 from rpca_cli.signals import stop_if_told

@@ -9,8 +9,9 @@ from pathlib import Path
 from rpca_cli.media.source import Source
 from rpca_cli.media.writing.excerpts import Clock, timecode_of
 from rpca_cli.media.writing.sound import sound_of
+from rpca_cli.objects.events import Event
 from rpca_cli.outputs.events import RecordingSink, stretches_in
-from rpca_cli.outputs.sink import Event, Findings
+from rpca_cli.outputs.sink import Findings
 
 # Those of SMPTE timecode. Editors read no others.
 _RATES = [Fraction(each) for each in (24, 25, 30, 50, 60)] + [

@@ -7,8 +7,9 @@ from rpca_cli.errors import UsageError
 from rpca_cli.media.clocks import Start, start_of
 from rpca_cli.media.recording import Recording
 from rpca_cli.media.source import Source, Stretch, stretches_of
+from rpca_cli.objects.events import Event
 from rpca_cli.outputs.formats import write_json
-from rpca_cli.outputs.sink import Event, Findings, Sink
+from rpca_cli.outputs.sink import Findings, Sink
 
 EVENTS_VERSION = 1
 # With foreground in this share of the frames, finding no event needs a word of explanation.
@@ -17,16 +18,19 @@ _OFTEN = 0.25
 
 class EventsSink(Sink):
     # After the clips, which give each event its file.
-    file, turn, can_join = "events.json", 2, True
+    file = "events.json"
+    turn = 2
+    can_join = True
 
     def summarise(self, findings: Findings) -> None:
-        write_json(self.path, {"schema_version": EVENTS_VERSION, "events": findings.events})
+        lists = {"events": findings.events, "dismissed": findings.dismissed}
+        write_json(self.path, {"schema_version": EVENTS_VERSION} | lists)
         report = findings.report
         busy, frames = report["motion"]["frames_with_motion"], report["input"]["frames"]
         if not findings.events and busy > _OFTEN * frames and self.settings.min_event is None:
             report["warnings"].append(
                 f"There are no events, though {busy} of the {frames} frames have foreground: it "
-                "stays in place, or looks like snow or insects. --any-foreground counts it all."
+                "is at rest, or is listed as dismissed. --any-foreground counts it all."
             )
 
 
@@ -56,7 +60,7 @@ def name_files(source: Source, findings: Findings) -> None:
         {"path": str(file.path), "first_frame": first, "start_time": float(start), "gap": gap}
         for file, first, start, gap in source.pieces
     ]
-    for event in findings.events:
+    for event in (*findings.events, *findings.dismissed):
         event["files"] = [
             {
                 "path": str(file.path),

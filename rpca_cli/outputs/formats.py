@@ -42,7 +42,8 @@ Row = Mapping[str, Any]
 def write_csv(path: Path, rows: Sequence[Row], columns: Sequence[str] | None = None) -> None:
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(columns := columns or list(rows[0]))
+        columns = columns or list(rows[0])
+        writer.writerow(map(inert, columns))
         writer.writerows([inert(row.get(column)) for column in columns] for row in rows)
 
 

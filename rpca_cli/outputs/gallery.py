@@ -13,18 +13,20 @@ import numpy as np
 
 from rpca_cli.media.colour import convert_planes, to_picture
 from rpca_cli.media.frames import Box, FrameFormat, Image, Mask, Pixels
-from rpca_cli.outputs.sink import Event
+from rpca_cli.objects.blobs import largest_of
+from rpca_cli.objects.events import Event
+from rpca_cli.objects.motion import Detection, frames_per_look
+from rpca_cli.objects.verdicts import Mover
 from rpca_cli.pipeline.results import FrameResult
-from rpca_cli.separation.blobs import Blob, largest_of
 from rpca_cli.separation.grids import nearest
-from rpca_cli.separation.movers import LONGEST_WAIT, Mover, Sighting
+from rpca_cli.settings.objects import EventParameters
 
 # The longer sides, in pixels of a picture and in cells of the heat map and of a footprint.
 _PICTURE_SIDE, _HEAT_SIDE, _FOOTPRINT_SIDE = 320, 192, 96
 _QUALITY = 72
-# In seconds: how often a frame with objects is set aside, until it is known whether they move.
-_SNAPSHOT_EVERY = 0.1
-_MOST_SNAPSHOTS = round(1.5 * LONGEST_WAIT / _SNAPSHOT_EVERY)
+# A frame with objects is set aside at each look, until it is known whether they move. There is room
+# for twice the wait, since the first frame with objects is set aside too.
+_MOST_SNAPSHOTS = round(2 * EventParameters.lookahead_seconds / EventParameters.look_seconds)
 # For playing an event where no video is at hand: its pictures, and the bytes of all events' ones.
 _MOST_SHOTS, _MOST_BYTES = 12, 12 << 20
 _MOST_BOXES = 12
@@ -65,19 +67,18 @@ class Gallery:
     """Looks only at frames that have objects, and has none decoded or given a background.
 
     Attributes:
-        exhibits: Those of the events that are over, in their order.
         heat: For each cell, how often an object came or went.
     """
 
     def __init__(self, layout: FrameFormat) -> None:
         self._layout, self._small = layout, layout.resized(*_fitted(layout, _PICTURE_SIDE))
         self.cells = _fitted(layout, _FOOTPRINT_SIDE)
-        self.exhibits: list[Exhibit] = []
         self.heat: Image = np.zeros(_fitted(layout, _HEAT_SIDE)[::-1], np.uint32)
         # By the identities of their events.
         self._open: dict[int, Exhibit] = {}
+        self._ended: dict[int, Exhibit] = {}
         self._snapshots: OrderedDict[int, Pixels] = OrderedDict()
-        self._stride, self._due = max(1, round(_SNAPSHOT_EVERY * min(float(layout.rate), 120.0))), 0
+        self._stride = frames_per_look(float(layout.rate), EventParameters())
         self._boxes: Sequence[Box] = []
         self._covered: Mask | None = None
         self._most_shots, self._bytes = _MOST_SHOTS, 0
@@ -89,14 +90,18 @@ class Gallery:
             if self._covered is not None:
                 self.heat += covered != self._covered
             self._covered = covered
-        if result.boxes and (number >= self._due or not had_objects):
+        if result.boxes and (number % self._stride == 0 or not had_objects):
             small = convert_planes(result.frame.studied.planes, self._layout, self._small)
-            self._snapshots[number], self._due = small, number + self._stride
+            self._snapshots[number] = small
             if len(self._snapshots) > _MOST_SNAPSHOTS:
                 self._snapshots.popitem(last=False)
         self._boxes = result.boxes
 
-    def add(self, event: Event, sighting: Sighting, movers: Sequence[Mover]) -> None:
+    def exhibit_of(self, event: Event) -> Exhibit:
+        """That of an event or a dismissed stretch that is over, and was kept."""
+        return self._ended[id(event)]
+
+    def add(self, event: Event, number: int, movers: Sequence[Mover]) -> None:
         if (exhibit := self._open.get(id(event))) is None:
             exhibit = self._open[id(event)] = Exhibit(np.zeros(self.cells[::-1], bool))
         boxes = [blob.box for blob, _ in movers]
@@ -104,13 +109,13 @@ class Gallery:
         for x, y, width, height in boxes:
             rows = slice(int(y * down), math.ceil((y + height) * down))
             exhibit.footprint[rows, int(x * across) : math.ceil((x + width) * across)] = True
-        if (picture := self._picture(sighting.number)) is not None:
+        if (picture := self._picture(number)) is not None:
             merit = sum(blob.area * self._centrality(blob) for blob, _ in movers)
             shown = largest_of(boxes, _MOST_BOXES)
-            exhibit.shots.append(Shot(sighting.number, shown, merit, picture))
+            exhibit.shots.append(Shot(number, shown, merit, picture))
             exhibit.thin(2 * _MOST_SHOTS)
 
-    def _centrality(self, blob: Blob) -> float:
+    def _centrality(self, blob: Detection) -> float:
         """1 in the middle, and a half at the edge."""
         return 1 - max(
             abs(blob.x / self._layout.width - 0.5), abs(blob.y / self._layout.height - 0.5)
@@ -125,13 +130,13 @@ class Gallery:
             return
         exhibit.thin(self._most_shots)
         exhibit.shots = [shot._replace(picture=self._jpeg(shot.picture)) for shot in exhibit.shots]
-        self.exhibits.append(exhibit)
+        self._ended[id(event)] = exhibit
         self._bytes += _size([exhibit])
         while self._bytes > _MOST_BYTES and self._most_shots > 1:
             self._most_shots //= 2
-            for each in self.exhibits:
+            for each in self._ended.values():
                 each.thin(self._most_shots)
-            self._bytes = _size(self.exhibits)
+            self._bytes = _size(self._ended.values())
 
     def _jpeg(self, picture: Pixels | bytes) -> bytes:
         if isinstance(picture, bytes):
@@ -140,7 +145,7 @@ class Gallery:
         return cv2.imencode(".jpg", colours, [cv2.IMWRITE_JPEG_QUALITY, _QUALITY])[1].tobytes()
 
     def for_join(self) -> dict[str, bytes]:
-        shots = (shot for exhibit in self.exhibits for shot in exhibit.shots)
+        shots = (shot for exhibit in self._ended.values() for shot in exhibit.shots)
         pictures = {f"{_SHOT}{shot.frame}": self._jpeg(shot.picture) for shot in shots}
         return pictures | {_HEAT: zlib.compress(self.heat.astype("<u4").tobytes())}
 

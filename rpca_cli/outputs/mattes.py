@@ -16,8 +16,8 @@ from rpca_cli.media.writing.sound import sound_of
 from rpca_cli.media.writing.videos import Encoding, VideoWriter, as_prores, join_videos
 from rpca_cli.outputs.sink import Findings, PartResult, Run, Sink, as_os_errors
 from rpca_cli.outputs.store.ownership import SILENT_PRORES
-from rpca_cli.pipeline.clip import allowed_area
 from rpca_cli.pipeline.queues import WriterThread
+from rpca_cli.pipeline.regions import allowed_area
 from rpca_cli.pipeline.results import FrameResult, Needs
 from rpca_cli.separation.grids import black_frame
 from rpca_cli.separation.matting import Matter, Patch

@@ -16,16 +16,18 @@ import numpy as np
 
 from rpca_cli.media.frames import Image
 from rpca_cli.media.images.pictures import preview_jpeg
+from rpca_cli.objects.events import Event
+from rpca_cli.objects.verdicts import Mover
 from rpca_cli.outputs.formats import plain_values, shown, to_json
 from rpca_cli.outputs.gallery import Gallery, JoinedGallery
 from rpca_cli.outputs.moments import PANES, Moments, joined_moments, moment_at, viewer_data
+from rpca_cli.outputs.paths import path_figure
 from rpca_cli.outputs.report import MOST_COMPONENTS
 from rpca_cli.outputs.rerun import rerun
 from rpca_cli.outputs.review import CSV_COLUMNS, best_picture, cards_for, data_url, link_to
-from rpca_cli.outputs.sink import Event, Findings, PartResult, Sink
+from rpca_cli.outputs.sink import Findings, PartResult, Sink
 from rpca_cli.outputs.videos import view
 from rpca_cli.pipeline.results import FrameResult, WindowResult
-from rpca_cli.separation.movers import Mover, Sighting
 
 # The drawing area of a chart, in the units of its viewBox.
 _WIDTH, _HEIGHT = 1000, 100
@@ -58,8 +60,8 @@ class PageSink(Sink):
     def open_join(self, parts: Sequence[PartResult]) -> None:
         self._gallery = JoinedGallery(self.run.format, (part.notes["pictures"] for part in parts))
 
-    def on_movers(self, event: Event, sighting: Sighting, movers: Sequence[Mover]) -> None:
-        self._gallery.add(event, sighting, movers)
+    def on_movers(self, event: Event, number: int, movers: Sequence[Mover]) -> None:
+        self._gallery.add(event, number, movers)
 
     def on_event(self, event: Event, is_kept: bool) -> None:
         self._gallery.end(event, is_kept)
@@ -106,14 +108,15 @@ class PageSink(Sink):
 
     def summarise(self, findings: Findings) -> None:
         run, gallery, layout = self.run, self._gallery, self.run.format
-        cards = cards_for(run, findings, gallery.exhibits)
+        cards = cards_for(run, findings, findings.events, gallery)
+        dismissed = cards_for(run, findings, findings.dismissed, gallery)
         if best := best_picture(cards, layout, _THUMBNAIL_SIDE):
             findings.pictures["thumbnail"] = best
         script = rerun(run.inputs, run.folder.parent, self.settings) | {
             "size": [run.source.format.width, run.source.format.height],
             "cells": gallery.cells,
             "columns": CSV_COLUMNS,
-            "events": [card["script"] for card in cards],
+            "events": [card["script"] for card in cards + dismissed],
         }
         # The browser remembers the marks under this, so they serve no other list of events.
         rows = to_json([each["row"] for each in script["events"]], None)
@@ -125,6 +128,8 @@ class PageSink(Sink):
             viewer=viewer_data(run, findings.report, moments, busiest),
             events_lead=self._events_lead,
             cards=cards,
+            dismissed=dismissed,
+            **path_figure(findings.paths, run.source.format, self.settings.calibrate),
             script=plain_values(script),
             heat=data_url(gallery.heat_png(), "png"),
             aspect=round(float(layout.width * layout.pixel_aspect / layout.height), 4),
@@ -200,7 +205,6 @@ def write_report_page(path: Path, findings: Findings, **review: Any) -> None:
         total_seconds=sum(report["phases"].values()),
         files=[name for name in report["files"] if "/" not in name],
         videos=[name for name in report["files"] if name.endswith(".mp4") and "/" not in name],
-        paths=findings.paths,
         motion=_points([(0, 0), *heights, (1, heights[-1][1]), (1, 0)]),
         convergence=_points(steps),
         decades=(low, high),
@@ -221,9 +225,11 @@ def _components(summary: Mapping[str, Any] | None, pictures: Mapping[str, bytes]
     return shown
 
 
-def write_index_page(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_index_page(
+    path: Path, rows: Sequence[Mapping[str, Any]], has_animals: bool = False
+) -> None:
     """Each row is a line of a batch's summary, with its `thumbnail` and the `page` to link to."""
-    write_page(path, "index.html", rows=rows)
+    write_page(path, "index.html", rows=rows, has_animals=has_animals)
 
 
 def thumbnail_of(page: Path) -> bytes | None:

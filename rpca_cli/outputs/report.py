@@ -4,57 +4,71 @@ import base64
 import dataclasses
 import json
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rpca_cli.media.frames import Timing
+from rpca_cli.objects.events import Event, EventDetector
+from rpca_cli.objects.motion import Detection, Observation
+from rpca_cli.objects.verdicts import Mover
 from rpca_cli.outputs.events import name_files, tell_times
 from rpca_cli.outputs.formats import plain_values, write_json
-from rpca_cli.outputs.motion import Listener, MotionLog
+from rpca_cli.outputs.motion import MotionLog
 from rpca_cli.outputs.result import SCHEMA_VERSION
 from rpca_cli.outputs.sink import Findings, Run, Sink, open_table
 from rpca_cli.pipeline.loop import Pipeline
-from rpca_cli.pipeline.results import FrameResult, WindowResult
+from rpca_cli.pipeline.objects import ObjectStage
+from rpca_cli.pipeline.results import FrameResult, TrackedFrame, WindowResult
 from rpca_cli.progress import Stopwatch
 from rpca_cli.resources import peak_memory
 from rpca_cli.separation.background.model import MatrixSolution
-from rpca_cli.separation.blobs import Blob
 from rpca_cli.separation.doubts import FrameRun, joined_runs, warnings_about
-from rpca_cli.separation.movers import Sighting, Spotter
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.base import Array, Solution, StopReason
 from rpca_cli.version import __version__
 
 # What a part leaves for the join, besides the outputs that were asked for.
-PART_NOTES, PART_SIGHTINGS = "part.json", "part.jsonl"
+PART_NOTES = "part.json"
+PART_MOTION = "part.jsonl"
 # A stream has no end, so only its first window and its latest are listed.
 _MOST_STREAM_WINDOWS = 1000
 # Of the components: how many are shown, and the points on the curve of each one's weight.
 MOST_COMPONENTS, _MOST_POINTS = 8, 200
 _ONE_FRAME = "The input has a single frame, so nothing in it can move. Give a video or a series."
 
+Listener = Callable[[Event], None]
 
-def sightings_in(part: Path) -> Iterator[Sighting]:
-    """The join judges these again, so that it finds the very events of a single run."""
-    with (part / PART_SIGHTINGS).open(encoding="utf-8") as lines:
-        for line in lines:
-            sighting = Sighting(*json.loads(line))
-            yield sighting._replace(blobs=[Blob(*fields) for fields in sighting.blobs])
+
+def replay_part(part: Path, motion: MotionLog, detector: EventDetector) -> None:
+    """Show a join what a part saw, so that it finds the very events of a single run."""
+    with (part / PART_MOTION).open(encoding="utf-8") as lines:
+        for kind, fields in map(json.loads, lines):
+            if kind == "fraction":
+                motion.add_frame(*fields)
+                continue
+            observation = Observation(*fields)
+            if observation.detections:
+                blobs = [Detection(*blob) for blob in observation.detections]
+                observation = observation._replace(detections=blobs)
+            detector.update(observation)
 
 
 class Reporter:
-    """Is shown every result, like a sink, and makes the `Findings` that the sinks close with."""
+    """Is shown every result, like a sink, and makes the `Findings` that the sinks close with.
 
-    def __init__(
-        self, run: Run, settings: Settings, sinks: Sequence[Sink], on_event: Listener | None
-    ) -> None:
+    Args:
+        run, settings: The job and its options.
+        listener: Is told of each event as soon as it is over.
+    """
+
+    def __init__(self, run: Run, settings: Settings, listener: Listener | None) -> None:
         self._run, self._settings = run, settings
-        self._motion = MotionLog(settings, run.format, sinks, on_event, run.is_part)
-        self._spotter = Spotter()
-        self._sightings = open_table(run, run.folder / PART_SIGHTINGS, "") if run.is_part else None
+        self._listener = listener
+        self._motion = MotionLog()
+        self._for_join = open_table(run, run.folder / PART_MOTION, "") if run.is_part else None
         self._windows: list[dict[str, Any]] = []
         self._warnings: dict[str, None] = {}
         self._doubtful: deque[FrameRun] = deque(
@@ -67,32 +81,30 @@ class Reporter:
         self._components: dict[str, Any] = {"frames": [], "weights": []}
 
     def on_frame(self, result: FrameResult) -> None:
-        number, sighting = result.timing.number, self._sighting(result)
-        if self._run.source.follows_gap(number):
-            self._motion.finish()
-        self._motion.see(sighting)
-        if self._sightings is not None:
-            self._sightings.write(json.dumps(sighting) + "\n")
+        number = result.timing.number
+        row = float(result.timing.time), result.fraction
+        self._motion.add_frame(*row)
+        if self._for_join is not None:
+            self._for_join.write(json.dumps(["fraction", row]) + "\n")
         if self._seen % self._stride == 0:
             self._weights.append((number, result.prediction.coefficients[:MOST_COMPONENTS]))
         if len(self._weights) > _MOST_POINTS:
             self._weights, self._stride = self._weights[::2], 2 * self._stride
         self._seen += 1
 
-    def _sighting(self, result: FrameResult) -> Sighting:
-        (number, time, duration), window = result.timing, result.window
-        if number == window.first or self._run.source.follows_gap(number):
-            # A part begins with a window, and must measure what a whole run does.
-            self._spotter = Spotter()
-        return Sighting(
-            number,
-            float(time),
-            float(duration),
-            result.fraction,
-            self._spotter.blobs(result.frame.studied, result.mask, result.boxes),
-            is_break=window.after_cut and number == window.first,
-            counts_all=self._settings.any_foreground or window.model.is_moving,
-        )
+    def on_observation(self, observation: Observation) -> None:
+        if self._for_join is not None:
+            self._for_join.write(json.dumps(["observation", observation]) + "\n")
+
+    def on_event(self, event: Event, is_kept: bool) -> None:
+        if is_kept and "cause" not in event and self._listener is not None:
+            self._listener(event)
+
+    def on_movers(self, event: Event, number: int, movers: Sequence[Mover]) -> None:
+        """The report holds only whole events."""
+
+    def on_tracks(self, frame: TrackedFrame) -> None:
+        """The report holds only each id's totals."""
 
     def on_window(self, window: WindowResult) -> None:
         summary = window.model.summary
@@ -122,10 +134,11 @@ class Reporter:
         ):
             self._solution = solution
 
-    def findings(self, pipeline: Pipeline, files: list[str], extra: Mapping[str, Any]) -> Findings:
+    def findings(
+        self, pipeline: Pipeline, objects: ObjectStage, files: list[str], extra: Mapping[str, Any]
+    ) -> Findings:
         source, layout, windows = self._run.source, self._run.format, pipeline.source
         first, last, solution = windows.span[0], windows.span[-1], self._solution
-        self._motion.finish()
         settings = self._settings.as_dict() | (solution.settings.as_dict() if solution else {})
         settings |= {"threads": pipeline.threads, "max_memory": windows.plan.limit}
         faults = windows.faults.between(
@@ -154,20 +167,30 @@ class Reporter:
             "settings": settings,
             **costs(self._run.stopwatch),
             "solver": _solver_facts(solution, self._run.stopwatch),
-            "warnings": [*faults.messages(), *source.warnings, *self._warnings],
+            "warnings": [*faults.messages(), *source.warnings, *self._warnings, *objects.warnings],
             **_ending(solution),
             "history": [dataclasses.asdict(line) for line in solution.history] if solution else [],
             "windows": self._windows,
             "doubtful": joined_runs(self._doubtful),
             "ignored_frames": joined_runs(self._ignored),
             "components": self._components,
-            "motion": self._motion.summary(),
+            "motion": self._motion.summary(objects.detector),
             "panoramas": [],
             "files": files,
             **windows.notes,
             **extra,
         }
-        return Findings(plain_values(report), self._motion.events.ended, self._motion.curve())
+        if (log := objects.paths) is not None:
+            report["motion"]["tracks"] = log.count
+            report["tracks"] = [{"id": id} | log.paths[id].totals() for id in log.longest()]
+            report["not_found"] = list(log.not_found)
+        return Findings(
+            plain_values(report),
+            objects.detector.events,
+            self._motion.curve(),
+            dismissed=objects.detector.dismissed,
+            paths=log,
+        )
 
 
 def costs(stopwatch: Stopwatch) -> dict[str, Any]:
@@ -206,7 +229,7 @@ def summarise(sinks: Sequence[Sink], run: Run, findings: Findings) -> None:
     report = findings.report
     report["warnings"] += diagnose(report)
     name_files(run.source, findings)
-    tell_times(run.source, findings.events)
+    tell_times(run.source, [*findings.events, *findings.dismissed])
     for sink in sinks:
         sink.summarise(findings)
         if "parts" not in report:

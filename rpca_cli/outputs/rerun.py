@@ -12,7 +12,8 @@ from typing import Any
 from rpca_cli.media.names import STANDARD_INPUT
 from rpca_cli.settings.config import CONFIG_VERSION
 from rpca_cli.settings.option import flag
-from rpca_cli.settings.video import Settings, corners
+from rpca_cli.settings.regions import circle, corners
+from rpca_cli.settings.video import Settings
 
 # A batch gives each worker a share of the first two, and the model has been saved once.
 _NOT_REPEATED = ("threads", "max_memory", "save_model")
@@ -36,7 +37,13 @@ def rerun(inputs: Sequence[Path], folder: Path, settings: Settings) -> dict[str,
         "command": " ".join(["rpca", "separate", *map(quoted, words)]),
         "config": "\n".join([f"config_version = {CONFIG_VERSION}", *lines]),
         "regions": [
-            {"kind": kind, "corners": corners(text), "word": quoted(text), "toml": _toml(text)}
+            {
+                "kind": kind,
+                "corners": corners(text),
+                "is_circle": bool(circle(text)),
+                "word": quoted(text),
+                "toml": _toml(text),
+            }
             for kind in _REGIONS
             for text in given[kind]
         ],

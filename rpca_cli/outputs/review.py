@@ -13,10 +13,11 @@ import numpy as np
 
 from rpca_cli.media.frames import Box, FrameFormat
 from rpca_cli.media.source import Source
+from rpca_cli.objects.events import Event
 from rpca_cli.outputs.events import stretches_in
 from rpca_cli.outputs.formats import inert
-from rpca_cli.outputs.gallery import Exhibit
-from rpca_cli.outputs.sink import Event, Findings, Run
+from rpca_cli.outputs.gallery import Gallery
+from rpca_cli.outputs.sink import Findings, Run
 
 CSV_COLUMNS = (
     *("event", "start", "end", "first_frame", "last_frame", "time_of_day", "score"),
@@ -37,14 +38,17 @@ def data_url(picture: bytes, kind: str = "jpeg") -> str:
     return f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
 
 
-def cards_for(run: Run, findings: Findings, exhibits: Sequence[Exhibit]) -> list[dict[str, Any]]:
-    """For each event: what the grid shows of it, and under `script` what the script needs."""
+def cards_for(
+    run: Run, findings: Findings, events: Sequence[Event], gallery: Gallery
+) -> list[dict[str, Any]]:
+    """For each event or dismissed stretch: what the grid shows, and what the `script` needs."""
     cards = []
-    for number, (event, exhibit) in enumerate(zip(findings.events, exhibits, strict=True), 1):
+    for number, event in enumerate(events, 1):
+        exhibit = gallery.exhibit_of(event)
         best, stretches = exhibit.best, stretches_in(run.source, event)
         file = stretches[0].source
         row = event | {
-            "event": number,
+            "event": event.get("cause", number),
             "file": str(file.path),
             "start_in_file": float(stretches[0].start - file.start_time),
         }

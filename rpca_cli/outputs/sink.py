@@ -4,25 +4,26 @@ import contextlib
 import functools
 import operator
 import pkgutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
 import av
 
-from rpca_cli.media.frames import FrameFormat, Timing
+from rpca_cli.media.frames import FrameFormat
 from rpca_cli.media.source import Source
+from rpca_cli.objects.events import Event
+from rpca_cli.objects.motion import Observation
+from rpca_cli.objects.paths import PathLog
+from rpca_cli.objects.verdicts import Mover
 from rpca_cli.outputs.store.ownership import REPORT
 from rpca_cli.outputs.store.staging import Stage
-from rpca_cli.pipeline.results import FrameResult, Needs, WindowResult
+from rpca_cli.pipeline.results import FrameResult, Needs, TrackedFrame, WindowResult
 from rpca_cli.progress import Progress, Stopwatch, no_progress
-from rpca_cli.separation.bodies import Pose
-from rpca_cli.separation.movers import Mover, Sighting
 from rpca_cli.settings.video import DEFAULT_OUTPUTS, OUTPUTS, Settings
 
 Report = dict[str, Any]
-Event = dict[str, Any]
 
 
 @dataclass
@@ -55,14 +56,6 @@ class Run:
         return self.stage.partial
 
 
-class TrackPoint(NamedTuple):
-    """One object in one frame. It is not sure while it is unseen, or may be taken for another."""
-
-    id: int
-    pose: Pose
-    is_sure: bool
-
-
 @dataclass
 class Findings:
     """What is known once every frame is separated. Sinks add to it as they close."""
@@ -71,11 +64,12 @@ class Findings:
     events: list[Event] = field(default_factory=list)
     # Pairs of a time and the share of the frame that is foreground.
     curve: list[tuple[float, float]] = field(default_factory=list)
-    # For the page: JPEGs by their titles, and the paths of tracks.
+    # For the page: JPEGs by their titles.
     pictures: dict[str, bytes] = field(default_factory=dict)
-    paths: list[dict[str, Any]] = field(default_factory=list)
-    # With --animals: gives each frame's timing and animals.
-    animals: Callable[[], Iterable[tuple[Timing, list[TrackPoint]]]] = tuple
+    # Stretches of motion that are no event, each with its `cause`.
+    dismissed: list[Event] = field(default_factory=list)
+    # None unless a sink needs tracks.
+    paths: PathLog | None = None
 
 
 class PartResult(NamedTuple):
@@ -121,8 +115,14 @@ class Sink:
     def on_frame(self, result: FrameResult) -> None:
         """Ask here, and on this thread, for what is needed of the result."""
 
-    def on_movers(self, event: Event, sighting: Sighting, movers: Sequence[Mover]) -> None:
-        """For each frame in which objects move, in order, but up to a few seconds late."""
+    def on_tracks(self, frame: TrackedFrame) -> None:
+        """Every frame in order, if any sink needs tracks. With --animals, they come at the end."""
+
+    def on_observation(self, observation: Observation) -> None:
+        """What events are judged from: one for every frame, in order."""
+
+    def on_movers(self, event: Event, number: int, movers: Sequence[Mover]) -> None:
+        """What moves in a frame of an event or a dismissed stretch, up to a few seconds late."""
 
     def on_event(self, event: Event, is_kept: bool) -> None:
         """When an event is over, or proves too short. The next one's movers may have come."""
@@ -152,6 +152,7 @@ def sinks_for(settings: Settings) -> list[Sink]:
         homes["panorama"] = OUTPUTS["panorama"]
     if settings.animals is not None:
         homes |= {} if "boxes" in homes else {"tracks": OUTPUTS["tracks"]}
+    if settings.measures_animals:
         homes["animals"] = "animals:AnimalsSink"
     if settings.save_model is not None:
         homes["model"] = "scene:ModelSink"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import cv2
@@ -10,12 +11,13 @@ import numpy as np
 
 from rpca_cli.kernels.pixels import choose
 from rpca_cli.media.colour import colour_in, convert, quantise, resize
-from rpca_cli.media.frames import FrameFormat, Pixels
+from rpca_cli.media.frames import FrameFormat, Mask, Pixels, Timing
 from rpca_cli.media.writing.videos import CRF, Encoding, join_videos, open_writer
+from rpca_cli.objects.points import TrackPoint
 from rpca_cli.outputs.boxes import draw_tracks
 from rpca_cli.outputs.sink import Findings, PartResult, Sink, as_os_errors
 from rpca_cli.pipeline.queues import WriterThread
-from rpca_cli.pipeline.results import FrameResult, Needs
+from rpca_cli.pipeline.results import FrameResult, Needs, TrackedFrame
 from rpca_cli.separation.grids import black_frame
 from rpca_cli.settings.video import Settings
 
@@ -34,7 +36,10 @@ class VideoSink(Sink):
     def __init__(self, name: str, settings: Settings) -> None:
         super().__init__(name, settings)
         is_exact = settings.lossless or name in ("mask", "alpha")
+        # The ids of --animals are known only at the end, so their overlay is drawn then.
+        self._waits_for_ids = name == "overlay" and settings.animals is not None
         self.needs = Needs(
+            replay=self._waits_for_ids,
             pictures=name in (*_SHOWING_BACKGROUND, "overlay"),
             videos=1,
             compressed=0 if is_exact else 3 if name == "side-by-side" else 1,
@@ -71,13 +76,22 @@ class VideoSink(Sink):
         if self.name in _SHOWING_BACKGROUND:
             # Backgrounds are made in order, so not on the encoder's thread.
             _ = result.background
-        self._queue.put(result)
+        if not self._waits_for_ids:
+            self._queue.put((result.timing, partial(self._view.draw, result)))
 
-    def _encode(self, result: FrameResult) -> None:
+    def on_tracks(self, frame: TrackedFrame) -> None:
+        if self._waits_for_ids:
+            assert frame.frame is not None
+            assert frame.mask is not None
+            parts = frame.frame.pixels, frame.mask, frame.shown_points
+            self._queue.put((frame.timing, partial(_draw_overlay, self.run.format, *parts)))
+
+    def _encode(self, job: tuple[Timing, Callable[[], Pixels]]) -> None:
+        timing, draw = job
         with self.run.stopwatch.stage("encode"), as_os_errors():
-            picture = self._view.draw(result)
+            picture = draw()
             for writer in self._writers:
-                writer.write(picture, result.timing)
+                writer.write(picture, timing)
 
     def close(self, findings: Findings) -> None:
         self._queue.drain()
@@ -98,14 +112,10 @@ class View(NamedTuple):
     draw: Callable[[FrameResult], Pixels]
 
 
-def _through_mask(
-    inside: Pixels, outside: Pixels, result: FrameResult, layout: FrameFormat
-) -> Pixels:
-    if not result.boxes:
-        return outside
+def _through_mask(inside: Pixels, outside: Pixels, mask: Mask, layout: FrameFormat) -> Pixels:
     mixed = np.empty_like(outside)
     for planes in zip(*map(layout.planes, (inside, outside, mixed)), strict=True):
-        choose(planes[0], planes[1], result.mask, planes[2])
+        choose(planes[0], planes[1], mask, planes[2])
     return mixed
 
 
@@ -114,7 +124,9 @@ def _foreground_view(layout: FrameFormat, lossless: bool) -> View:
     return View(
         layout,
         lambda result: (
-            _through_mask(result.frame.pixels, black, result, layout) if result.boxes else black
+            _through_mask(result.frame.pixels, black, result.mask, layout)
+            if result.boxes
+            else black
         ),
     )
 
@@ -126,18 +138,32 @@ def _sparse_view(layout: FrameFormat, lossless: bool) -> View:
 
 
 def _overlay_view(layout: FrameFormat) -> View:
-    coloured = layout if layout.channels == 3 else layout.as_rgb()
-    tint = quantise(black_frame(coloured, colour_in(coloured, _HIGHLIGHT)), coloured)
-
     def draw(result: FrameResult) -> Pixels:
-        plain = convert(result.frame.pixels, layout, coloured)
-        tinted = cv2.addWeighted(plain, 1 - _HIGHLIGHT_OPACITY, tint, _HIGHLIGHT_OPACITY, 0)
-        drawn = _through_mask(tinted.ravel(), plain, result, coloured)
-        # A frame with tracks has a mask, so this is a copy.
-        draw_tracks(drawn, coloured, result.tracks)
-        return drawn
+        return _draw_overlay(layout, result.frame.pixels, result.mask, result.tracks)
 
-    return View(coloured, draw)
+    return View(_in_colour(layout), draw)
+
+
+def _in_colour(layout: FrameFormat) -> FrameFormat:
+    return layout if layout.channels == 3 else layout.as_rgb()
+
+
+@lru_cache(1)
+def _tint(layout: FrameFormat) -> Pixels:
+    return quantise(black_frame(layout, colour_in(layout, _HIGHLIGHT)), layout)
+
+
+def _draw_overlay(
+    layout: FrameFormat, pixels: Pixels, mask: Mask, points: Sequence[TrackPoint]
+) -> Pixels:
+    coloured = _in_colour(layout)
+    plain = convert(pixels, layout, coloured)
+    if not points and not mask.any():
+        return plain
+    tinted = cv2.addWeighted(plain, 1 - _HIGHLIGHT_OPACITY, _tint(coloured), _HIGHLIGHT_OPACITY, 0)
+    drawn = _through_mask(tinted.ravel(), plain, mask, coloured)
+    draw_tracks(drawn, coloured, points)
+    return drawn
 
 
 def _side_by_side_view(layout: FrameFormat, foreground: Callable[[FrameResult], Pixels]) -> View:

@@ -1,4 +1,4 @@
-"""An input as the options shape it: its span, scale, colour, regions and empty scene."""
+"""An input as the options shape it: its span, scale, colour and empty scene."""
 
 import contextlib
 import itertools
@@ -8,20 +8,15 @@ from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
-import cv2
-import numpy as np
-
-from rpca_cli.errors import InputError, UsageError
 from rpca_cli.media.colour import convert
 from rpca_cli.media.frames import BT601, Frame, FrameFormat, Pixels, Timing
-from rpca_cli.media.images.pictures import fitted_to, read_frame, read_picture
+from rpca_cli.media.images.pictures import fitted_to, read_frame
 from rpca_cli.media.names import VIDEO_SUFFIXES
 from rpca_cli.media.opening import open_source
 from rpca_cli.media.source import Faults, Skimmed, Source
 from rpca_cli.progress import Stopwatch
-from rpca_cli.separation.grids import nearest
 from rpca_cli.separation.images import order_statistic
-from rpca_cli.settings.video import Settings, corners, rectangle, seconds
+from rpca_cli.settings.video import Settings, seconds
 from rpca_cli.signals import stop_if_told
 
 Wanted = Callable[[Timing], bool]
@@ -124,45 +119,6 @@ def _shaped(layout: FrameFormat, settings: Settings) -> FrameFormat:
             )
         )
     return layout
-
-
-def allowed_area(settings: Settings, original: FrameFormat, shown: FrameFormat) -> Pixels | None:
-    """255 inside any --roi and outside every --ignore. Regions are in the input's pixels."""
-    if not settings.roi and not settings.ignore:
-        return None
-    allowed = np.full((original.height, original.width), 0 if settings.roi else 255, np.uint8)
-    for flag, regions, value in (("--roi", settings.roi, 255), ("--ignore", settings.ignore, 0)):
-        for region in regions:
-            allowed[_region(flag, region, allowed.shape)] = value
-    if not allowed.any():
-        raise UsageError("--roi and --ignore leave no pixel to look at. Widen the region.")
-    return nearest(allowed, (shown.height, shown.width))
-
-
-def _region(flag: str, region: str, shape: tuple[int, ...]) -> Pixels | tuple[slice, slice]:
-    size = f"{shape[1]}x{shape[0]}"
-    if box := rectangle(region):
-        x, y, width, height = box
-        if x >= shape[1] or y >= shape[0]:
-            raise UsageError(f"{flag} {region} is outside the {size} frame. Give X,Y,WIDTH,HEIGHT.")
-        return np.s_[y : y + height, x : x + width]
-    if points := corners(region):
-        # Corners lie between pixels, as a rectangle's do, and OpenCV counts from pixels' middles.
-        inside = np.zeros(shape, np.uint8)
-        cv2.fillPoly(inside, [2 * np.array(points, np.int32) - 1], (1,), shift=1)
-        if not inside.any() or np.linalg.matrix_rank(np.subtract(points, points[0])) < 2:
-            raise UsageError(
-                f"{flag} {region} encloses nothing of the {size} frame. Give a polygon's corners "
-                "as X1,Y1,X2,Y2,X3,Y3..."
-            )
-        return inside > 0
-    picture = read_picture(Path(region)).max(axis=2)
-    if abs(picture.shape[1] * shape[0] / (picture.shape[0] * shape[1]) - 1) > 0.03:
-        raise InputError(
-            f"{region} is {picture.shape[1]}x{picture.shape[0]}, another shape than the {size} "
-            "video. Paint the region white on a picture of the video's size."
-        )
-    return nearest((picture > picture.max() / 2).view(np.uint8), shape) > 0
 
 
 # Frames: enough for a median to shed noise and a passer-by, and the opening that they come from.

@@ -1,18 +1,18 @@
-"""The one loop: for each window fit a model, segment its frames, and tell the sinks."""
+"""The one loop: fit each window's model, segment its frames, find objects, and tell the sinks."""
 
 import contextlib
-import itertools
-from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Sequence
 from functools import partial
 from pathlib import Path
 
 from rpca_cli.errors import UsageError
 from rpca_cli.kernels.threads import one_thread_per_library
-from rpca_cli.pipeline.clip import Clip, allowed_area, read_empty_scene
+from rpca_cli.pipeline.clip import Clip, read_empty_scene
 from rpca_cli.pipeline.memory import plan_memory, plan_plain_memory, returning_memory
+from rpca_cli.pipeline.objects import ObjectStage
 from rpca_cli.pipeline.queues import prefetched
 from rpca_cli.pipeline.quick import QuickWindows, why_not_quick
+from rpca_cli.pipeline.regions import allowed_area
 from rpca_cli.pipeline.results import Consumer, FrameResult, Needs, WindowResult
 from rpca_cli.pipeline.sources import (
     FileWindows,
@@ -38,7 +38,6 @@ from rpca_cli.separation.foreground.overlays import find_overlays
 from rpca_cli.separation.foreground.segmenter import Segmenter
 from rpca_cli.separation.foreground.threshold import ThresholdSegmenter
 from rpca_cli.separation.grids import Grids
-from rpca_cli.separation.tracking import CONFIRMING_FRAMES, Followed, Tracker, weights_of
 from rpca_cli.settings.option import flag
 from rpca_cli.settings.video import Settings
 from rpca_cli.solvers.registry import solver_for
@@ -103,7 +102,6 @@ class Pipeline:
             self.source.plan.mask_threads,
         )
         self._segmenter = self._make_segmenter()
-        self._tracker = Tracker(float(clip.format.rate))
 
     def _make_segmenter(self) -> Segmenter | ThresholdSegmenter:
         settings, grids = self._settings, self._grids
@@ -120,8 +118,15 @@ class Pipeline:
             grids, settings.sensitivity, min_area, allowed, settings.keep_overlays, threads
         )
 
-    def run(self, sinks: Sequence[Consumer]) -> Generator[FrameResult]:
-        """Separate the input. Each result is yielded once the sinks have had it."""
+    def run(
+        self, sinks: Sequence[Consumer], objects: ObjectStage | None = None
+    ) -> Generator[FrameResult]:
+        """Separate the input. Each result is yielded once the sinks have had it.
+
+        Args:
+            sinks: Are shown each frame and each window.
+            objects: Finds the events and the tracks. Without it, none are found.
+        """
         source, done, longest = self.source, 0, 0
         self._stopwatch.begin_phase("render")
         with contextlib.closing(self._models()) as models:
@@ -132,9 +137,11 @@ class Pipeline:
                         break
                 (window, fitted), before = found, source.count
                 with contextlib.closing(self._results(window, fitted)) as results:
-                    for result in self._tracked(results, window) if self._needs.tracks else results:
+                    for result in objects.with_tracks(results) if objects else results:
                         for sink in sinks:
                             sink.on_frame(result)
+                        if objects:
+                            objects.update(result)
                         done += 1
                         self._progress("separating", done, self._clip.expected_frames)
                         yield result
@@ -150,6 +157,8 @@ class Pipeline:
                 del found, fitted
         source.check_faults()
         self._stopwatch.begin_phase("finish")
+        if objects:
+            objects.finish()
 
     def _models(self) -> Generator[tuple[Window, WindowResult]]:
         scene: SceneModel | None = None
@@ -184,26 +193,6 @@ class Pipeline:
                     fitted.checker.see(prediction, segmentation)
                     self.source.observe(result)
                     yield result
-
-    def _tracked(self, results: Iterable[FrameResult], window: Window) -> Iterator[FrameResult]:
-        """Frames wait until their objects are confirmed, so that tracks begin where they do."""
-        if window.after_cut:
-            self._tracker.forget()
-        waiting: deque[tuple[FrameResult, list[Followed]]] = deque()
-        for result in itertools.chain(results, [None]):
-            if result is not None:
-                if self._clip.source.follows_gap(result.timing.number):
-                    self._tracker.forget()
-                weights = weights_of(result.frame.studied, result.mask, result.boxes)
-                waiting.append((result, self._tracker.follow(result.boxes, weights)))
-            while len(waiting) >= (1 if result is None else CONFIRMING_FRAMES):
-                ready, followed = waiting.popleft()
-                known = {track.id: edges for track, edges, _ in followed if track.id is not None}
-                ready.unsure = {
-                    track.id for track, _, is_shared in followed if track.id and is_shared
-                }
-                ready.tracks = sorted(known.items())
-                yield ready
 
     def _fitted(self, window: Window, shot: Shot, before: SceneModel | None) -> WindowResult:
         """`before` is the last window's scene, if this one goes on from it."""

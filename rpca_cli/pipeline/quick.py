@@ -12,7 +12,8 @@ import numpy as np
 
 from rpca_cli.media.frames import Frame, Mask, Pixels, Timing
 from rpca_cli.media.source import Skimmed
-from rpca_cli.pipeline.clip import Clip, allowed_area
+from rpca_cli.pipeline.clip import Clip
+from rpca_cli.pipeline.regions import allowed_area
 from rpca_cli.pipeline.results import FrameResult, Needs
 from rpca_cli.pipeline.sources import FileWindows
 from rpca_cli.pipeline.windows import Window, first_pass

@@ -1,12 +1,13 @@
 """What the loop hands to its sinks, and what they may ask of it."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from rpca_cli.laziness import lazy
-from rpca_cli.media.frames import Pixels
+from rpca_cli.media.frames import Frame, Mask, Pixels, Timing
+from rpca_cli.objects.points import TrackPoint
 from rpca_cli.separation.background.model import BackgroundModel
 from rpca_cli.separation.doubts import Checker
 from rpca_cli.separation.foreground.prediction import Prediction
@@ -28,6 +29,8 @@ class Needs:
     compressed: int = 0
     # In bytes a pixel: the most that working on one frame takes. Sinks work in turn.
     scratch: int = 0
+    # With --animals: each frame and its mask again at the end, when the ids are known.
+    replay: bool = False
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(
@@ -37,6 +40,7 @@ class Needs:
             self.videos + other.videos,
             self.compressed + other.compressed,
             max(self.scratch, other.scratch),
+            self.replay or other.replay,
         )
 
 
@@ -67,16 +71,15 @@ class FrameResult:
         mask: 255 on objects, at the frame's size.
         boxes: Around each object, in the frame's pixels.
         fraction: The share of the frame that the mask covers.
-        tracks: Each followed object's id and edges, if a sink needs tracks.
-        unsure: The ids of those that share a blob.
+        working_mask: The objects on the working grid, or None if there are none.
+        tracks: The followed objects, if a sink needs tracks. Those of --animals come later.
     """
 
     def __init__(self, window: WindowResult, prediction: Prediction, found: Segmentation) -> None:
         self.window, self.prediction, self.frame = window, prediction, prediction.frame
         self.timing = self.frame.timing
-        self.probability, self.mask, self.boxes, self.fraction = found
-        self.tracks: list[tuple[int, Array]] = []
-        self.unsure: set[int] = set()
+        self.probability, self.mask, self.boxes, self.fraction, self.working_mask = found
+        self.tracks: list[TrackPoint] = []
 
     @lazy
     def _shown(self) -> tuple[Pixels, Array]:
@@ -102,6 +105,22 @@ class FrameResult:
     def coefficients(self) -> Array:
         """The weights of the components that make `background`."""
         return self._shown[1]
+
+
+class TrackedFrame(NamedTuple):
+    """One frame's followed objects.
+
+    Attributes:
+        points: In the input's pixels.
+        shown_points: The same in the frame's pixels, which --scale makes fewer.
+        frame, mask: As in its result. With --animals, None unless a sink needs a replay.
+    """
+
+    timing: Timing
+    points: list[TrackPoint]
+    shown_points: list[TrackPoint]
+    frame: Frame | None
+    mask: Mask | None
 
 
 class Consumer(Protocol):

@@ -1,6 +1,5 @@
 """The options of a video's separation."""
 
-import os
 import re
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -9,6 +8,13 @@ from typing import Any
 
 from rpca_cli.errors import UsageError
 from rpca_cli.settings.option import flag, option, suggestion
+from rpca_cli.settings.regions import (
+    is_picture,
+    parse_calibration,
+    parse_regions,
+    parse_zones,
+    split_zone,
+)
 from rpca_cli.settings.solver import SolverSettings
 
 DEFAULT_OUTPUTS = ("background", "foreground", "mask", "html", "frames", "events")
@@ -40,7 +46,6 @@ OUTPUTS = {
 }
 
 _TIME = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d+)?)s?")
-_REGION_FORMS = "must be X,Y,WIDTH,HEIGHT or X1,Y1,X2,Y2,X3,Y3... in whole pixels, or a picture"
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([KMGT])I?)?B?")
 
 
@@ -88,39 +93,6 @@ def parse_fit_frames(value: Any) -> int | str:
     if text != "all" and not (text.isdecimal() and int(text) >= 2):
         raise ValueError("must be a number of frames from 2 up, or all")
     return text if text == "all" else int(text)
-
-
-def parse_regions(value: Any) -> tuple[str, ...]:
-    """Rectangles, polygons and pictures' paths, as text. The pictures are read with the video."""
-    is_list = isinstance(value, list | tuple) and not (value and isinstance(value[0], int))
-    regions = []
-    for region in value if is_list else [value]:
-        if isinstance(region, list | tuple):
-            region = ",".join(map(str, region))
-        if not isinstance(region, str | os.PathLike):
-            raise ValueError(_REGION_FORMS)
-        text = os.fspath(region)
-        if re.fullmatch(r"[-\d,.\s]*", text) and corners(text) is None:
-            raise ValueError(_REGION_FORMS)
-        regions.append(text)
-    return tuple(regions)
-
-
-def rectangle(region: str) -> tuple[int, ...] | None:
-    match = re.fullmatch(r"(\d+),(\d+),([1-9]\d*),([1-9]\d*)", "".join(region.split()))
-    return tuple(map(int, match.groups())) if match else None
-
-
-def corners(region: str) -> list[tuple[int, int]] | None:
-    """Those of a rectangle or a polygon. A polygon's may lie outside the frame."""
-    if box := rectangle(region):
-        x, y, width, height = box
-        return [(x, y), (x + width, y), (x + width, y + height), (x, y + height)]
-    text = "".join(region.split())
-    if not re.fullmatch(r"-?\d{1,6},-?\d{1,6}(,-?\d{1,6},-?\d{1,6}){2,}", text):
-        return None
-    numbers = list(map(int, text.split(",")))
-    return list(zip(numbers[::2], numbers[1::2], strict=True))
 
 
 _POSITION: dict[str, Any] = {"metavar": "FRAME|TIME", "parse": parse_position}
@@ -185,7 +157,7 @@ class Settings(SolverSettings):
     roi: tuple[str, ...] = option(
         (),
         str,
-        "Look only here; may be repeated. X1,Y1,X2,Y2,X3,Y3... is a polygon.",
+        "Look only here; may be repeated. Or a polygon's X1,Y1,X2,Y2..., or circle:X,Y,RADIUS.",
         "Mask",
         **_REGION,
     )
@@ -199,7 +171,7 @@ class Settings(SolverSettings):
     )
     pad: int | str | None = option(None, str, "Widen events on each side.", "Events", **_LENGTH)
     any_foreground: bool = option(
-        False, bool, "Count what is at rest too, and snow and insects.", "Events"
+        False, bool, "Count what is at rest too, and dismiss nothing.", "Events"
     )
     quick: bool = option(
         False, bool, "Decode only near a change in the key frames. May miss brief events.", "Events"
@@ -213,6 +185,23 @@ class Settings(SolverSettings):
         at_least=1,
         at_most=200,
         metavar="N",
+    )
+    zone: tuple[str, ...] = option(
+        (),
+        str,
+        "Time each id's visits to a region, given as for --roi; may be repeated.",
+        "Tracks",
+        metavar="NAME=REGION",
+        parse=parse_zones,
+        repeatable=True,
+    )
+    calibrate: str | None = option(
+        None,
+        str,
+        "The unit of lengths in animals.csv and on the page.",
+        "Tracks",
+        metavar="100px=5cm",
+        parse=parse_calibration,
     )
 
     background: str | None = option(
@@ -308,16 +297,22 @@ class Settings(SolverSettings):
         """An option that was given and that describes one view."""
         return next((n for n in ("background", "model", "save_model") if getattr(self, n)), None)
 
+    @property
+    def measures_animals(self) -> bool:
+        """Whether animals.csv is written."""
+        return self.animals is not None or bool(self.zone) or self.calibrate is not None
+
     def side_files(self) -> list[Path]:
         """The files besides the clip that shape a result."""
-        pictures = [region for region in (*self.roi, *self.ignore) if not corners(region)]
+        zones = [split_zone(zone)[1] for zone in self.zone]
+        pictures = filter(is_picture, (*self.roi, *self.ignore, *zones))
         return [Path(name) for name in (self.background, self.model, *pictures) if name is not None]
 
     def with_absolute_paths(self) -> "Settings":
         """For workers, whose working directory may be another."""
 
         def absolute(name: str | None) -> Any:
-            return name if name is None or corners(name) else str(Path(name).absolute())
+            return name if name is None or not is_picture(name) else str(Path(name).absolute())
 
         return replace(
             self,
@@ -325,6 +320,7 @@ class Settings(SolverSettings):
             model=absolute(self.model),
             roi=tuple(map(absolute, self.roi)),
             ignore=tuple(map(absolute, self.ignore)),
+            zone=tuple(f"{name}={absolute(region)}" for name, region in map(split_zone, self.zone)),
         )
 
     def solver_settings(self) -> SolverSettings:

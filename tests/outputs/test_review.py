@@ -16,7 +16,7 @@ from rpca_cli.media.frames import FrameFormat
 from rpca_cli.outputs import gallery
 from rpca_cli.outputs.page import thumbnail_of
 from rpca_cli.outputs.rerun import quoted
-from rpca_cli.pipeline.clip import allowed_area
+from rpca_cli.pipeline.regions import allowed_area
 from rpca_cli.pipeline.results import FrameResult
 from rpca_cli.pipeline.windows import Part
 from tests.footage import encode

@@ -23,6 +23,7 @@ REPORT, SUMMARY = "report.json", "summary.json"
 CHECKSUMS = "sha256"
 # In a folder of unfinished work: the names that its run declared, a line for each.
 DECLARED = ".rpca-files"
+ANIMALS_TABLE = "animals.csv"
 # The folders among the results. They may hold other people's files too.
 CLIPS = "clips"
 MASKS = "masks"

@@ -67,7 +67,7 @@ if (grid) {
     event.card.firstElementChild.focus({ preventScroll: true });
     event.card.scrollIntoView({ block: "nearest" });
     const facts = [...event.card.querySelectorAll("strong, small")].map((each) => each.textContent);
-    byId("playing").textContent = [`Event ${event.index + 1}`, ...facts].join(" · ").replace(" · clip", "");
+    byId("playing").textContent = [event.card.matches(".dismissed") ? "Dismissed" : `Event ${event.index + 1}`, ...facts].join(" · ").replace(" · clip", "");
     play(event);
   }
 
@@ -97,7 +97,7 @@ if (grid) {
     if (key.key.toLowerCase() === "k") return keep(current, !current.card.classList.contains("kept"));
     // Outside the grid, the keys that scroll the page still do.
     const steps = { ArrowLeft: -1, ArrowRight: 1, ...isInGrid && { ArrowUp: -columns, ArrowDown: columns, Home: -Infinity, End: Infinity } };
-    const shown = [...grid.children].filter((card) => !byId("only-kept").checked || card.matches(".kept"));
+    const shown = [...grid.children].filter((card) => getComputedStyle(card).display !== "none");
     if (!(key.key in steps) || !shown.length) return;
     key.preventDefault();
     const at = isInGrid || current.card.ariaCurrent ? shown.indexOf(current.card) + steps[key.key] : 0;
@@ -105,11 +105,15 @@ if (grid) {
   });
 
   byId("order").onchange = ({ target: { value } }) => {
-    const sorted = value === "time" ? events : [...events].sort((a, b) => b[value] - a[value]);
+    const sorted = value === "time" ? [...events].sort((a, b) => a.row[1] - b.row[1]) : [...events].sort((a, b) => b[value] - a[value]);
     grid.replaceChildren(...sorted.map((event) => event.card));
     grid.scrollTop = 0;
   };
   byId("only-kept").onchange = ({ target }) => grid.classList.toggle("only-kept", target.checked);
+  byId("show-dismissed")?.addEventListener("change", ({ target }) => {
+    byId("review").classList.toggle("with-dismissed", target.checked);
+    byId("order").onchange({ target: byId("order") });
+  });
   byId("save-kept").onclick = () => {
     const cell = (value) => /[",\r\n]/.test(value) ? `"${value.replaceAll('"', '""')}"` : value;
     const lines = [data.columns, ...kept().map((event) => event.row)].map((row) => row.map(cell) + "\r\n");

@@ -2,7 +2,8 @@
 {
   const map = byId("map"), [width, height] = data.size, [across, down] = data.cells;
   const regions = data.regions.map((region) => ({ ...region }));
-  const footprints = events.map((event) => Uint8Array.from(atob(event.footprint), (letter) => letter.charCodeAt(0)));
+  const counted = events.filter((event) => !event.card.matches(".dismissed"));
+  const footprints = counted.map((event) => Uint8Array.from(atob(event.footprint), (letter) => letter.charCodeAt(0)));
   // Regions are painted at this many points along each side of a footprint's cell.
   const FINE = 4, MOST_GOING_SHOWN = 12;
   // In pixels of the screen.
@@ -55,14 +56,14 @@
     const newlyHidden = hidden.map((bits, at) => bits & ~before.hidden[at] | before.seen[at] & ~seen[at]);
     const meets = (first, second) => first.some((bits, at) => bits & second[at]);
     const fates = footprints.map((cells) => !meets(cells, seen) ? "goes" : meets(cells, newlyHidden) ? "cut" : "stays");
-    events.forEach((event, at) => ["goes", "cut"].forEach((fate) => event.card.classList.toggle(fate, fates[at] === fate)));
+    counted.forEach((event, at) => ["goes", "cut"].forEach((fate) => event.card.classList.toggle(fate, fates[at] === fate)));
     const count = (fate) => fates.filter((each) => each === fate).length;
-    const said = [`Of ${events.length} events, ${count("goes")} would go and ${count("stays")} would stay.`];
-    if (count("cut")) said.push(`${count("cut")} cross an edge: what is left of each stays if it still goes somewhere.`);
+    const said = [`Of ${counted.length} events, ${count("goes")} would go and ${count("stays")} would stay.`];
+    if (count("cut")) said.push(`${count("cut")} cross an edge: what is left of each stays if it still moves.`);
     if (seen.some((bits, at) => bits & ~before.seen[at])) said.push("More may appear where this run did not look.");
     byId("promise").textContent = seen.some(Boolean) ? said.join(" ") : "These regions leave nothing to look at.";
     byId("promise").hidden = !regions.length && !data.regions.length;
-    const going = events.filter((event, at) => fates[at] === "goes").slice(0, MOST_GOING_SHOWN);
+    const going = counted.filter((event, at) => fates[at] === "goes").slice(0, MOST_GOING_SHOWN);
     byId("going").replaceChildren(...going.map((event) => Object.assign(new Image(), { src: event.card.querySelector("img").src, alt: `Event ${event.index + 1} would go` })));
   }
 
@@ -88,7 +89,7 @@
   }
 
   function redraw(region, focused) {
-    const buttons = regions.flatMap((each) => (each.corners ?? []).map((corner, at) => cornerButton(each, at)));
+    const buttons = regions.flatMap((each) => (each.is_circle ? [] : each.corners ?? []).map((corner, at) => cornerButton(each, at)));
     byId("corners").replaceChildren(...buttons);
     buttons.find((button) => button.region === region && button.at === focused)?.focus();
     for (const kind of ["roi", "ignore"]) byId(`draw-${kind}`).ariaPressed = drawing?.kind === kind;

@@ -207,6 +207,10 @@ class _FixedPrediction(Prediction):
             self.ignored = PASSED_OVER
 
     @property
+    def shake(self) -> Homography | None:
+        return self._view.shake
+
+    @property
     def coefficients(self) -> Array:
         return self._view.held
 

@@ -14,12 +14,13 @@ from rpca_cli.separation.foreground.network import prominence
 from rpca_cli.separation.foreground.residual import Residual
 from rpca_cli.separation.grids import Grids
 from rpca_cli.separation.morphology import Regions, dilated
-from rpca_cli.separation.movers import SPECK
 
 # In seconds: packets are averaged over this long, which holds every kind of frame of a codec.
 _BURST = 0.5
 # A burst this many times as large as usual is motion. A night camera's noise reaches 1.2.
 _COSTLY = 4 / 3
+# As a share of the frame's diagonal: the square root of the area of the largest insect.
+_SPECK = 0.035
 
 
 class _Difference(NamedTuple):
@@ -65,7 +66,7 @@ def _specks(coming: _Difference, going: _Difference) -> Mask:
         # A tile on the rim holds only noise, so the strongest change nearby gives the sign.
         rises = cv2.dilate(rise, near) > -cv2.erode(rise, near)
         is_bright = 2 * regions.count(rises.view(np.uint8)) > regions.area
-        is_small = regions.area < (SPECK * math.hypot(*lone.shape)) ** 2
+        is_small = regions.area < (_SPECK * math.hypot(*lone.shape)) ** 2
         regions.paint(~(is_bright & is_small), 0, lone)
     return dilated(lone, 1)
 

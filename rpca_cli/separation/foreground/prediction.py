@@ -29,6 +29,11 @@ class Prediction(abc.ABC):
         return None
 
     @property
+    def shake(self) -> Homography | None:
+        """How far a fixed camera is from its usual place, if it is displaced."""
+        return None
+
+    @property
     @abc.abstractmethod
     def background(self) -> Pixels:
         """On the working grid."""

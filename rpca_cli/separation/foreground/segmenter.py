@@ -1,5 +1,6 @@
 """From a frame and its prediction to a mask: found on the working grid, finished at full size."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -40,6 +41,8 @@ class Segmentation(NamedTuple):
     boxes: list[Box]
     # The share of the frame that the mask covers.
     fraction: float
+    # 255 on objects, on the working grid. Events are found in this. None if there are none.
+    working_mask: Mask | None = None
 
 
 class _Band(NamedTuple):
@@ -162,7 +165,24 @@ class Segmenter:
             whole = np.zeros((height, width), np.uint8)
             whole[band.pixels] = mask
         boxes = [(x, y + band.pixels.start, w, h) for x, y, w, h in regions.boxes()]
-        return Segmentation(likely, whole, boxes, int(regions.area.sum()) / whole.size)
+        working = whole if is_full_size else self._on_working_grid(cells, band, boxes)
+        return Segmentation(likely, whole, boxes, int(regions.area.sum()) / whole.size, working)
+
+    def _on_working_grid(self, cells: Mask, band: _Band, boxes: list[Box]) -> Mask:
+        """The band's objects, and the `boxes` of the small ones that only the full grid shows."""
+        grids = self.grids
+        down = grids.working.height / grids.full.height
+        across = grids.working.width / grids.full.width
+        if self.min_area:
+            cells = without_small_objects(cells.copy(), self.min_area * down * across)
+        working = np.zeros(grids.shape, np.uint8)
+        working[band.cells] = cells
+        for x, y, width, height in boxes:
+            rows = slice(int(y * down), math.ceil((y + height) * down))
+            place = working[rows, int(x * across) : math.ceil((x + width) * across)]
+            if not place.any():
+                place[:] = 255
+        return working
 
     def _band(self, spans: list[Span]) -> _Band:
         """With a margin, so that edges and small objects come out as in the whole frame."""

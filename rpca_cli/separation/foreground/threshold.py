@@ -70,4 +70,7 @@ class ThresholdSegmenter:
         if self.min_area:
             mask = without_small_objects(mask, self.min_area)
         fraction = cv2.countNonZero(mask) / mask.size
-        return Segmentation(resize(mask, self.grids.shape), mask, Regions(mask).boxes(), fraction)
+        shares = resize(mask, self.grids.shape)
+        # Lone pixels pass the threshold in most frames of compressed video, and are no objects.
+        working = cv2.threshold(cv2.medianBlur(shares, 3), 127, 255, cv2.THRESH_BINARY)[1]
+        return Segmentation(shares, mask, Regions(mask).boxes(), fraction, working)

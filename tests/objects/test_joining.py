@@ -1,24 +1,24 @@
 import itertools
+from unittest import mock
 
 import pytest
 
 from rpca_cli import Settings, UsageError
 from rpca_cli.media.frames import FrameFormat
-from rpca_cli.outputs.motion import MotionLog
-from rpca_cli.separation.blobs import Blob
-from rpca_cli.separation.movers import Sighting
+from rpca_cli.objects.events import EventDetector
+from rpca_cli.objects.motion import Detection, Observation
 
 MOVING = [*range(2, 10), *range(15, 20), 40, *range(90, 99)]
 
 
-def found(times=None, listener=None, **options):
+def found(times=None, listeners=(), **options):
     times = times or [frame / 10 for frame in range(101)]
-    log = MotionLog(Settings(**options), FrameFormat(64, 48), listener=listener)
+    detector = EventDetector(Settings(**options), FrameFormat(64, 48), listeners)
     for frame, (time, following) in enumerate(itertools.pairwise(times)):
-        blobs = [Blob((0, 0, 1, 1), 1, 0, 0, 0.5)] * (frame in MOVING)
-        log.see(Sighting(frame, time, following - time, 0.1, blobs, counts_all=True))
-    log.finish()
-    return log.events.ended
+        blobs = [Detection((0, 0, 1, 1), 0, 0, 1, 0.5)] if frame in MOVING else []
+        detector.update(Observation(frame, time, following - time, blobs, counts_all=True))
+    detector.finish()
+    return detector.events
 
 
 @pytest.mark.parametrize(
@@ -52,8 +52,9 @@ def test_padding_follows_the_frames_own_times_and_keeps_the_motions():
 
 
 def test_a_listener_hears_each_event_once():
-    heard = []
-    assert found(listener=heard.append, pad=3) == heard != []
+    listener = mock.Mock()
+    events = found(listeners=[listener], pad=3)
+    assert listener.on_event.call_args_list == [mock.call(event, True) for event in events] != []
 
 
 @pytest.mark.parametrize("name", ["pad", "min_event", "merge_gap"])

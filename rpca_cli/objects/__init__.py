@@ -1,0 +1,1 @@
+"""From masks to objects: blobs, the tracker, events and animals."""
