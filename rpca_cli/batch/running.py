@@ -14,10 +14,16 @@ from rpca_cli.batch.discovery import Item, PassedOver, discover, warnings_about
 from rpca_cli.batch.tasks import Outcome, Task, run_task
 from rpca_cli.errors import InputError, OutputError, UsageError
 from rpca_cli.media.sequences import find_sequence
+from rpca_cli.outputs.animals import join_animal_tables
 from rpca_cli.outputs.formats import write_csv
 from rpca_cli.outputs.page import thumbnail_of, write_index_page
 from rpca_cli.outputs.result import SCHEMA_VERSION, STAGES
-from rpca_cli.outputs.store.ownership import SUMMARY, remove_working_folder, stranger_in
+from rpca_cli.outputs.store.ownership import (
+    ANIMALS_TABLE,
+    SUMMARY,
+    remove_working_folder,
+    stranger_in,
+)
 from rpca_cli.outputs.store.staging import (
     LOCK,
     PARTIAL,
@@ -31,6 +37,7 @@ from rpca_cli.outputs.store.staging import (
 from rpca_cli.pipeline.windows import PARTS_FOLDER
 from rpca_cli.progress import Progress
 from rpca_cli.resources import available_cores, default_memory_limit
+from rpca_cli.settings.regions import split_zone
 from rpca_cli.settings.video import Settings
 from rpca_cli.signals import finally_doing
 from rpca_cli.solvers.registry import solver_for
@@ -81,7 +88,8 @@ def run_batch(
             if scheduler is None
             else stack.enter_context(contextlib.closing(Cluster(scheduler)))
         )
-        stage = stack.enter_context(staged(output, FILES, overwrite=True))
+        names = [ANIMALS_TABLE, *FILES] if settings.measures_animals else FILES
+        stage = stack.enter_context(staged(output, names, overwrite=True))
         outcomes = {
             task: Outcome("skipped", report)
             for task in tasks
@@ -106,6 +114,8 @@ def run_batch(
                         clear_leftovers([task.folder])
                     outcomes[task] = outcome
                     progress("files", len(outcomes), len(tasks))
+        if settings.measures_animals:
+            _join_animals(stage, tasks, outcomes, settings)
         in_order = {item: outcomes[task] for task, item in tasks.items()}
         return write_summary(stage, output, in_order, time.perf_counter() - started, passed_over)
 
@@ -115,6 +125,19 @@ def _writes_among_its_input(task: Task) -> bool:
     folder = Path(os.path.realpath(task.folder))
     is_sequence_folder = folder == task.path.parent and find_sequence(folder) is not None
     return folder == task.path or is_sequence_folder
+
+
+def _join_animals(
+    stage: Stage, tasks: Mapping[Task, Item], outcomes: Mapping[Task, Outcome], settings: Settings
+) -> None:
+    """Write the rows of every input that did not fail into one animals.csv."""
+    tables = {
+        str(item.path): task.folder / ANIMALS_TABLE
+        for task, item in tasks.items()
+        if ANIMALS_TABLE in (outcomes[task].report or {}).get("files", ())
+    }
+    zones = [split_zone(zone)[0] for zone in settings.zone]
+    join_animal_tables(tables, zones, stage.partial / ANIMALS_TABLE)
 
 
 def _check(settings: Settings, jobs: int | None, scheduler: str | None) -> None:
@@ -187,7 +210,8 @@ def write_summary(
         "warnings": warnings_about(passed_over),
     }
     page, table, _ = (stage.partial / name for name in FILES)
-    write_index_page(page, [row | _links(folder, row) for row in rows])
+    has_animals = (stage.partial / ANIMALS_TABLE).exists()
+    write_index_page(page, [row | _links(folder, row) for row in rows], has_animals)
     write_csv(table, rows)
     return stage.publish(summary)
 

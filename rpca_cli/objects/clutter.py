@@ -18,7 +18,7 @@ CAUSES = (WEATHER, SWAY, SHAKE)
 _MOST_SPECKS = 5000
 # A speck is unlike another if it has over this many times its area.
 _AREA_RATIO = 3.0
-# One that crosses the view must agree within this ratio, in area and in its box's aspect.
+# One that is followed for long enough, or far enough, must agree within this ratio.
 _CLOSE_RATIO = 1.5
 # They go different ways if their velocities differ by this share.
 _VELOCITY_SHARE = 0.5
@@ -34,7 +34,7 @@ _STEADY_STEPS = 4
 # So few specks may line up by chance.
 _CHANCE_FRAMES = 3
 # They do so only among this many others that are as brief.
-_CHANCE_SPECKS = 3
+_CHANCE_SPECKS = 6
 # Those must come within this many seconds.
 _CHANCE_SECONDS = 1.0
 # Where black to white is 1. The trace that a speck leaves in compressed video may be this dark.
@@ -194,8 +194,10 @@ class Weather:
         if tracklet.area > _AREA_RATIO * other.area:
             return False
         if not tracklet.goes_straight_for(self._crossing):
-            is_brief = tracklet.seconds < _BRIEF_SECONDS
-            return is_brief or tracklet.stays_put or 0 < other.speed < _SPEED_RATIO * tracklet.speed
+            if tracklet.seconds < _BRIEF_SECONDS or tracklet.stays_put:
+                return True
+            is_as_large = tracklet.area <= _CLOSE_RATIO * other.area
+            return is_as_large and 0 < other.speed < _SPEED_RATIO * tracklet.speed
         reshaping = max(tracklet.aspect / other.aspect, other.aspect / tracklet.aspect)
         if max(reshaping, tracklet.area / other.area) > _CLOSE_RATIO:
             return False

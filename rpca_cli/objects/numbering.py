@@ -48,7 +48,7 @@ class Numbering:
             matches = tracker.update(time, own)
             for match in matches:
                 is_confirmed = match.track.hits >= self._parameters.confirming_frames
-                is_new = is_confirmed and match.track not in self._ids
+                is_new = is_confirmed and match.is_alone and match.track not in self._ids
                 if is_new and not self._is_piece(match, matches, own):
                     self._last_id += 1
                     self._ids[match.track] = self._last_id

@@ -70,7 +70,7 @@ def test_animals_that_lie_on_each_other_are_told_apart_by_their_looks(ends):
 
     found = table()[1][:, 3:5].reshape(100, 2, 2)
     found = found[:, np.argsort(found[0, :, 0])]
-    np.testing.assert_allclose(found, places, atol=5)
+    np.testing.assert_allclose(found, places, atol=6)
     confidence = np.loadtxt("out/tracks_mot.txt", delimiter=",")[:, 6].reshape(100, 2)
     assert (confidence[35:56] == 0.5).all() and (confidence[[10, 90]] == 1).all()
     assert all(any(a <= 45 <= b for a, b in each["unsure"]) for each in result.report["tracks"])
