@@ -4,10 +4,12 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from rpca_cli import Settings, evaluate, separate
 from rpca_cli.batch.tasks import Task
+from tests.squares import snowy_night
 from tests.support import ROOT, contents, read_json, succeed
 
 
@@ -66,3 +68,18 @@ def test_tracks_keep_their_form_and_are_ours():
     assert new["tracks.csv"].splitlines()[0] == old["tracks.csv"].splitlines()[0]
     assert {row.count(b",") for each in (old, new) for row in each["tracks_mot.txt"].split()} == {9}
     assert fields <= set(report["tracks"][0])
+
+
+def test_animals_and_dismissed_motion_keep_their_form_and_are_ours():
+    shutil.copytree(ROOT / "tests/stored/v4/objects", "objects")
+    old = contents("objects")
+    old_report, old_events = (read_json(f"objects/{name}.json") for name in ("report", "events"))
+    np.save("night.npy", snowy_night())
+    options = {"fps": 10, "zone": "left=0,0,80,120", "calibrate": "10px=1cm", "animals": 1}
+    report = separate("night.npy", "objects", overwrite=True, outputs="events", **options).report
+    new = contents("objects")
+    assert set(new) == set(old)
+    for name in ("animals.csv", "tracks.csv"):
+        assert new[name].splitlines()[0] == old[name].splitlines()[0]
+    assert set(old_report["tracks"][0]) <= set(report["tracks"][0])
+    assert set(old_events["dismissed"][0]) <= set(read_json("objects/events.json")["dismissed"][0])

@@ -37,10 +37,14 @@ _CHANCE_FRAMES = 3
 _CHANCE_SPECKS = 6
 # Those must come within this many seconds.
 _CHANCE_SECONDS = 1.0
-# Where black to white is 1. The trace that a speck leaves in compressed video may be this dark.
-_DARKEST_TRACE = -0.1
+# Where black to white is 1: the trace that a speck leaves is fainter than this, light or dark.
+_TRACE_CONTRAST = 0.1
+# It strays by less than this many times its size.
+_TRACE_REACH = 2.0
 # A thread is at least this many times as long as the thickest speck.
 _THREAD_LENGTH = 4.0
+# Less footage than this many seconds cannot show that something has swayed all along.
+_LEAST_SWAY_SECONDS = 5.0
 
 
 class Tracklet:
@@ -63,6 +67,7 @@ class Tracklet:
         self._total_speed = 0.0
         self._total_swerve = 0.0
         self._total_area = 0.0
+        self._total_brightness = 0.0
         self._total_width = 0
         self._total_height = 0
         self._speck_frames = 0
@@ -81,9 +86,10 @@ class Tracklet:
         self.latest = blob
         self._extent = max(self._extent, abs(self.displacement))
         self._total_area += blob.area
+        self._total_brightness += blob.brightness
         self._total_width += blob.box[2]
         self._total_height += blob.box[3]
-        if blob.is_thin and blob.brightness > _DARKEST_TRACE:
+        if blob.is_thin and blob.brightness > -_TRACE_CONTRAST:
             self._speck_frames += 1
         return abs(step)
 
@@ -121,9 +127,10 @@ class Tracklet:
         return 2 * self._speck_frames > self.frames
 
     @property
-    def stays_put(self) -> bool:
-        """Whether it never got further than its own size, as a speck's trace does not."""
-        return self._extent < 2 * math.sqrt(self.area)
+    def is_trace(self) -> bool:
+        """Whether it is faint and stays in place, as a speck's trace in compressed video does."""
+        is_faint = abs(self._total_brightness) / self.frames < _TRACE_CONTRAST
+        return is_faint and self._extent < _TRACE_REACH * math.sqrt(self.area)
 
     def goes_straight_for(self, distance: float) -> bool:
         # A chance line must bend at every step, so a longer course is allowed more.
@@ -162,7 +169,7 @@ class Weather:
 
     def _is_passing(self, tracklet: Tracklet) -> bool:
         is_brief = tracklet.seconds < self._parameters.speck_seconds
-        return tracklet.is_speck and (is_brief or tracklet.stays_put)
+        return tracklet.is_speck and (is_brief or tracklet.is_trace)
 
     def _falls_with_many(self, tracklet: Tracklet) -> bool:
         """Whether it is a slow flake: it goes down, as many like it do at the same time."""
@@ -185,16 +192,16 @@ class Weather:
         """Whether it is so short, and among so many specks, that they may just have lined up."""
         if tracklet.frames > _CHANCE_FRAMES:
             return False
-        others = (o for o in self._specks if o is not tracklet and o.frames <= _CHANCE_FRAMES)
-        near = sum(abs(other.began - tracklet.began) < _CHANCE_SECONDS for other in others)
-        return near >= _CHANCE_SPECKS
+        brief = (other for other in self._specks if other.frames <= _CHANCE_FRAMES)
+        near = (other for other in brief if abs(other.began - tracklet.began) < _CHANCE_SECONDS)
+        return sum(other is not tracklet for other in near) >= _CHANCE_SPECKS
 
     def _is_like(self, tracklet: Tracklet, other: Tracklet, may_be_chance: bool) -> bool:
         """One that crosses the view, as a bird does, is only like others that go the same way."""
         if tracklet.area > _AREA_RATIO * other.area:
             return False
         if not tracklet.goes_straight_for(self._crossing):
-            if tracklet.seconds < _BRIEF_SECONDS or tracklet.stays_put:
+            if tracklet.seconds < _BRIEF_SECONDS or tracklet.is_trace:
                 return True
             is_as_large = tracklet.area <= _CLOSE_RATIO * other.area
             return is_as_large and 0 < other.speed < _SPEED_RATIO * tracklet.speed
@@ -209,7 +216,7 @@ class Sway:
     """A cobweb or a twig: something thin that has been moving in one place all along.
 
     The view is divided into cells as wide as a speck. For each, the recent frames are counted in
-    which something thin was moving in it or beside it.
+    which a thread was moving in it or beside it.
     """
 
     def __init__(self, layout: FrameFormat, parameters: EventParameters) -> None:
@@ -217,15 +224,19 @@ class Sway:
         self._side = parameters.speck_size * math.hypot(layout.width, layout.height)
         shape = math.ceil(layout.height / self._side), math.ceil(layout.width / self._side)
         self._counts = np.zeros(shape, np.int32)
+        self._moved_at = -math.inf
         self._frames: deque[tuple[float, Mask | None]] = deque()
 
     def add_frame(self, time: float, detections: Sequence[Detection]) -> None:
         parameters = self._parameters
         active = None
-        if boxes := [blob.box for blob in detections if self._is_thread(blob)]:
+        threads = [blob for blob in detections if self._is_thread(blob)]
+        if any(thread.is_moving for thread in threads):
+            self._moved_at = time
+        if threads and time - self._moved_at <= parameters.rest_seconds:
             active = np.zeros(self._counts.shape, bool)
-            for box in boxes:
-                active[self._cells(box, margin=1)] = True
+            for thread in threads:
+                active[self._cells(thread.box, margin=1)] = True
             self._counts += active
         self._frames.append((time, active))
         while time - self._frames[0][0] > parameters.history_seconds:
@@ -236,7 +247,7 @@ class Sway:
     def explains(self, blob: Detection) -> bool:
         """Whether most of the blob's cells have had motion in most frames."""
         parameters = self._parameters
-        if not blob.is_thin or self._frames[-1][0] - self._frames[0][0] < parameters.creep_seconds:
+        if not blob.is_thin or self._frames[-1][0] - self._frames[0][0] < _LEAST_SWAY_SECONDS:
             return False
         usual_count = float(np.median(self._counts[self._cells(blob.box, margin=0)]))
         return usual_count >= parameters.sway_share * len(self._frames)

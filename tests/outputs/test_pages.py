@@ -20,7 +20,7 @@ from tests.footage import encode
 from tests.media.test_encoders import write
 from tests.outputs.test_event_clips import FRAMES, cut, is_encoded
 from tests.sequences import save_clip
-from tests.squares import RATE, squares, with_beeps
+from tests.squares import RATE, snowy_night, squares, with_beeps
 from tests.support import read_json, rpca, with_rpca_on_path
 
 sync_api = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
@@ -254,3 +254,18 @@ def test_a_comparison(page, monkeypatch):
     widths = page.locator("img").evaluate_all("images => images.map((image) => image.naturalWidth)")
     assert widths[0] > 1000
     assert widths[1:] == [64] * 20
+
+
+def test_dismissed_motion_is_behind_one_switch(page):
+    np.save("in.npy", snowy_night())
+    separate("in.npy", "out", outputs="events,html", fps=10, roi="circle:80,60,90")
+    page.goto(Path("out/report.html").absolute().as_uri())
+    cards = page.locator("#events li:visible")
+    assert cards.count() == 1
+    assert "Of 1 events" in page.inner_text("#promise")
+    assert "--roi circle:80,60,90" in page.inner_text("#command")
+
+    page.check("#show-dismissed")
+    assert cards.count() == 2
+    page.click("#events .dismissed button")
+    assert "many similar specks" in page.inner_text("#playing")

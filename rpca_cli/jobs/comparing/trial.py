@@ -19,9 +19,10 @@ from rpca_cli.media.colour import convert
 from rpca_cli.media.frames import Frame, Image, Pixels
 from rpca_cli.media.opening import open_inputs
 from rpca_cli.media.source import Faults
-from rpca_cli.pipeline.clip import Clip, allowed_area
+from rpca_cli.pipeline.clip import Clip
 from rpca_cli.pipeline.loop import Pipeline
 from rpca_cli.pipeline.memory import reuse_freed_memory
+from rpca_cli.pipeline.regions import allowed_area
 from rpca_cli.pipeline.results import FrameResult, Needs, WindowResult
 from rpca_cli.progress import Stopwatch
 from rpca_cli.resources import available_cores, peak_memory
