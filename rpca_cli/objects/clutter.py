@@ -34,7 +34,7 @@ _STEADY_STEPS = 4
 # So few specks may line up by chance.
 _CHANCE_FRAMES = 3
 # They do so only among this many others that are as brief.
-_CHANCE_SPECKS = 6
+_CHANCE_SPECKS = 10
 # Those must come within this many seconds.
 _CHANCE_SECONDS = 1.0
 # Where black to white is 1: the trace that a speck leaves is fainter than this, light or dark.

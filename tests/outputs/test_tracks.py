@@ -182,8 +182,8 @@ def test_a_batch_joins_its_tables_of_animals():
     for _ in ("done", "skipped"):
         succeed("batch", "a.mkv", "=b.mkv", *flags)
         expected = [
-            {"input": cell} | row
-            for name, cell in (("a.mkv", "a.mkv"), ("=b.mkv", "'=b.mkv"))
+            {"input": str(Path(name).absolute())} | row
+            for name in ("a.mkv", "=b.mkv")
             for row in rows_of(f"out/{name}/animals.csv")
         ]
         joined = rows_of("out/animals.csv")

@@ -9,7 +9,7 @@ _USED_GROUPS = ("Input", "Mask", "Model", "Solver", "Algorithm details", "Resour
 # The methods are named by --methods, and each fits a model of its own.
 _UNUSED_IN_THOSE_GROUPS = ("method", "model", "save_model")
 # These change nothing, but released versions accepted them as flags.
-HIDDEN_OPTIONS = ("any_foreground", "quick", "animals", "even")
+HIDDEN_OPTIONS = ("any_foreground", "quick", "animals", "zone", "calibrate", "even")
 
 
 def unused_options() -> list[str]:
