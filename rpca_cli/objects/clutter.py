@@ -153,15 +153,21 @@ class Weather:
 
     def explains(self, tracklet: Tracklet) -> bool:
         """Whether enough other specks, before or after it, are like this one."""
+        if not tracklet.is_speck:
+            return False
+        return self._passes_with_many(tracklet) or self._falls_with_many(tracklet)
+
+    def _passes_with_many(self, tracklet: Tracklet) -> bool:
+        """Whether it is gone in a moment, as are others like it. What lasts is no evidence."""
         parameters = self._parameters
         if not self._is_passing(tracklet):
-            return tracklet.is_speck and self._falls_with_many(tracklet)
+            return False
         may_be_chance = tracklet.goes_straight_for(self._crossing) and self._may_be_chance(tracklet)
         similar = 0
         for other in reversed(self._specks):
             if tracklet.began - other.ended > parameters.history_seconds:
                 break
-            if other is not tracklet and other.is_speck:
+            if other is not tracklet and self._is_passing(other):
                 similar += self._is_like(tracklet, other, may_be_chance)
                 if similar == parameters.similar_specks:
                     return True

@@ -114,6 +114,11 @@ def test_a_small_bright_animal_counts_in_snow():
     assert spans(100, moving([20, 80], [20, 200], 8, 6, BRIGHT, y=170), streaks) == [(20, 80)]
 
 
+def test_small_bright_things_that_stay_are_no_evidence_against_one_that_does_not():
+    walkers = [moving([0, 50], [20, 150], 6, 12, BRIGHT, y=y) for y in (20, 50, 80, 110)]
+    assert spans(100, *walkers, moving([70, 85], [20, 60], 6, 12, BRIGHT)) == [(0, 50), (70, 85)]
+
+
 def test_traffic_that_cannot_be_linked_is_an_event():
     def cars(number):
         places = np.random.default_rng(number).uniform(0, 280, 2)
