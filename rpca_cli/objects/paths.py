@@ -32,7 +32,9 @@ class _Visits:
 
     def holds(self, place: Place) -> bool:
         height, width = self.zone.shape
-        return bool(self.zone[min(int(place[1]), height - 1), min(int(place[0]), width - 1)])
+        column = min(max(0, int(place[0])), width - 1)
+        row = min(max(0, int(place[1])), height - 1)
+        return bool(self.zone[row, column])
 
 
 class Path:

@@ -100,6 +100,11 @@ class Track:
         return 4 * max(float(self.shape[1]), self.pose.major)
 
     @property
+    def doubt(self) -> int:
+        """How many frames' errors have added up in its predicted place, beyond the next one's."""
+        return self.hidden + _NEWBORN_DOUBT if self.hits == 1 else self.hidden
+
+    @property
     def seconds_in_place(self) -> float:
         return self.seen_at - self._home_since
 
@@ -254,9 +259,7 @@ class Tracker:
                 rows = np.flatnonzero(to_blob[:, column] <= reaches[:, 0] ** 2)
                 squares = np.square(places[rows] - blob.points).sum(axis=2)
                 to_blob[rows, column] = squares.min(axis=1)
-        doubts = np.array([track.hidden + _NEWBORN_DOUBT * (track.hits == 1) for track in tracks])[
-            :, None
-        ]
+        doubts = np.array([[track.doubt] for track in tracks]).reshape(-1, 1)
         spreads = np.square(self._error * lengths) * (1 + doubts)
         if self._is_after_break:
             spreads = spreads * _FORBIDDEN
@@ -312,6 +315,22 @@ class Tracker:
         tracks = self.tracks
         own_areas = np.array([track.shape[0] for track in tracks])[:, None]
         areas = np.array([blob.pose.area for blob in blobs])
+        is_new = np.array([track.hits < parameters.confirming_frames for track in tracks])
+        unlikeness = self._unlikeness(blobs, is_new)
+        # Later slots explain the area that the likeliest track leaves over.
+        likeliest = (distance_costs + unlikeness).argmin(axis=0)
+        surplus = areas[owners] - ranks * own_areas[likeliest[owners], 0]
+        first_costs = unlikeness[:, owners] - parameters.match_reward
+        later_costs = -parameters.merge_reward * self._fill(surplus / own_areas)
+        is_away = np.array([track.misses >= parameters.confirming_frames for track in tracks])
+        later_costs[is_new | is_away] = _FORBIDDEN
+        first_costs[is_new | is_away] += parameters.unseen_cost
+        return np.where(ranks == 0, first_costs, later_costs)
+
+    def _unlikeness(self, blobs: Sequence[Blob], is_new: Array) -> Array:
+        """Tracks by blobs: the cost of their differences in mass and in colour."""
+        parameters = self._parameters
+        tracks = self.tracks
         masses = np.array([track.mass for track in tracks])[:, None]
         resizing = np.abs(np.log([blob.mass for blob in blobs] / masses))
         colours = np.array([track.colour for track in tracks])[:, None]
@@ -323,18 +342,9 @@ class Tracker:
         surprise *= parameters.colour_cost / math.sqrt(max(1, colours.shape[2]))
         # Colour chooses between blobs, but is never the only reason to lose an object.
         colour_costs = parameters.match_reward * np.tanh(surprise / parameters.match_reward)
-        is_new = np.array([track.hits < parameters.confirming_frames for track in tracks])
         size_costs = np.where(is_new, parameters.new_size_cost, parameters.size_cost)
-        unlikeness = size_costs[:, None] * resizing + colour_costs
-        # Later slots explain the area that the likeliest track leaves over.
-        likeliest = (distance_costs + unlikeness).argmin(axis=0)
-        surplus = areas[owners] - ranks * own_areas[likeliest[owners], 0]
-        first_costs = unlikeness[:, owners] - parameters.match_reward
-        later_costs = -parameters.merge_reward * self._fill(surplus / own_areas)
-        is_away = np.array([track.misses >= parameters.confirming_frames for track in tracks])
-        later_costs[is_new | is_away] = _FORBIDDEN
-        first_costs[is_new | is_away] += parameters.unseen_cost
-        return np.where(ranks == 0, first_costs, later_costs)
+        unlikeness: Array = size_costs[:, None] * resizing + colour_costs
+        return unlikeness
 
     def _follow(
         self,
@@ -366,12 +376,7 @@ class Tracker:
         is_shown = bodies - (count - 1) > (parameters.scrap_share + parameters.whole_share) / 2
         for track, expected, pose in zip(tracks, predicted, poses, strict=False):
             if count == 1 and track.hidden == 1 and track.hits > 1:
-                miss = math.dist(expected[:2], pose[:2]) / track.length
-                self._error += _ERROR_GAIN * (max(miss, parameters.least_error) - self._error)
-                change = np.maximum(np.abs(track.colour - blob.colour), _LEAST_COLOUR_ERROR)
-                self._colour_errors = self._colour_errors + _ERROR_GAIN * (
-                    change - self._colour_errors
-                )
+                self._learn_errors(track, expected, blob)
             gain = parameters.velocity_gain
             if track.hits == 1 and count == 1:
                 gain = 1.0
@@ -386,6 +391,13 @@ class Tracker:
         self.tracks += newcomers
         pairs = zip(tracks + newcomers, poses, strict=True)
         return [Match(track, index, pose, count == 1) for track, pose in pairs]
+
+    def _learn_errors(self, track: Track, expected: Pose, blob: Blob) -> None:
+        """Update the usual errors from a track that has had a blob to itself twice running."""
+        miss = math.dist(expected[:2], blob.pose[:2]) / track.length
+        self._error += _ERROR_GAIN * (max(miss, self._parameters.least_error) - self._error)
+        change = np.maximum(np.abs(track.colour - blob.colour), _LEAST_COLOUR_ERROR)
+        self._colour_errors = self._colour_errors + _ERROR_GAIN * (change - self._colour_errors)
 
     def _begin_tracks(self, time: float, blobs: Sequence[Blob], indices: list[int]) -> list[Match]:
         """Each of these blobs begins a track, or completes a leap."""
