@@ -286,7 +286,7 @@ class MotionMeter:
         rows, columns = np.divmod(pixels, width)
         around = cells[rows * size[1] // height, columns * size[0] // width]
         lighting = np.stack([frame.background[pixels], around]) - np.float32(self._grids.zeros[0])
-        return np.maximum(lighting, 1)
+        return np.asarray(np.maximum(lighting, 1))
 
     def _change(self, values: Array, lighting: Array, held: _Reference) -> Array:
         """Each pixel's largest change in any channel, beyond what a change of light explains."""
