@@ -199,9 +199,10 @@ class MotionMeter:
 
         blobs = _Blobs(foreground, reference.pixels if reference else None)
         samples = self._samples_of(blobs.pixels)
-        values = frame.pixels[samples].astype(np.float32)
-        background = frame.background[samples].astype(np.float32)
-        contrasts = blobs.means(np.abs(values - background).max(axis=0))
+        values = frame.pixels.take(samples).astype(np.float32)
+        background = frame.background.take(samples).astype(np.float32)
+        residuals = values - background
+        contrasts = blobs.means(np.abs(residuals).max(axis=0))
         lighting = self._lighting(frame, blobs.pixels)
         if reference is None:
             never = np.full(len(blobs.pixels), np.inf)
@@ -219,13 +220,13 @@ class MotionMeter:
         enough = np.minimum(self._parameters.moved_share * blobs.areas, self._enough_pixels)
         is_moving = blobs.sums(is_lasting) >= enough
         is_moving |= blobs.sums(has_changed) >= _MOSTLY * blobs.areas
-        brightness = blobs.means(values[0] - background[0])
+        brightness = blobs.means(residuals[0])
         detections = self._detections(frame, blobs, contrasts, is_moving, brightness)
         is_renewed = is_moving[blobs.labels]
         is_glint = has_changed & ~is_lasting & ~is_renewed & blobs.is_foreground
         if np.count_nonzero(is_glint) >= self._enough_pixels:
             detections += self._glints(
-                frame, blobs.pixels[is_glint], (values - background)[:, is_glint]
+                frame, blobs.pixels[is_glint], residuals.compress(is_glint, axis=1)
             )
         if reference is None:
             detections = [blob._replace(is_moving=None) for blob in detections]
@@ -235,8 +236,8 @@ class MotionMeter:
             frame,
             detections,
             blobs.pixels[is_kept],
-            np.where(is_renewed, values, held.values)[:, is_kept],
-            np.where(is_renewed, lighting, held.lighting)[:, is_kept],
+            np.where(is_renewed, values, held.values).compress(is_kept, axis=1),
+            np.where(is_renewed, lighting, held.lighting).compress(is_kept, axis=1),
             np.where(is_renewed, np.inf, changed_at)[is_kept],
         )
 
@@ -255,7 +256,7 @@ class MotionMeter:
         height, width = self._grids.shape
         if self._grids.working.channels == 1:
             return pixels[None]
-        rows, columns = np.divmod(pixels, width)
+        rows, columns = _rows_and_columns(pixels, width)
         blue = height * width + (rows >> 1) * (width >> 1) + (columns >> 1)
         return np.stack([pixels, blue, blue + height * width // 4])
 
@@ -263,18 +264,17 @@ class MotionMeter:
         self, reference: _Reference, pixels: Indices, samples: Indices, lighting: Array
     ) -> _Reference:
         """The reference for these pixels. Those that are new to it have the last frame's values."""
-        values = reference.frame.pixels[samples].astype(np.float32)
+        values = reference.frame.pixels.take(samples).astype(np.float32)
         # An object that has only just come would pass for light in the mean around it.
-        before = reference.frame.background[pixels] - np.float32(self._grids.zeros[0])
+        before = reference.frame.background.take(pixels) - np.float32(self._grids.zeros[0])
         lighting = np.stack([np.maximum(before, 1), lighting[1]])
         changed_at = np.full(len(pixels), np.inf)
         if len(reference.pixels):
             places = np.searchsorted(reference.pixels, pixels).clip(max=len(reference.pixels) - 1)
             is_held = reference.pixels[places] == pixels
-            places = places[is_held]
-            values[:, is_held] = reference.values[:, places]
-            lighting[:, is_held] = reference.lighting[:, places]
-            changed_at[is_held] = reference.changed_at[places]
+            values = np.where(is_held, reference.values.take(places, axis=1), values)
+            lighting = np.where(is_held, reference.lighting.take(places, axis=1), lighting)
+            changed_at = np.where(is_held, reference.changed_at.take(places), np.inf)
         return _Reference(reference.frame, [], pixels, values, lighting, changed_at)
 
     def _lighting(self, frame: WorkingFrame, pixels: Indices) -> Array:
@@ -283,9 +283,11 @@ class MotionMeter:
         luma = frame.pixels[: height * width].reshape(height, width)
         size = -(-width // _LIGHT_CELL), -(-height // _LIGHT_CELL)
         cells = cv2.resize(luma[::2, ::2], size, interpolation=cv2.INTER_AREA)
-        rows, columns = np.divmod(pixels, width)
-        around = cells[rows * size[1] // height, columns * size[0] // width]
-        lighting = np.stack([frame.background[pixels], around]) - np.float32(self._grids.zeros[0])
+        rows, columns = _rows_and_columns(pixels, width)
+        around = cells.take(rows * size[1] // height * size[0] + columns * size[0] // width)
+        lighting = np.stack([frame.background.take(pixels), around]) - np.float32(
+            self._grids.zeros[0]
+        )
         return np.asarray(np.maximum(lighting, 1))
 
     def _change(self, values: Array, lighting: Array, held: _Reference) -> Array:
@@ -325,9 +327,10 @@ class MotionMeter:
             known = warp_plane(np.ones(grids.shape, np.uint8), frame.shake, outside=0)
             is_beyond_view = blobs.means(known.ravel()[blobs.pixels]) < 1 / 2
         order = np.lexsort((-blobs.areas, ~is_moving))[: min(_MOST_DETECTIONS, blobs.count)]
+        boxes = np.rint(blobs.boxes * (across, down, across, down)).astype(int).tolist()
         return [
             Detection(
-                box=grids.box_in_full(blobs.boxes[label].tolist()),
+                box=tuple(boxes[label]),
                 x=float(blobs.centroids[label, 0]) * across,
                 y=float(blobs.centroids[label, 1]) * down,
                 area=float(blobs.areas[label]) * across * down,
@@ -366,9 +369,12 @@ class _Blobs:
         count, labels = cv2.connectedComponents(support, ltype=cv2.CV_32S)
         self.count = count - 1
         self._within = np.flatnonzero(support > 0)
-        rows, columns = np.divmod(self._within, support.shape[1])
+        rows, columns = _rows_and_columns(self._within, support.shape[1])
         self.pixels = (rows + top) * foreground.shape[1] + columns + left
-        self.labels = np.asarray(labels, np.intp).ravel()[self._within] - 1
+        self.labels = labels.take(self._within).astype(np.intp) - 1
+        # Neighbouring pixels mostly share a label, and whole runs of them are quicker to add up.
+        self._run_starts = np.flatnonzero(np.diff(self.labels, prepend=-1))
+        self._run_labels = self.labels[self._run_starts]
         self.is_foreground = self._foreground.ravel()[self._within] > 0
         self.areas = self.sums(self.is_foreground)
         self.centroids = np.column_stack([self.means(columns + left), self.means(rows + top)]) + 0.5
@@ -384,7 +390,8 @@ class _Blobs:
 
     def sums(self, values: Image) -> Array:
         """For each blob, over all its pixels."""
-        return np.bincount(self.labels, values, self.count)
+        runs = np.add.reduceat(values, self._run_starts, dtype=np.float64)
+        return np.bincount(self._run_labels, runs, self.count)
 
     def means(self, values: Image) -> Array:
         """For each blob, over the pixels that it covers."""
@@ -394,7 +401,15 @@ class _Blobs:
     def area_as_thick_as(self, shape: Mask) -> Array:
         """For each blob, the area of the parts in which `shape` fits."""
         cores = cv2.erode(self._foreground, shape, borderValue=(0,))
-        return self.sums(cv2.dilate(cores, shape).ravel()[self._within] > 0)
+        if not cv2.countNonZero(cores):
+            return np.zeros(self.count)
+        return self.sums(cv2.dilate(cores, shape).take(self._within) > 0)
+
+
+def _rows_and_columns(pixels: Indices, width: int) -> tuple[Indices, Indices]:
+    """Of flat indices. This is several times as fast as `np.divmod`."""
+    rows = pixels // width
+    return rows, pixels - rows * width
 
 
 def _follows(frame: WorkingFrame, earlier: WorkingFrame) -> bool:
