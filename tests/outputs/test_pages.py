@@ -21,7 +21,7 @@ from tests.media.test_encoders import write
 from tests.outputs.test_event_clips import FRAMES, cut, is_encoded
 from tests.sequences import save_clip
 from tests.squares import RATE, snowy_night, squares, with_beeps
-from tests.support import read_json, rpca, with_rpca_on_path
+from tests.support import read_json, rpca, wait_for, with_rpca_on_path
 
 sync_api = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
@@ -81,7 +81,7 @@ def square_in(pane):
     return columns[0] + 1 if len(columns) else None
 
 
-@pytest.mark.parametrize(("name", "shown"), [("in.mp4", 22), ("in.npy", 23)])
+@pytest.mark.parametrize(("name", "shown"), [("in.mp4", 9), ("in.npy", 8)])
 def test_the_viewer_shows_the_three_parts_at_a_chosen_moment(page, name, shown):
     frames = squares(26, range(26))[0]
     np.save("in.npy", frames)
@@ -90,12 +90,12 @@ def test_the_viewer_shows_the_three_parts_at_a_chosen_moment(page, name, shown):
     page.goto(Path("out/report.html").absolute().as_uri())
     assert page.locator("h2").all_inner_texts()[0].startswith("Phases")
 
-    page.fill("#moment", "19")
+    page.fill("#moment", "6")
     sync_api.expect(page.locator("#moment-label")).to_contain_text(f"Frame {shown},")
-    page.wait_for_function("[...document.querySelectorAll('#panes video')].every(v => !v.seeking)")
-    found = [square_in(pane) for pane in page.locator("#panes .view").all()]
-    assert found[1] is None
-    assert found[::2] == pytest.approx([2 * shown] * 2, abs=1)
+    panes = page.locator("#panes .view").all()
+    place = pytest.approx(2 * shown, abs=1)
+    # A video is painted a little after its seek is over.
+    wait_for(lambda: [square_in(pane) for pane in panes] == [place, None, place], 30)
 
 
 def test_events_lead_when_only_they_are_asked_for(page, clip):
