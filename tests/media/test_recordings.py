@@ -160,9 +160,14 @@ def test_a_later_chapter_counts_on_from_the_stamp_that_it_shares():
     assert event["recorded_at"] == "2020-02-03T22:00:00.800+00:00"
 
 
-def test_what_changed_between_two_files_is_no_event():
+@pytest.mark.parametrize(("second_start", "onsets"), [("22:00:01", [30]), ("22:10:00", [])])
+def test_what_changed_between_two_files_is_an_event_only_if_no_gap_parts_them(second_start, onsets):
     frames, _ = squares(60)
-    frames[:30, 20:30, 10:20], frames[30:, 20:30, 16:26] = 235, 235
-    parts = [encode(part, f"{n}.mkv", *EXACT) for n, part in enumerate(np.split(frames, 2))]
+    frames[:30, 20:30, 10:20] = 235
+    frames[30:, 20:30, 16:26] = 235
+    parts = [
+        encode(frames[:30], "0.mov", *EXACT, *dated("22:00:00")),
+        encode(frames[30:], "1.mov", *EXACT, *dated(second_start)),
+    ]
     assert separate(parts, "out", outputs="events").report["motion"]["frames_with_motion"] > 20
-    assert spans() == []
+    assert [first for first, _ in spans()] == onsets
