@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from rpca_cli.jobs.decompose import decompose
     from rpca_cli.jobs.evaluate import evaluate
-    from rpca_cli.jobs.separate import SeparatedFrame, separate, separate_frames
+    from rpca_cli.jobs.separate import PlainFrame, SeparatedFrame, separate, separate_frames
     from rpca_cli.outputs.result import Result
     from rpca_cli.settings.solver import SolverSettings
     from rpca_cli.settings.video import Settings
@@ -32,7 +32,7 @@ _HOMES = {
     "tables.estimator": ("RobustPCA", "RobustPCADetector"),
     "jobs.evaluate": ("evaluate",),
     "outputs.result": ("Result",),
-    "jobs.separate": ("SeparatedFrame", "separate", "separate_frames"),
+    "jobs.separate": ("PlainFrame", "SeparatedFrame", "separate", "separate_frames"),
     "settings.solver": ("SolverSettings",),
     "settings.video": ("Settings",),
     "solvers.methods.double_threshold": ("minimise_loss",),
@@ -48,6 +48,7 @@ __all__ = [
     "Iteration",
     "Loss",
     "OutputError",
+    "PlainFrame",
     "Result",
     "RpcaError",
     "SensingLoss",

@@ -190,16 +190,26 @@ class SeparatedFrame:
             frames are, and otherwise float32, in the frames' own units.
         foreground: The frame where the mask is set, and zero elsewhere.
         mask: Booleans, height x width.
-        low_rank: With `plain`, the solver's L for this frame: float32, and not rounded or clipped.
-        sparse: With `plain`, the frame less `low_rank`. Otherwise both are None.
     """
 
     number: int
     background: NDArray[Any]
     foreground: NDArray[Any]
     mask: NDArray[np.bool_]
-    low_rank: NDArray[np.float32] | None = None
-    sparse: NDArray[np.float32] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PlainFrame(SeparatedFrame):
+    """One frame's parts with `plain`, which are also given exactly.
+
+    Attributes:
+        low_rank: The solver's L for this frame, in the shape of `background`. It is float32, and
+            is not rounded or clipped.
+        sparse: The frame less `low_rank`.
+    """
+
+    low_rank: NDArray[np.float32]
+    sparse: NDArray[np.float32]
 
 
 def separate_frames(
@@ -218,8 +228,8 @@ def separate_frames(
         **options: The fields of `Settings`, named like the flags, except those about files.
 
     Returns:
-        An iterator with each frame's `background`, `foreground` and `mask`, and with `plain` its
-        `low_rank` and `sparse`.
+        An iterator with each frame's `background`, `foreground` and `mask`. With `plain` it yields
+        `PlainFrame`s, which also have `low_rank` and `sparse`.
 
     Raises:
         InputError: If a frame has the wrong shape or type, or is unlike the first.
@@ -277,8 +287,10 @@ def _separated(pipeline: Pipeline, clip: Clip, plain: bool) -> Iterator[Separate
         for result in results:
             mask, foreground = result.mask > 0, picture(result.frame.pixels)
             foreground[~mask] = 0
-            exact = [picture(result.low_rank), picture(result.sparse)] if plain else []
-            background = picture(result.background)
-            yield SeparatedFrame(result.timing.number, background, foreground, mask, *exact)
+            parts = result.timing.number, picture(result.background), foreground, mask
+            if plain:
+                yield PlainFrame(*parts, picture(result.low_rank), picture(result.sparse))
+            else:
+                yield SeparatedFrame(*parts)
     if not pipeline.source.count:
         raise InputError("There are no frames between start and end. Start earlier.")
