@@ -6,6 +6,7 @@ A kernel takes arrays, numbers, None and tuples of those, by position, and runs 
 import contextlib
 import functools
 import hashlib
+import importlib
 import logging
 import os
 import pickle
@@ -43,6 +44,25 @@ class _ClockPauser(numba.core.event.Listener):  # type: ignore[misc]
 
 
 numba.core.event.register("numba:compiler_lock", _ClockPauser())
+
+
+def _import_array_math_without_blas() -> None:
+    """Import the part of Numba that would import `scipy.linalg` only to see that it is there.
+
+    SciPy is a dependency, so the answer is known. Numba checks again for any function that it
+    compiles with BLAS, so other code in the process works as before.
+    """
+    with contextlib.suppress(ImportError, AttributeError):
+        linalg = importlib.import_module("numba.np.linalg")
+        ensure_blas = linalg.ensure_blas
+        vars(linalg)["ensure_blas"] = lambda: None
+        try:
+            importlib.import_module("numba.np.arraymath")
+        finally:
+            vars(linalg)["ensure_blas"] = ensure_blas
+
+
+_import_array_math_without_blas()
 
 
 def kernel(function: Function) -> Function:

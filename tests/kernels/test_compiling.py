@@ -161,3 +161,15 @@ def test_the_helper_ends_with_its_job(tmp_path, clip, monkeypatch):
         process.send_signal(signal.SIGINT)
         assert (process.stderr.read(), process.wait()) == ("Interrupted.\n", 130)
     assert not helper.is_running()
+
+
+def test_kernels_load_without_scipy_linalg_and_numba_can_still_use_blas():
+    program = """
+import sys
+import numba, numpy as np
+from rpca_cli.separation.morphology import Regions
+Regions(np.eye(8, dtype=np.uint8))
+assert "scipy.linalg" not in sys.modules
+assert numba.njit(lambda vector: vector @ vector)(np.ones(3)) == 3
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
