@@ -197,7 +197,9 @@ class Pipeline:
     def _fitted(self, window: Window, shot: Shot, before: SceneModel | None) -> WindowResult:
         """`before` is the last window's scene, if this one goes on from it."""
         hindrance = self._hindrance() if shot.is_moving else None
-        warnings = [*window.warnings, hindrance] if hindrance else list(window.warnings)
+        warnings = list(window.warnings)
+        if hindrance:
+            warnings.append(hindrance)
         model: BackgroundModel
         if self._saved is not None:
             model = self._fixed(self._saved, FitSummary("fixed", len(self._saved.basis)))

@@ -211,11 +211,16 @@ def plan_plain_memory(
 def _plain_entry_bytes(layout: FrameFormat, settings: Settings, solver: Solver) -> float:
     """What each entry of the matrix takes while it is solved."""
     stored = matrix_dtype(layout).itemsize
-    # Solvers state their need for a matrix of bytes. Their one copy of it is larger for floats.
-    working: float = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + (stored - 1)
-    total = stored + working
+    total = stored + _solver_entry_bytes(solver, settings, stored)
     if "rank" not in solver.accepts:
         total += _FULL_RANK_BASIS_BYTES
+    return total
+
+
+def _solver_entry_bytes(solver: Solver, settings: Settings, stored: int) -> float:
+    """A solver's working memory for each entry of a matrix whose entries have `stored` bytes."""
+    # Solvers state their need for a matrix of bytes. Their one copy of it is larger for floats.
+    total: float = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + (stored - 1)
     if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
         total += share * _SCATTERED_ENTRY_BYTES
     return total
@@ -257,13 +262,11 @@ def _peak(
     buffered += 2 * _DECODER_THREAD_FRAMES * (plan.decoder_threads - 1)
     flowing = _flowing(plan, full, settings, needs, buffered)
 
-    per_entry = getattr(solver, "bytes_per_entry", _UNKNOWN_SOLVER) + working.dtype.itemsize - 1
+    per_entry = _solver_entry_bytes(solver, settings, working.dtype.itemsize)
     if takes_missing(solver, settings):
         per_entry += 1 if getattr(solver, "reads_masked_arrays", False) else 5
     else:
         per_entry += working.dtype.itemsize
-    if settings.variant == "paper" and (share := sampled_share(solver, settings)) < 1:
-        per_entry += share * _SCATTERED_ENTRY_BYTES
     samples = plan.samples.working * small
     factors = (_FACTOR_COPIES * rank + rank * (rank + 1)) * 4 * working.size
     solving = plan.samples.working * working.size * per_entry + factors
